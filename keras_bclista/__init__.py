@@ -1,0 +1,102 @@
+"""Sparse ultrasonic array imaging with BC-FISTA and BC-LISTA.
+
+Names load on first use, so that reading a file or asking for help does not start TensorFlow.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from keras_bclista import _runtime
+
+if TYPE_CHECKING:
+    from keras_bclista import layers
+    from keras_bclista.deploy.export import export_model
+    from keras_bclista.errors import InputError
+    from keras_bclista.imaging.tfm import TFM
+    from keras_bclista.inspection.pipeline import reconstruct
+    from keras_bclista.inspection.result import Result
+    from keras_bclista.io.capture import Capture
+    from keras_bclista.io.read import read_capture
+    from keras_bclista.models.bcfista import BCFISTA
+    from keras_bclista.models.bclista import BCLISTA
+    from keras_bclista.models.operators import AdjointModel, ForwardModel
+    from keras_bclista.physics.setup import Grid, Medium, Probe, Pulse, Sampling, Setup
+    from keras_bclista.physics.simulation import simulate
+    from keras_bclista.physics.storage import storage_bytes
+    from keras_bclista.training.dataset import SyntheticDataset
+    from keras_bclista.training.losses import NMSE, FlawLoss, NMSELoss
+    from keras_bclista.zoo import from_preset, list_presets, save_preset
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BCFISTA",
+    "BCLISTA",
+    "NMSE",
+    "TFM",
+    "AdjointModel",
+    "Capture",
+    "FlawLoss",
+    "ForwardModel",
+    "Grid",
+    "InputError",
+    "Medium",
+    "NMSELoss",
+    "Probe",
+    "Pulse",
+    "Result",
+    "Sampling",
+    "Setup",
+    "SyntheticDataset",
+    "export_model",
+    "from_preset",
+    "layers",
+    "list_presets",
+    "read_capture",
+    "reconstruct",
+    "save_preset",
+    "simulate",
+    "storage_bytes",
+]
+
+_PLAIN_MODULES = {
+    "errors": ["InputError"],
+    "physics.setup": ["Grid", "Medium", "Probe", "Pulse", "Sampling", "Setup"],
+    "physics.simulation": ["simulate"],
+    "physics.storage": ["storage_bytes"],
+    "imaging.tfm": ["TFM"],
+    "io.capture": ["Capture"],
+    "io.read": ["read_capture"],
+    "training.dataset": ["SyntheticDataset"],
+    "deploy.export": ["export_model"],
+    "zoo": ["from_preset", "list_presets", "save_preset"],
+    "inspection.pipeline": ["reconstruct"],
+    "inspection.result": ["Result"],
+}
+_SERIALIZABLE_MODULES = {
+    "layers.slicing": ["AssembleCapture", "SliceCapture"],
+    "layers.slice_conv": ["SliceConv1D", "SliceConv1DTranspose"],
+    "layers.threshold": ["SoftThreshold"],
+    "layers.weighted_sum": ["WeightedSum"],
+    "models.operators": ["AdjointModel", "ForwardModel"],
+    "models.bcfista": ["BCFISTA"],
+    "models.bclista": ["BCLISTA"],
+    "training.losses": ["NMSE", "FlawLoss", "NMSELoss"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "layers":
+        return importlib.import_module("keras_bclista.layers")
+    for module, names in (_PLAIN_MODULES | _SERIALIZABLE_MODULES).items():
+        if name in names and name in __all__:
+            return getattr(importlib.import_module(f"keras_bclista.{module}"), name)
+    raise AttributeError(f"module 'keras_bclista' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+_runtime.set_defaults()
+_runtime.register_with_keras(_SERIALIZABLE_MODULES)

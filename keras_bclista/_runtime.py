@@ -1,0 +1,36 @@
+"""What must be arranged before TensorFlow, Keras and ONNX Runtime are imported."""
+
+import importlib
+import os
+import platform
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import wrapt
+
+
+def set_defaults() -> None:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        # TensorFlow leaves oneDNN off on AMD processors, where the engines need it as much.
+        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+
+
+def register_with_keras(classes: Mapping[str, Sequence[str]]) -> None:
+    """Let `keras.saving.load_model` find classes whose modules have not been imported yet."""
+
+    def stand_in(module: str, name: str) -> type:
+        def from_config(config: dict[str, Any]) -> Any:
+            return getattr(importlib.import_module(f"keras_bclista.{module}"), name).from_config(
+                config
+            )
+
+        return type(name, (), {"from_config": staticmethod(from_config)})
+
+    def register(keras: Any) -> None:
+        known = keras.saving.get_custom_objects()
+        for module, names in classes.items():
+            for name in names:
+                known.setdefault(f"keras_bclista>{name}", stand_in(module, name))
+
+    wrapt.register_post_import_hook(register, "keras")

@@ -1,0 +1,140 @@
+"""Flags that several commands share."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from keras_bclista.io.geometry import KEYS, flag
+
+if TYPE_CHECKING:
+    from keras_bclista.io.capture import Capture
+    from keras_bclista.physics.setup import Setup
+
+_MEASUREMENT = {
+    "pitch_mm": "distance between element centres",
+    "sampling_mhz": "sampling rate",
+    "frequency_mhz": "the probe's nominal frequency",
+    "velocity": "speed of sound in the specimen, in m/s",
+    "start_us": "time of the first sample (default: 0)",
+    "delay_us": "how late an echo's centre arrives (default: 0)",
+    "element_width_mm": "element width (default: 0.85 of the pitch)",
+    "bandwidth": "-6 dB width over the frequency, such as 0.6; fixes the pulse instead of measuring it",
+    "water_path_mm": "for immersion, from the array to the flat surface",
+    "couplant_velocity": "speed in the water path, in m/s (default: 1480)",
+    "attenuation_db_per_mm": "loss per mm of path in the specimen (default: 0)",
+}
+_REGION = ("x_range_mm", "z_range_mm", "pixel_mm", "thickness_mm", "calibrate", "find_wall")
+
+
+def _numbers(text: str) -> list[int]:
+    return [int(number) for number in text.replace(",", " ").split()]
+
+
+def add_measurement(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("measurement (flags override files)")
+    group.add_argument(
+        "--geometry", type=Path, metavar="FILE", help="TOML or JSON with any of these flags as keys"
+    )
+    for key, text in _MEASUREMENT.items():
+        group.add_argument(flag(key), type=float, metavar="X", help=text)
+    group.add_argument(
+        "--dead-elements",
+        type=_numbers,
+        metavar="N,N",
+        help="elements to leave out, counted from 1",
+    )
+    group.add_argument("--elements", type=int, metavar="N", help="number of elements")
+
+
+def add_capture(parser: argparse.ArgumentParser) -> None:
+    add_measurement(parser)
+    group = parser.add_argument_group("finding the data in the file")
+    group.add_argument(
+        "--variable", metavar="NAME", help="the array, struct or MFMC sequence to read"
+    )
+    group.add_argument(
+        "--axes", help="a plain array's axes, such as tx,rx,time or frame,trace,time"
+    )
+
+
+def add_region(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("region (chosen from the data unless given)")
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "MM"}
+    group.add_argument("--x-range", dest="x_range_mm", **pair, help="from the array's centre")
+    group.add_argument("--z-range", dest="z_range_mm", **pair, help="depth below the array's face")
+    group.add_argument("--pixel-mm", type=float, metavar="X", help="default: a quarter wavelength")
+    group.add_argument(
+        "--thickness-mm",
+        type=float,
+        metavar="X",
+        help="calibrate on a wall of this known thickness",
+    )
+    group.add_argument(
+        "--calibrate",
+        choices=("velocity", "delay"),
+        default="velocity",
+        help="what the thickness corrects (default: velocity)",
+    )
+    group.add_argument(
+        "--no-wall", dest="find_wall", action="store_false", help="do not look for a back wall"
+    )
+
+
+def add_scenes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scenes", choices=("paper", "realistic"), help="default: realistic for I/Q setups"
+    )
+    parser.add_argument(
+        "--snr-db",
+        type=float,
+        metavar="X",
+        help="default: 20 for paper scenes, 25 to 70 for realistic ones",
+    )
+    parser.add_argument("--seed", type=int, default=0)
+
+
+def add_setup(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--setup",
+        metavar="SETUP",
+        help=f"paper:N, demo, a setup's JSON, a result's report.json, or a capture file (default: {default})",
+    )
+    add_capture(parser)
+    add_region(parser)
+
+
+def measurement(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {key: getattr(arguments, key) for key in KEYS}
+
+
+def region(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {key: getattr(arguments, key) for key in _REGION}
+
+
+def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
+    from keras_bclista.io.read import read_capture
+
+    finding = {key: getattr(arguments, key) for key in ("variable", "axes", "elements", "geometry")}
+    return read_capture(path, **finding, **measurement(arguments))
+
+
+def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
+    from keras_bclista.errors import InputError
+    from keras_bclista.inspection.sources import named_setup
+    from keras_bclista.inspection.survey import Options, reference_frame, survey
+
+    wanted = Options(**region(arguments))
+    named = named_setup(source) if source else None
+    if source and not named:
+        opened = capture(arguments, source)
+        return survey(opened, reference_frame(opened), wanted).setup
+    given = [
+        value
+        for value in (*measurement(arguments).values(), arguments.geometry, arguments.elements)
+        if value is not None
+    ]
+    if given or wanted != Options():
+        raise InputError(
+            "measurement and region flags apply only when the setup comes from a capture file"
+        )
+    return named

@@ -1,0 +1,17 @@
+"""List the pretrained models, or show one's card."""
+
+import argparse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", help="a preset or a preset's folder")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from keras_bclista import zoo
+
+    if arguments.name:
+        print(zoo.read_card(arguments.name))
+        return
+    for name in zoo.list_presets():
+        print(f"{name:20} {zoo.read_record(name)['description']}")

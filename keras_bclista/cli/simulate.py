@@ -1,0 +1,84 @@
+"""Write a simulated capture."""
+
+import argparse
+from pathlib import Path
+
+from keras_bclista.cli import options, terminal
+from keras_bclista.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help="ending in .mfmc, .h5 or .npy"
+    )
+    parser.add_argument(
+        "--flaw",
+        type=float,
+        nargs="+",
+        action="append",
+        metavar="X",
+        help="x mm, z mm and optionally dB; repeat for more (default: five flaws)",
+    )
+    parser.add_argument("--wall-mm", type=float, metavar="X", help="depth of a back wall")
+    parser.add_argument(
+        "--snr-db",
+        type=float,
+        default=20.0,
+        metavar="X",
+        help="a 0 dB echo over an A-scan's noise (default: 20)",
+    )
+    parser.add_argument("--frames", type=int, default=1, metavar="N")
+    parser.add_argument(
+        "--step-mm", type=float, default=1.0, metavar="X", help="the probe's move along x per frame"
+    )
+    parser.add_argument(
+        "--samples", type=int, metavar="N", help="per A-scan (default: enough for every echo)"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--setup", help="paper:N, demo or a setup's JSON, instead of the measurement flags"
+    )
+    options.add_measurement(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from keras_bclista.inspection import phantom, sources
+    from keras_bclista.io import geometry
+
+    if any(len(flaw) not in (2, 3) for flaw in arguments.flaw or []):
+        raise InputError("--flaw takes x and z in mm, and optionally a level in dB")
+    settings = geometry.read_geometry(arguments.geometry) if arguments.geometry else {}
+    settings |= geometry.checked(options.measurement(arguments))
+    flaws = [phantom.Flaw(*flaw) for flaw in arguments.flaw or []]
+    if arguments.setup:
+        setup = sources.named_setup(arguments.setup)
+        if not setup or settings or arguments.elements or arguments.samples:
+            raise InputError(
+                "--setup takes paper:N, demo or a .json file, and no measurement flags"
+            )
+        flaws = flaws or phantom.flaws_on_grid(setup, arguments.seed)
+    else:
+        stand_off = settings.get("water_path_mm", 0)
+        flaws = flaws or [flaw._replace(z_mm=flaw.z_mm + stand_off) for flaw in phantom.DEMO_FLAWS]
+        deepest = max(arguments.wall_mm or 0, *(flaw.z_mm for flaw in flaws))
+        setup = sources.simulated_setup(settings, arguments.elements, arguments.samples, deepest)
+    specimen = phantom.Phantom(
+        setup,
+        flaws,
+        arguments.wall_mm,
+        arguments.snr_db,
+        arguments.frames,
+        arguments.step_mm,
+        arguments.seed,
+    )
+    with terminal.progress("Simulating"):
+        specimen.save(arguments.out)
+    print("Flaws (x mm, z mm, dB):", *(tuple(flaw) for flaw in flaws))
+    print(
+        f"Wrote {arguments.out}: {arguments.frames} x {setup.fmc_shape} as (time, receiver, transmitter)"
+    )
+    if arguments.out.suffix == ".npy":
+        print(
+            f"Read it with --pitch-mm {1e3 * setup.probe.pitch:g} --sampling-mhz {1e-6 * setup.sampling.rate:g} "
+            f"--velocity {setup.medium.velocity:g} --start-us {1e6 * setup.sampling.start_time:g}"
+        )

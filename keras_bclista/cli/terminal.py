@@ -1,0 +1,71 @@
+"""What the user sees while a command runs."""
+
+import contextlib
+import io
+import logging
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+@contextlib.contextmanager
+def session(quiet: bool) -> Iterator[None]:
+    """Choose the backend, and keep libraries' chatter out of the terminal."""
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # file names in any script
+    with contextlib.ExitStack() as stack:
+        if quiet:
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
+            stack.enter_context(_native_stderr_silenced())
+            logging.disable(logging.ERROR)
+            stack.callback(logging.disable, logging.NOTSET)
+        yield
+
+
+@contextlib.contextmanager
+def _native_stderr_silenced() -> Iterator[None]:
+    """TensorFlow's C++ writes to descriptor 2 whatever its log level. Python keeps the real one."""
+    with (
+        open(os.dup(2), "w", buffering=1, errors="backslashreplace") as real,
+        open(os.devnull, "w") as null,
+    ):
+        os.dup2(null.fileno(), 2)
+        try:
+            with contextlib.redirect_stderr(real if sys.stderr is sys.__stderr__ else sys.stderr):
+                yield
+        finally:
+            os.dup2(real.fileno(), 2)
+
+
+@contextlib.contextmanager
+def progress(task: str) -> Iterator[Callable[..., None]]:
+    """Yields `update(done, total, detail="")`: a bar on a terminal, and occasional lines in a log."""
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
+    last_line = time.monotonic()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        line = bar.add_task(task, total=None)
+
+        def update(done: int, total: int, detail: str = "") -> None:
+            nonlocal last_line
+            text = f"{task} {done}/{total} {detail}".strip()
+            bar.update(line, completed=done, total=total, description=text)
+            if not console.is_terminal and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+                print(text, file=sys.stderr)
+                last_line = time.monotonic()
+
+        yield update
+
+
+def warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)

@@ -1,0 +1,129 @@
+"""Exports that are checked in their target runtime before they replace anything."""
+
+import glob
+import os
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+
+from keras_bclista import files
+from keras_bclista.deploy import runtime
+from keras_bclista.deploy.saved_model import write_saved_model
+from keras_bclista.errors import InputError
+from keras_bclista.layers.compiled import compiled
+from keras_bclista.models.base import SetupModel
+from keras_bclista.training.dataset import SyntheticDataset
+
+FORMATS = ("onnx", "saved_model", "serving")
+# Runtimes round differently, and many steps add that up; a wrong op is off by far more.
+_TOLERANCE = 1e-3
+
+
+def export_model(
+    model: SetupModel, path: str | os.PathLike[str], format: str | None = None
+) -> Path:
+    """Export a model so that it runs without this package, and return where it is.
+
+    `format` is "onnx", "saved_model", or "serving", which adds the next numbered version to a
+    TF-Serving model folder. It defaults to "onnx" for a path ending in `.onnx`, and otherwise
+    to "saved_model". If anything fails, `path` stays as it was.
+    """
+    destination = Path(path)
+    format = format or ("onnx" if destination.suffix == ".onnx" else "saved_model")
+    if format not in FORMATS:
+        raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
+    if not isinstance(model, SetupModel):
+        raise InputError(
+            f"export_model takes this package's models, not a {type(model).__name__}; use model.export"
+        )
+    near = files.require_writable(destination, folder=format != "onnx")
+    if format == "saved_model" and near == destination:
+        if any(destination.iterdir()) and not runtime.is_saved_model(destination):
+            raise InputError(
+                f"{destination} holds other files, which would be lost; give a new folder"
+            )
+        near = destination.resolve().parent
+    if format == "serving" and runtime.is_saved_model(destination):
+        raise InputError(
+            f"{destination} is itself a SavedModel; give the folder that holds the versions"
+        )
+
+    model, sample = _on_one_device(model), _sample(model)
+    with files.staging(near) as scratch:
+        written = scratch / (destination.name if format == "onnx" else "model")
+        if format == "onnx":
+            from keras_bclista.deploy.onnx_model import (
+                write_onnx,
+            )  # the converter is slow to import
+
+            write_onnx(model, written)
+        else:
+            write_saved_model(model, written, warm_up=sample[:1] if format == "serving" else None)
+        _check(model, written, sample)
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        if format == "serving":
+            return _add_version(written, destination)
+        if format == "onnx":
+            _replace_onnx(written, destination)
+        else:
+            files.replace_folder(written, destination.resolve())
+    return destination
+
+
+def _on_one_device(model: SetupModel) -> SetupModel:
+    """Weights made under a distribution strategy would be exported once per replica."""
+    if not any(
+        isinstance(weight.value, tf.distribute.DistributedValues) for weight in model.weights
+    ):
+        return model
+    if tf.distribute.has_strategy():
+        raise InputError("call export_model outside the strategy's scope")
+    engine = model.engine if getattr(model, "folded", False) else model.operator.name
+    copy = type(model).from_config({**model.get_config(), "engine": engine})
+    copy.set_weights(model.get_weights())
+    return copy
+
+
+def _sample(model: SetupModel) -> np.ndarray:
+    fmc, maps = SyntheticDataset(model.setup, "paper", batch_size=2)[0]
+    return np.asarray(fmc if model.input_name == "fmc" else maps)
+
+
+def _check(model: SetupModel, written: Path, sample: np.ndarray) -> None:
+    expected = compiled(model, sample.shape[1:])(sample)
+    try:
+        actual = runtime.load_exported(str(written))(sample)
+    except Exception as error:  # each runtime has its own exceptions
+        cause = " ".join(str(error.__cause__ or error).split())[:300]
+        raise InputError(
+            f"the export does not run, so nothing was written ({cause}); try another format"
+        ) from error
+    error_size = np.linalg.norm(actual - expected) if actual.shape == expected.shape else np.inf
+    if not error_size <= _TOLERANCE * np.linalg.norm(expected):
+        raise InputError(
+            f"the export differs from the Keras model by {error_size / np.linalg.norm(expected):.1e}, "
+            "so nothing was written; check the weights for NaN, or try another format"
+        )
+
+
+def _replace_onnx(written: Path, destination: Path) -> None:
+    """The data file goes first: until the model follows, the old pair is untouched."""
+    pattern = f"{glob.escape(destination.name)}.{'[0-9a-f]' * 8}.data"
+    outdated = list(destination.parent.glob(pattern))
+    for data in written.parent.glob(pattern):
+        data.rename(destination.with_name(data.name))
+    written.replace(destination)
+    for data in outdated:
+        data.unlink()
+
+
+def _add_version(written: Path, folder: Path) -> Path:
+    folder.mkdir(exist_ok=True)
+    while True:
+        target = folder / str(max(runtime.versions(folder), default=0) + 1)
+        try:
+            return written.rename(target)
+        except OSError:
+            if not target.exists():  # otherwise another export took the number first
+                raise

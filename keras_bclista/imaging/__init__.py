@@ -1,0 +1,1 @@
+"""TFM images, and reflectors read off an image, in NumPy."""

@@ -1,0 +1,132 @@
+"""Fits the chosen model to a capture, or says why it does not fit."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from keras_bclista import zoo
+from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
+from keras_bclista.errors import InputError
+from keras_bclista.inspection.survey import Notes, Options, Survey, survey
+from keras_bclista.io.capture import Capture
+from keras_bclista.layers.engines import choose_engine
+from keras_bclista.layers.engines.arrays import EchoOperator
+from keras_bclista.models.bcfista import BCFISTA
+from keras_bclista.models.solver import Solve, Solver, exact_operator, on_arrays
+from keras_bclista.physics.setup import Setup
+
+ModelChoice = str | os.PathLike[str] | Solver | None
+
+DEFAULT_PRESET = "bclista_universal"
+FISTA_ITERATIONS = 100
+_LAYERS_OF_A_PRESET = 16
+# How far a capture's setting may lie from a model's: (relative, absolute).
+_TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0, 1e-3)}
+
+
+@dataclass(frozen=True)
+class Binding:
+    survey: Survey
+    operator: EchoOperator
+    solve: Solve
+
+
+def bind(model: ModelChoice, capture: Capture, raw: np.ndarray, options: Options) -> Binding:
+    name = os.fspath(model) if isinstance(model, str | os.PathLike) else None
+    solver: Solver | ExportedModel
+    if model is None or name == "fista" or (name and zoo.binds_to_any_setup(name)):
+        found = survey(capture, raw, options)
+        solver = _built_for(found.setup, name, capture.num_frames, found.notes)
+    else:
+        solver = model if isinstance(model, Solver) else _loaded(name)
+        found = _survey_for(solver.setup, capture, raw, options)
+        found.notes.record("model", name or solver.name, "flag")
+
+    return Binding(found, exact_operator(solver), on_arrays(solver))
+
+
+def _built_for(setup: Setup, name: str | None, num_frames: int, notes: Notes) -> Solver:
+    source, preset = "flag" if name else "default", name or DEFAULT_PRESET
+    outside = [] if name == "fista" else zoo.outside_trained_range(preset, setup)
+    if outside:
+        outcome = "check its result against TFM" if name else "BC-FISTA is used instead"
+        notes.warnings.append(f"{preset} was not trained for {'; '.join(outside)}: {outcome}")
+    if name == "fista" or (outside and not name):
+        engine = choose_engine(setup, "auto", FISTA_ITERATIONS * num_frames)
+        fista = BCFISTA(setup, FISTA_ITERATIONS, engine=engine)
+        notes.record("model", "fista", source if name else "fallback")
+        notes.record("num_iterations", fista.num_iterations, "default")
+        notes.record("regularization", fista.regularization, "default")
+        return fista
+    notes.record("model", preset, source)
+    engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames)
+    return zoo.build_preset(preset, setup, engine)
+
+
+def _loaded(name: str | None) -> Solver | ExportedModel:
+    if not name:
+        raise InputError("model must be 'fista', a preset, a path, a BCFISTA or a BCLISTA")
+    if name in zoo.list_presets() or not is_exported(name):
+        return zoo.load_solver(name)
+    exported = load_exported(name)
+    if not exported.is_solver:
+        raise InputError(
+            f"{name} is a {exported.kind}, which makes no sparse image; export a solver"
+        )
+    return exported
+
+
+def _survey_for(setup: Setup, capture: Capture, raw: np.ndarray, options: Options) -> Survey:
+    """The survey for a model whose setup is fixed."""
+    if options.x_range_mm or options.z_range_mm or options.pixel_mm or options.thickness_mm:
+        raise InputError(
+            "this model has a fixed grid and speed; leave out --x-range, --z-range, --pixel-mm "
+            f"and --thickness-mm, or use --model {DEFAULT_PRESET}"
+        )
+    fixed = {
+        "num_elements": setup.probe.num_elements,
+        "num_samples": setup.sampling.num_samples,
+        "pitch_mm": 1e3 * setup.probe.pitch,
+        "sampling_mhz": 1e-6 * setup.sampling.rate,
+        "start_us": 1e6 * setup.sampling.start_time,
+        "delay_us": 1e6 * setup.pulse.delay,
+        "velocity": setup.medium.velocity,
+        "frequency_mhz": 1e-6 * setup.pulse.frequency,
+        "water_path_mm": 1e3 * setup.medium.water_path,
+    }
+    if setup.medium.water_path:
+        fixed["couplant_velocity"] = setup.medium.couplant_velocity
+    given = capture.describe()
+    differences = [
+        f"{key} is {given[key]:g} in the capture and {value:g} in the model"
+        for key, value in fixed.items()
+        if given[key] is not None and not _agree(key, given[key], value)
+    ]
+    if differences:
+        raise InputError(
+            f"the capture does not fit the model: {'; '.join(differences)}; "
+            f"use --model {DEFAULT_PRESET}, which binds to any capture"
+        )
+    supplied = {key: value for key, value in fixed.items() if given[key] is None}
+    capture = capture.overridden({**supplied, "bandwidth": setup.pulse.bandwidth}, "model")
+    x, z = (1e3 * axis[[0, -1]] + [0, 1e-6] for axis in (setup.grid.x, setup.grid.z))
+    found = survey(capture, raw, replace(options, x_range_mm=tuple(x), z_range_mm=tuple(z)))
+    for key, value in [
+        ("x_range_mm", x),
+        ("z_range_mm", z),
+        ("pixel_mm", [1e3 * setup.grid.x_step, 1e3 * setup.grid.z_step]),
+        ("pulse_frequency_mhz", fixed["frequency_mhz"]),
+    ]:
+        found.notes.record(key, value, "model")
+    if np.any(setup.pair_mask & ~found.setup.pair_mask):
+        found.notes.warnings.append(
+            "this model's setup is fixed, so it cannot leave dead elements out"
+        )
+    return replace(found, setup=setup)
+
+
+def _agree(key: str, first: float, second: float) -> bool:
+    relative, absolute = _TOLERANCES.get(key, (0, 0) if key.startswith("num_") else (1e-3, 0))
+    return math.isclose(first, second, rel_tol=relative, abs_tol=absolute)

@@ -1,0 +1,128 @@
+"""Images one frame after another with one model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_bclista.errors import InputError
+from keras_bclista.imaging import peaks
+from keras_bclista.imaging.tfm import TFM, analytic_traces
+from keras_bclista.inspection import indications, traces
+from keras_bclista.inspection.indications import SPARSE, TFM_ONLY, Indication
+from keras_bclista.inspection.wall import Wall, find_wall, gate
+from keras_bclista.layers.engines.arrays import EchoOperator
+from keras_bclista.models.solver import Solve
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A frame that is ready for the fit."""
+
+    index: int
+    position: np.ndarray
+    gated: np.ndarray
+    wall: Wall | None
+    tfm: np.ndarray
+    gated_tfm: np.ndarray
+    energy: float
+    num_clipped_traces: int
+    num_lost_pairs: int
+
+
+@dataclass(frozen=True)
+class Findings:
+    reflectivity: np.ndarray
+    indications: list[Indication]
+    explained: float
+    num_behind_wall: int
+
+
+class Imager:
+    def __init__(
+        self,
+        operator: EchoOperator,
+        solve: Solve,
+        wall_below: float | None,
+        dynamic_range_db: float,
+    ) -> None:
+        self.setup = operator.setup
+        self._operator, self._solve = operator, solve
+        self._wall_below, self._dynamic_range_db = wall_below, dynamic_range_db
+        self._tfm = TFM(self.setup)
+        self._reach = traces.within_reach(self.setup)
+
+    def prepare(self, index: int, raw: np.ndarray, position: np.ndarray) -> Frame:
+        setup, mask = self.setup, self.setup.pair_mask
+        lost = mask & ~traces.recorded_pairs(raw)
+        if 2 * lost.sum() > mask.sum():
+            raise InputError(f"frame {index} has no signal in {lost.sum()} of {mask.sum()} A-scans")
+        fmc = traces.without_offsets(raw) * mask
+        wall = None if self._wall_below is None else find_wall(fmc, setup, self._wall_below)
+        tfm = gated_tfm = self._tfm(fmc)
+        weights = self._reach.astype(np.float32)
+        if wall or setup.medium.water_path:
+            passed = gate(setup, wall)
+            fmc *= passed
+            weights *= passed
+            gated_tfm = self._tfm(fmc)
+        in_band = analytic_traces(fmc.T, setup).real.T
+        return Frame(
+            index=index,
+            position=position,
+            gated=fmc,
+            wall=wall,
+            tfm=tfm,
+            gated_tfm=gated_tfm,
+            energy=float(np.sum(np.square(in_band[self._reach], dtype=float))),
+            num_clipped_traces=int(
+                np.any(traces.clipped_samples(raw) & (weights > 0), axis=0).sum()
+            ),
+            num_lost_pairs=int(np.triu(lost).sum()),
+        )
+
+    def image(self, frames: list[Frame]) -> list[Findings]:
+        fmc = np.stack([frame.gated for frame in frames])
+        backprojections = self._operator.backproject(fmc)
+        maps = self._solve(fmc, backprojections)
+        if not np.isfinite(maps).all():
+            raise InputError("the model returned NaN or infinite values; try --model fista")
+        images = self._operator.image(backprojections)
+        floors = self._operator.noise_floors(backprojections, maps)
+        return [self._findings(*parts) for parts in zip(frames, maps, images, floors, strict=True)]
+
+    def _findings(
+        self, frame: Frame, reflectivity: np.ndarray, image: np.ndarray, floor: float
+    ) -> Findings:
+        setup, span = self.setup, self._dynamic_range_db
+        strength = self._operator.strength(reflectivity)
+        everything = peaks.sparse_peaks(np.linalg.norm(strength, axis=-1), setup, floor, np.inf)
+        inside = [peak for peak in everything if not indications.beyond(frame.wall, setup, peak)]
+        found = peaks.strongest_first(inside, floor, span)
+        behind = [peak for peak in everything if indications.beyond(frame.wall, setup, peak)]
+
+        listed = reflectivity * indications.near(found + behind, setup)
+        fitted, fitted_listed = self._operator.fitted(np.stack([reflectivity, listed]))
+        candidates = [
+            peak
+            for peak in peaks.envelope_peaks(frame.gated_tfm, setup, np.inf)
+            if not indications.beyond(frame.wall, setup, peak)
+        ]
+        candidates = peaks.strongest_first(candidates, 0, span)
+        missed = indications.missed_by_fit(candidates, found, image, image - fitted_listed, setup)
+
+        # |y|^2 - |y - A x|^2 = 2 <x, A^T y> - <x, A^T A x>, with no need to make A x.
+        gained = (
+            np.sum(strength.astype(float) * (2 * image - fitted)) * self._operator.column_energy
+        )
+        return Findings(
+            reflectivity=reflectivity,
+            indications=[
+                indications.describe(
+                    peak, found_by, frame.index, frame.gated_tfm, setup, frame.position
+                )
+                for found_by, group in [(SPARSE, found), (TFM_ONLY, missed)]
+                for peak in group
+            ],
+            explained=float(np.clip(gained / frame.energy, 0, 1)) if frame.energy else 0.0,
+            num_behind_wall=len(behind),
+        )

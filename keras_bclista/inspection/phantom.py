@@ -1,0 +1,122 @@
+"""Simulated specimens, for `bclista simulate` and the demo."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_bclista import files, memory
+from keras_bclista.errors import InputError
+from keras_bclista.io.capture import check_sizes
+from keras_bclista.io.mfmc_writer import write_mfmc
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Grid, Medium, Probe, Pulse, Sampling, Setup
+from keras_bclista.physics.simulation import simulate, simulate_wall
+from keras_bclista.training.scenes import paper_scene
+
+_WALL_DB = 12.0
+
+
+class Flaw(NamedTuple):
+    """A point reflector. `level_db` is the size of its echoes with the probe at x = 0."""
+
+    x_mm: float
+    z_mm: float
+    level_db: float = 0.0
+
+
+def demo_setup() -> Setup:
+    """32 elements at 5 MHz in contact with steel."""
+    probe = Probe(num_elements=32, pitch=0.6e-3, element_width=0.5e-3)
+    return Setup(
+        probe=probe,
+        pulse=Pulse(frequency=5e6),
+        medium=Medium(velocity=5900, beam_spread=True),
+        sampling=Sampling(rate=25e6, num_samples=400),
+        grid=Grid.covering(probe, (-9.3e-3, 9.3e-3), (8e-3, 26e-3), 0.3e-3),
+        quadrature=True,
+    )
+
+
+DEMO_FLAWS = (
+    Flaw(-5.87, 11.23),
+    Flaw(5.31, 14.62, -20),
+    Flaw(-0.43, 19.11, -2),
+    Flaw(0.62, 19.11, -3),
+    Flaw(-6.94, 23.37, -9),
+)
+DEMO_WALL_MM = 28.0
+
+
+def flaws_on_grid(setup: Setup, seed: int) -> list[Flaw]:
+    """One of the paper's scenes."""
+    scene = paper_scene(setup, np.random.default_rng(abs(seed)))
+    rows = np.stack([1e3 * scene.x, 1e3 * scene.z, 20 * np.log10(scene.strength)], axis=1)
+    return [Flaw(*row) for row in rows.round(4).tolist()]
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """Flaws and a wall under a probe that moves `step_mm` along x from frame to frame.
+
+    `snr_db` is the echo of a 0 dB flaw over the noise in one A-scan.
+    """
+
+    setup: Setup
+    flaws: Sequence[Flaw]
+    wall_mm: float | None = None
+    snr_db: float = 20.0
+    num_frames: int = 1
+    step_mm: float = 1.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        samples, count, _ = self.setup.fmc_shape
+        check_sizes(self.num_frames, count**2, samples)
+        memory.require_memory(48 * count**2 * samples, "one frame", "use fewer elements or samples")
+        numbers = [self.wall_mm or 0, self.step_mm, *np.ravel(self.flaws)]
+        if not np.isfinite(numbers).all() or not self.snr_db > -200 or self.seed < 0:
+            raise InputError(
+                "positions and levels must be finite numbers, and the seed not negative"
+            )
+        for depth in [flaw.z_mm for flaw in self.flaws] + [self.wall_mm] * (
+            self.wall_mm is not None
+        ):
+            if not depth or 1e-3 * depth <= self.setup.medium.water_path:
+                raise InputError(
+                    f"z = {depth:g} mm is not inside the specimen; z is depth below the array"
+                )
+            if rays.echo(self.setup, 0, 0, 1e-3 * depth)[0] > samples / self.setup.sampling.rate:
+                raise InputError(f"the recording does not reach z = {depth:g} mm; raise --samples")
+
+    def frames(self) -> Iterator[np.ndarray]:
+        setup, rng = self.setup, np.random.default_rng(self.seed)
+        x, z, level = np.array(self.flaws, float).reshape(-1, 3).T * [[1e-3], [1e-3], [1]]
+        gain = np.mean(rays.one_way(setup, x - setup.probe.element_x[:, None], z)[1] ** 2, axis=0)
+        phase = np.exp(2j * np.pi * rng.random(len(x))) if setup.quadrature else 1
+        amplitude = 10 ** (level / 20) / gain * phase
+        wall = (
+            simulate_wall(setup, 1e-3 * self.wall_mm, 10 ** (_WALL_DB / 20)) if self.wall_mm else 0
+        )
+        for index in range(self.num_frames):
+            fmc = simulate(setup, x - 1e-3 * self.step_mm * index, z, amplitude) + wall
+            yield fmc + math.pow(10, -self.snr_db / 20) * rng.standard_normal(fmc.shape, np.float32)
+
+    def save(self, path: Path) -> None:
+        """As MFMC, or for a `.npy` path as a bare (time, rx, tx) array, frames first if several."""
+        if path.suffix not in (".mfmc", ".h5", ".hdf5", ".npy"):
+            raise InputError(f"cannot write {path.name}; end the name in .mfmc, .h5 or .npy")
+        with files.new_file(path) as partial:
+            if path.suffix == ".npy":
+                shape = (self.num_frames,) * (self.num_frames > 1) + self.setup.fmc_shape
+                with partial.open("wb") as file:
+                    np.lib.format.write_array_header_1_0(
+                        file, {"descr": "<f4", "fortran_order": False, "shape": shape}
+                    )
+                    file.writelines(frame.astype("<f4").tobytes() for frame in self.frames())
+            else:
+                positions = np.outer(np.arange(self.num_frames), [1e-3 * self.step_mm, 0, 0])
+                write_mfmc(partial, self.setup, self.frames(), positions)

@@ -1,0 +1,198 @@
+"""The pictures that an inspector reads."""
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from scipy import ndimage
+
+from keras_bclista.inspection.indications import SPARSE, TFM_ONLY, Indication
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup
+
+_SHOWN_DB = 40
+_MOST_NUMBERED = 12
+_COLOURS = "magma"
+_MARKS: dict[str, dict[str, Any]] = {
+    SPARSE: {"marker": "o", "markeredgecolor": "#00d8e8", "label": "indication"},
+    TFM_ONLY: {
+        "marker": "s",
+        "markeredgecolor": "#5fd800",
+        "label": "TFM only: not in the sparse image",
+    },
+}
+_HOLLOW: dict[str, Any] = {"linestyle": "", "markerfacecolor": "none"}
+_WALL: dict[str, Any] = {"color": "#4d9fff", "linestyle": "--", "linewidth": 1.2}
+
+
+def _decibels(image: np.ndarray, reference: float) -> np.ndarray:
+    return np.asarray(20 * np.log10(np.maximum(image / (reference or 1.0), 1e-6)))
+
+
+def _show(
+    axes: Axes,
+    decibels: np.ndarray,
+    across: np.ndarray,
+    down: np.ndarray,
+    steps: tuple[float, float],
+) -> AxesImage:
+    left, right = across[0] - steps[0] / 2, across[-1] + steps[0] / 2
+    extent = (left, right, down[-1] + steps[1] / 2, down[0] - steps[1] / 2)
+    axes.set_facecolor("0.6")  # what was not imaged
+    image = axes.imshow(
+        decibels, _COLOURS, vmin=-_SHOWN_DB, vmax=0, extent=extent, interpolation="nearest"
+    )
+    axes.autoscale(False)
+    return image
+
+
+def _title(figure: Figure, report: dict[str, Any], detail: str) -> None:
+    name = Path(report["source"]).name.encode(errors="replace").decode()
+    figure.suptitle(f"{name}: {detail}", parse_math=False)
+
+
+def frame_picture(
+    setup: Setup,
+    tfm: np.ndarray,
+    reflectivity: np.ndarray,
+    frame: int,
+    indications: list[Indication],
+    report: dict[str, Any],
+) -> Figure:
+    """The TFM envelope beside the sparse image, on one scale, with the list underneath."""
+    grid, wall = setup.grid, report["frames"][frame]["wall"]
+    listed = [indication for indication in indications if indication.frame == frame]
+    reference = listed[0].amplitude if listed else float(tfm.max())
+    strength = np.linalg.norm(reflectivity, axis=-1) * rays.sensitivity(setup)
+    # A reflector between pixels is shared by up to four; their sum is its amplitude.
+    strength = 4 * ndimage.uniform_filter(strength, 2, mode="constant")
+
+    shape = float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
+    footer = _footer(listed, report)
+    footer_height = 0.17 * max(text.count("\n") + 1 for text in footer)
+    figure = Figure(figsize=(13, 5.5 * shape + 1.7 + footer_height), dpi=120, layout="constrained")
+    upper, lower = figure.subfigures(2, 1, height_ratios=[5.5 * shape + 1.3, footer_height + 0.1])
+    panels = upper.subplots(1, 2, sharex=True, sharey=True)
+    model = Path(report["settings"]["model"]["value"]).name
+    for axes, image, name in zip(
+        panels, (tfm, strength), ("TFM envelope", f"Sparse image ({model})"), strict=True
+    ):
+        steps = (1e3 * grid.x_step, 1e3 * grid.z_step)
+        corner = 0.5 if image is strength else 0  # each sum belongs where its four pixels meet
+        x, z = 1e3 * grid.x - corner * steps[0], 1e3 * grid.z - corner * steps[1]
+        shown = _show(axes, _decibels(image, reference), x, z, steps)
+        axes.set_title(name, parse_math=False)
+        axes.set_xlabel("x (mm)")
+        if wall:
+            slope = np.tan(np.radians(wall["tilt_degrees"]))
+            axes.plot(1e3 * grid.x, wall["depth_mm"] + slope * 1e3 * grid.x, **_WALL)
+    panels[0].set_ylabel("depth z (mm)")
+    _mark(panels, listed)
+    scale = "strongest indication" if listed else "largest TFM value"
+    upper.colorbar(shown, ax=panels, label=f"dB relative to the {scale}", shrink=0.9)
+    keys = [
+        Line2D([], [], **_HOLLOW, **_MARKS[kind])
+        for kind in _MARKS
+        if any(row.found_by == kind for row in listed)
+    ]
+    if wall:
+        keys.append(Line2D([], [], **_WALL, label=f"back wall at {wall['depth_mm']:.1f} mm"))
+    if keys:
+        upper.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    for left, text, colour in zip((0.05, 0.5), footer, ("black", "#a33000"), strict=True):
+        lower.text(
+            left, 1, text, va="top", family="monospace", size=8.5, color=colour, parse_math=False
+        )
+    where = f"frame {frame} of {report['num_frames']}, " * (report["num_frames"] > 1)
+    _title(figure, report, f"{where}{len(listed)} indication{'s' * (len(listed) != 1)}")
+    return figure
+
+
+def _mark(panels: Any, listed: list[Indication]) -> None:
+    for number, row in enumerate(listed, 1):
+        style = _MARKS[row.found_by]
+        for axes in panels if row.found_by == TFM_ONLY else panels[1:]:
+            axes.plot(row.x_mm, row.z_mm, **_HOLLOW, **style, markersize=12, markeredgewidth=0.8)
+        if number <= _MOST_NUMBERED:
+            # Labels point away from the nearest neighbour, so that a close pair's do not collide.
+            others = [other for other in listed if other is not row] or [row]
+            nearest = min(
+                others, key=lambda other: np.hypot(other.x_mm - row.x_mm, other.z_mm - row.z_mm)
+            )
+            side = -1 if nearest.x_mm > row.x_mm else 1
+            panels[1].annotate(
+                str(number),
+                (row.x_mm, row.z_mm),
+                (13 * side, 0),
+                textcoords="offset points",
+                color=style["markeredgecolor"],
+                ha="center",
+                va="center",
+                size=9,
+            )
+
+
+def _footer(listed: list[Indication], report: dict[str, Any]) -> tuple[str, str]:
+    rows = [" #    x mm    z mm      dB   -6 dB size mm"] if listed else ["No indication."]
+    for number, row in enumerate(listed[:_MOST_NUMBERED], 1):
+        size = f"{row.width_mm:5.1f} x {row.height_mm:3.1f}".replace("nan", "  ?")
+        remark = "   TFM only" * (row.found_by == TFM_ONLY)
+        rows.append(
+            f"{number:2} {row.x_mm:z7.2f} {row.z_mm:7.2f} {row.amplitude_db:z7.1f}   {size}{remark}"
+        )
+    if len(listed) > _MOST_NUMBERED:
+        rows.append(f"and {len(listed) - _MOST_NUMBERED} weaker ones in indications.csv")
+    return "\n".join(rows), "\n".join(
+        textwrap.fill(f"Warning: {text}", 85) for text in report["warnings"]
+    )
+
+
+def overview(
+    setup: Setup, tfm: np.ndarray, indications: list[Indication], report: dict[str, Any]
+) -> Figure:
+    """A scan from the side and from above: the largest TFM value over x, and over z."""
+    grid, frames = setup.grid, np.arange(len(tfm))
+    depths = np.array(
+        [(record.get("wall") or {}).get("depth_mm", np.nan) for record in report["frames"]]
+    )
+    side, top = [], []
+    for image, depth in zip(tfm, depths, strict=True):
+        side.append(image.max(axis=1))
+        above_wall = ~(grid.z > 1e-3 * depth - 2 * setup.wavelength)
+        top.append(image[above_wall].max(axis=0, initial=0))
+    reference = indications[0].amplitude if indications else float(np.nanmax(side))
+
+    figure = Figure(figsize=(12, 8), dpi=120, layout="constrained")
+    panels = figure.subplots(2, 1, sharex=True)
+    views = [
+        (side, grid.z, grid.z_step, "z_mm", "depth z (mm)", "From the side"),
+        (top, grid.x, grid.x_step, "x_mm", "x (mm)", "From above, without the wall"),
+    ]
+    for axes, (view, axis, step, column, label, name) in zip(panels, views, strict=True):
+        shown = _show(
+            axes, _decibels(np.transpose(view), reference), frames, 1e3 * axis, (1, 1e3 * step)
+        )
+        axes.set(aspect="auto", ylabel=label, title=name)
+        for kind, style in _MARKS.items():
+            rows = [row for row in indications if row.found_by == kind]
+            axes.plot(
+                [row.frame for row in rows],
+                [getattr(row, column) for row in rows],
+                **_HOLLOW,
+                **style,
+                markersize=5,
+            )
+    panels[0].plot(frames, depths, **_WALL, label="back wall")
+    panels[1].set_xlabel("frame (grey: not inspected)")
+    panels[1].xaxis.get_major_locator().set_params(integer=True)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    figure.colorbar(shown, ax=panels, label="TFM envelope, dB relative to the strongest indication")
+    _title(figure, report, f"{len(tfm)} frames, {len(indications)} indications")
+    return figure

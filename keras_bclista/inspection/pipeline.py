@@ -1,0 +1,103 @@
+"""From a capture to a result, a few frames at a time."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from keras_bclista.errors import InputError
+from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
+from keras_bclista.inspection import report
+from keras_bclista.inspection.binding import ModelChoice, bind
+from keras_bclista.inspection.imager import Frame, Imager
+from keras_bclista.inspection.indications import Indication
+from keras_bclista.inspection.result import FrameStore, Result
+from keras_bclista.inspection.survey import Options, reference_frame
+from keras_bclista.io.capture import Capture
+
+_BATCH_BYTES = 32 * 2**20
+_MOST_FRAMES_IN_A_BATCH = 8
+
+
+def reconstruct(
+    capture: Capture,
+    model: ModelChoice = None,
+    *,
+    x_range_mm: tuple[float, float] | None = None,
+    z_range_mm: tuple[float, float] | None = None,
+    pixel_mm: float | None = None,
+    thickness_mm: float | None = None,
+    calibrate: Literal["velocity", "delay"] = "velocity",
+    find_wall: bool = True,
+    dynamic_range_db: float = DYNAMIC_RANGE_DB,
+    progress: Callable[[int, int], None] | None = None,
+) -> Result:
+    """Image every frame of a capture, and list its reflectors.
+
+    `model` is "fista", a preset, the path of a saved or exported model, or a solver; the
+    default is `bclista_universal`. The region and pixel size come from the data unless given.
+    A known `thickness_mm` corrects the speed or the delay. Reflectors down to
+    `dynamic_range_db` below a frame's strongest are listed. `progress` gets (done, total) frames.
+    """
+    if not isinstance(capture, Capture):
+        raise InputError(
+            f"reconstruct needs the result of read_capture, not {type(capture).__name__}"
+        )
+    if not 0 < dynamic_range_db <= 120:
+        raise InputError(f"--dynamic-range-db must be from 0 to 120, not {dynamic_range_db}")
+    options = Options(x_range_mm, z_range_mm, pixel_mm, thickness_mm, calibrate, find_wall)
+    binding = bind(model, capture, reference_frame(capture), options)
+    survey = binding.survey
+    survey.notes.record(
+        "dynamic_range_db",
+        dynamic_range_db,
+        "default" if dynamic_range_db == DYNAMIC_RANGE_DB else "flag",
+    )
+    imager = Imager(
+        binding.operator, binding.solve, survey.dead_zone if find_wall else None, dynamic_range_db
+    )
+
+    setup = survey.setup
+    maps = FrameStore(capture.num_frames, setup.map_shape)
+    envelopes = FrameStore(capture.num_frames, setup.map_shape[:2])
+    records: dict[int, dict[str, Any]] = {}
+    found: list[Indication] = []
+    frames = _usable_frames(capture, imager, records)
+    batch_size = int(
+        np.clip(_BATCH_BYTES // (4 * math.prod(setup.fmc_shape)), 1, _MOST_FRAMES_IN_A_BATCH)
+    )
+    while batch := list(itertools.islice(frames, batch_size)):
+        for frame, findings in zip(batch, imager.image(batch), strict=True):
+            maps.put(frame.index, findings.reflectivity)
+            envelopes.put(frame.index, frame.tfm)
+            records[frame.index] = report.frame_record(frame, findings, setup)
+            found += findings.indications
+        if progress:
+            progress(len(records), capture.num_frames)
+
+    found.sort(key=lambda indication: -indication.amplitude)
+    found = [
+        replace(indication, amplitude_db=20 * math.log10(indication.amplitude / found[0].amplitude))
+        for indication in found
+    ]
+    summary = report.summarise(
+        capture, survey, [records[index] for index in sorted(records)], found
+    )
+    return Result(setup, maps.finish(), envelopes.finish(), found, summary)
+
+
+def _usable_frames(
+    capture: Capture, imager: Imager, records: dict[int, dict[str, Any]]
+) -> Iterator[Frame]:
+    """A bad frame is put on record and skipped, so that it costs no other frame."""
+    for index in range(capture.num_frames):
+        position = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
+        try:
+            yield imager.prepare(index, capture.fmc(index), position)
+        except InputError as error:
+            if capture.num_frames == 1:
+                raise
+            records[index] = {"frame": index, "error": str(error)}

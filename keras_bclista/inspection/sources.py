@@ -1,0 +1,58 @@
+"""Setups that a user names, rather than measures."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from keras_bclista.errors import InputError
+from keras_bclista.inspection.phantom import demo_setup
+from keras_bclista.inspection.survey import Notes, nominal_setup
+from keras_bclista.io.capture import MAX_ELEMENTS
+from keras_bclista.io.geometry import read_text
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup, explain
+
+
+def named_setup(source: str) -> Setup | None:
+    """From `paper:N`, `demo`, or JSON that is or holds a setup. None for any other source."""
+    if source == "demo":
+        return demo_setup()
+    if source.startswith("paper:"):
+        count = source.removeprefix("paper:")
+        if not (count.isascii() and count.isdigit() and 1 <= int(count) <= MAX_ELEMENTS):
+            raise InputError(f"{source} needs 1 to {MAX_ELEMENTS} elements, as in paper:64")
+        return Setup.paper(int(count))
+    if not source.lower().endswith(".json"):
+        return None
+    try:
+        record = dict(json.loads(read_text(Path(source), most_mib=256)))
+        return Setup.from_json(json.dumps(record.get("setup", record)))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{source}: {error}; write one with Setup.to_json()") from None
+
+
+def simulated_setup(
+    settings: Mapping[str, Any], elements: int | None, samples: int | None, deepest_mm: float
+) -> Setup:
+    """The demo's probe with `settings` changed, recording long enough to hear `deepest_mm`."""
+    demo = demo_setup()
+    defaults = {
+        "pitch_mm": 1e3 * demo.probe.pitch,
+        "frequency_mhz": 1e-6 * demo.pulse.frequency,
+        "sampling_mhz": 5 * settings.get("frequency_mhz", 1e-6 * demo.pulse.frequency),
+        "velocity": demo.medium.velocity,
+    }
+    count = demo.probe.num_elements if elements is None else elements
+    try:
+        setup = nominal_setup({**defaults, **settings}, count, 1, Notes())
+        if samples is None:
+            depth = max(1e-3 * deepest_mm, setup.medium.water_path + setup.wavelength)
+            last = rays.echo(setup, setup.probe.aperture, setup.probe.aperture, depth)[0]
+            samples = math.ceil(1.2 * (last + setup.pulse.half_duration()) * setup.sampling.rate)
+        return setup.replace(sampling=setup.sampling.replace(num_samples=samples))
+    except pydantic.ValidationError as error:
+        raise InputError(f"the settings do not fit together: {explain(error)}") from None

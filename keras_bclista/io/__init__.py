@@ -1,0 +1,1 @@
+"""Readers for capture files. All return one `Capture`, and none needs TensorFlow."""

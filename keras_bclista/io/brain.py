@@ -1,0 +1,83 @@
+"""The `exp_data` struct of the University of Bristol's BRAIN software."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from keras_bclista.errors import InputError
+from keras_bclista.io.capture import Capture, check_sizes, element_indices
+from keras_bclista.io.containers import Stored
+from keras_bclista.io.layout import linear_layout
+
+
+def find_structs(arrays: Mapping[str, Stored]) -> list[str]:
+    names = [name.removesuffix("/time_data") for name in arrays if name.endswith("/time_data")]
+    return [name for name in names if f"{name}/tx" in arrays or name == "exp_data"]
+
+
+def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Capture:
+    def optional(name: str) -> np.ndarray:
+        return arrays[f"{struct}/{name}"].values() if f"{struct}/{name}" in arrays else np.zeros(0)
+
+    missing = [name for name in ("time", "tx", "rx", "array/el_xc") if not optional(name).size]
+    if missing:
+        raise InputError(f"{struct} lacks {', '.join(missing)}; export it again from BRAIN")
+    data, time = arrays[f"{struct}/time_data"], optional("time")
+    num_elements, num_traces = len(optional("array/el_xc")), len(optional("tx"))
+    if (
+        data.shape[:2] != (len(time), num_traces)
+        or len(optional("rx")) != num_traces
+        or data.shape[3:]
+    ):
+        raise InputError(
+            f"time_data has the shape {data.shape}, but time has {len(time)} entries, tx "
+            f"{num_traces} and rx {len(optional('rx'))}; export it again from BRAIN"
+        )
+    if data.dtype.kind == "c":
+        raise InputError("time_data is complex; export the real A-scans")
+    num_frames = data.shape[2] if data.shape[2:] else 1
+    check_sizes(num_frames, num_traces, len(time))
+    step = (time[-1] - time[0]) / (len(time) - 1)
+    if not (step > 0 and np.abs(time - time[0] - step * np.arange(len(time))).max() < 0.1 * step):
+        raise InputError("time does not rise in even steps; resample the A-scans")
+
+    def points(suffix: str) -> np.ndarray:
+        axes = [optional(f"array/el_{axis}{suffix}") for axis in "xyz"]
+        return np.stack([axis if axis.size else np.zeros(num_elements) for axis in axes], axis=1)
+
+    tips = [points(suffix) for suffix in "12" if optional(f"array/el_x{suffix}").size]
+    layout = linear_layout(points("c"), [tip - points("c") for tip in tips])
+    harmonics, frequency = (
+        optional("material/vel_spherical_harmonic_coeffs"),
+        optional("array/centre_freq"),
+    )
+    speeds = np.concatenate(
+        [harmonics[:1], optional("ph_velocity")[:1], optional("material/velocity")[:1]]
+    )
+    warnings = layout.warnings
+    polynomial = any(name.startswith(struct) and "vel_poly" in name for name in arrays)
+    if np.count_nonzero(harmonics) > 1 or polynomial:
+        warnings += (
+            "the material is anisotropic but is imaged with one speed; positions may be off",
+        )
+    capture = Capture(
+        format=f"BRAIN ({container})",
+        num_frames=num_frames,
+        num_elements=num_elements,
+        num_samples=len(time),
+        transmitters=element_indices(optional("tx"), num_elements, "tx"),
+        receivers=element_indices(optional("rx"), num_elements, "rx"),
+        read_traces=lambda frame: data.read(2 if data.shape[2:] else None, frame).T,
+        obstacles=layout.obstacles,
+        warnings=warnings,
+    )
+    return capture.described_by_file(
+        {
+            "pitch_mm": layout.pitch_mm,
+            "element_width_mm": layout.element_width_mm,
+            "sampling_mhz": 1e-6 / step,
+            "start_us": 1e6 * time[0],
+            "frequency_mhz": 1e-6 * frequency[0] if frequency.size else None,
+            "velocity": speeds[0] if speeds.size else None,
+        }
+    )

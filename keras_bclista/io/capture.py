@@ -1,0 +1,163 @@
+"""One type for a full matrix, a half matrix and any subset, of one frame or many."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from keras_bclista import memory
+from keras_bclista.errors import InputError
+from keras_bclista.io import geometry
+
+MAX_ELEMENTS = 1024
+MAX_SAMPLES = 2**18
+MAX_FRAMES = 10**6
+MAX_FRAME_BYTES = 4 * memory.GIB
+MIN_SAMPLES = 16
+
+
+def check_sizes(num_frames: int, num_traces: int, num_samples: int) -> None:
+    """Refuse sizes that a file declares, before anything of that size is read."""
+    for count, least, most, what in [
+        (num_frames, 1, MAX_FRAMES, "frames"),
+        (num_traces, 1, MAX_ELEMENTS**2, "A-scans per frame"),
+        (num_samples, MIN_SAMPLES, MAX_SAMPLES, "samples per A-scan"),
+        (4 * num_traces * num_samples, 1, MAX_FRAME_BYTES, "bytes per frame"),
+    ]:
+        if not least <= count <= most:
+            raise InputError(
+                f"{count:,} {what} is outside the limits of {least:,} to {most:,}; "
+                "check the file, and --axes if it is a plain array"
+            )
+
+
+@contextlib.contextmanager
+def reading(source: str) -> Iterator[None]:
+    """Name the file in every error. Parsers fail on damaged input with any exception at all."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except MemoryError:
+        raise InputError(
+            f"{source}: the file declares more data than fits in memory; if it is not damaged, "
+            "save it as MAT v7.3, HDF5 or .npy, which are read frame by frame"
+        ) from None
+    except Exception as error:
+        detail = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(
+            f"{source}: the file is truncated or damaged ({detail}); copy or export it again"
+        ) from error
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """A-scans with their elements, and what is known of the measurement. Frames load on demand.
+
+    `transmitters` and `receivers` count from 0. `settings` uses the flags' names and units,
+    and `origins` says where each came from. `obstacles` are reasons why the model cannot
+    describe the measurement. `positions` is (frame, xyz) in metres, where the file has them.
+    """
+
+    format: str
+    num_frames: int
+    num_elements: int
+    num_samples: int
+    transmitters: np.ndarray = field(repr=False)
+    receivers: np.ndarray = field(repr=False)
+    read_traces: Callable[[int], np.ndarray] = field(repr=False)
+    source: str = "array"
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    origins: Mapping[str, str] = field(default_factory=dict)
+    positions: np.ndarray | None = field(default=None, repr=False)
+    obstacles: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_sizes(self.num_frames, len(self.transmitters), self.num_samples)
+        if self.num_elements > MAX_ELEMENTS:
+            raise InputError(f"{self.num_elements} elements is over the limit of {MAX_ELEMENTS}")
+        check_sizes(1, self.num_elements**2, self.num_samples)
+
+    def overridden(self, settings: Mapping[str, Any], origin: str) -> "Capture":
+        """A copy in which `settings` replace the present ones. Dead elements add up."""
+        settings = dict(settings)
+        if "dead_elements" in settings:
+            dead = sorted({*settings["dead_elements"], *self.settings.get("dead_elements", ())})
+            if dead and dead[-1] > self.num_elements:
+                raise InputError(f"dead element {dead[-1]} is not among 1 to {self.num_elements}")
+            settings["dead_elements"] = dead
+        origins = {**self.origins, **dict.fromkeys(settings, origin)}
+        return replace(self, settings={**self.settings, **settings}, origins=origins)
+
+    def described_by_file(self, settings: Mapping[str, Any]) -> "Capture":
+        """Take a file's settings. An absurd one counts as absent, so that a flag can supply it."""
+        given = {key: value for key, value in settings.items() if value is not None}
+        # Twelve digits drop the float noise that a change of unit leaves.
+        given |= {key: round(float(given[key]), 12) for key in given if key != "dead_elements"}
+        absurd = {key for key, value in given.items() if geometry.complaint(key, value)}
+        ignored = [
+            f"the file's {key} of {given[key]} is not plausible and was ignored" for key in absurd
+        ]
+        capture = replace(self, warnings=(*self.warnings, *sorted(ignored)))
+        return capture.overridden({key: given[key] for key in given if key not in absurd}, "file")
+
+    def fmc(self, frame: int = 0) -> np.ndarray:
+        """One frame as float32 (time, receiver, transmitter).
+
+        A pair recorded in one direction only is mirrored. One recorded in neither is zero,
+        and a trace that never changes counts as not recorded.
+        """
+        count = self.num_elements
+        memory.require_memory(
+            24 * count**2 * self.num_samples, "one frame", "export fewer samples per A-scan"
+        )
+        with reading(self.source):
+            if not 0 <= frame < self.num_frames:
+                raise InputError(f"there is no frame {frame}; frames count from 0")
+            with np.errstate(over="ignore", invalid="ignore"):
+                traces = np.asarray(self.read_traces(frame), np.float32)
+            unusable = ~(np.abs(traces) < 1e30).all(axis=1)
+            if unusable.any():
+                raise InputError(
+                    f"frame {frame} has NaN, infinite or absurd samples in {unusable.sum()} of "
+                    f"{len(traces)} A-scans; export it again, or set those A-scans to zero"
+                )
+        live = np.flatnonzero(traces.max(axis=1) > traces.min(axis=1))
+        total = np.zeros((count, count, self.num_samples), np.float32)
+        repeats = np.zeros((count, count, 1), np.float32)
+        for index in live:
+            total[self.receivers[index], self.transmitters[index]] += traces[index]
+            repeats[self.receivers[index], self.transmitters[index]] += 1
+        total /= np.maximum(repeats, 1)
+        return np.ascontiguousarray(
+            np.where(repeats > 0, total, total.swapaxes(0, 1)).transpose(2, 0, 1)
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """What `bclista inspect` shows. A setting that nobody has given is None."""
+        pairs = np.zeros((self.num_elements, self.num_elements), bool)
+        pairs[self.receivers, self.transmitters] = True
+        matrix = "full" if pairs.all() else "half" if (pairs | pairs.T).all() else "subset"
+        return {
+            "source": self.source,
+            "format": self.format,
+            "num_elements": self.num_elements,
+            "num_samples": self.num_samples,
+            "num_frames": self.num_frames,
+            "num_traces": len(self.transmitters),
+            "matrix": matrix,
+            **{key: self.settings.get(key) for key in geometry.KEYS},
+            "obstacles": list(self.obstacles),
+            "warnings": list(self.warnings),
+        }
+
+
+def element_indices(numbers: np.ndarray, num_elements: int, name: str) -> np.ndarray:
+    """From element numbers that count from 1, of any numeric type, to indices."""
+    values = np.asarray(numbers, float).ravel()
+    if not np.all((values >= 1) & (values <= num_elements) & (values == np.rint(values))):
+        raise InputError(f"{name} must hold whole element numbers from 1 to {num_elements}")
+    return values.astype(int) - 1

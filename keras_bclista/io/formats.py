@@ -1,0 +1,60 @@
+"""Recognises a file by its content and hands it to its reader."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+
+from keras_bclista.errors import InputError
+from keras_bclista.io import brain, containers, mfmc, plain
+from keras_bclista.io.capture import Capture, reading
+
+
+def container_of(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            head = file.read(128)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith(b"PK"):
+        return "npz"
+    if head[124:] in (b"\0\1IM", b"\1\0MI"):
+        return "MAT v5"
+    if head.startswith(b"MATLAB 7.3"):
+        return "MAT v7.3"
+    if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        return "HDF5"
+    raise InputError(
+        f"{path} is {'not a capture file' if head else 'empty'}; "
+        "give a MATLAB (v5 or later), MFMC, HDF5, .npy or .npz file"
+    )
+
+
+def open_capture(
+    path: Path, variable: str | None, axes: str | None, elements: int | None
+) -> Capture:
+    container = container_of(path)
+    with reading(str(path)):
+        return replace(_parse(path, container, variable, axes, elements), source=str(path))
+
+
+def _parse(
+    path: Path, container: str, variable: str | None, axes: str | None, elements: int | None
+) -> Capture:
+    if container in ("HDF5", "MAT v7.3"):
+        file = h5py.File(path, "r", locking=False)
+        if sequences := mfmc.find_sequences(file):
+            return mfmc.read_mfmc(sequences, variable)
+        arrays = containers.hdf5_arrays(file, matlab=container != "HDF5")
+    else:
+        readers = {"npy": containers.npy_arrays, "npz": containers.npz_arrays}
+        arrays = readers.get(container, containers.mat_arrays)(path)
+
+    structs = [name for name in brain.find_structs(arrays) if variable in (None, name)]
+    if len(structs) > 1:
+        raise InputError(f"it holds several captures ({', '.join(structs)}); give --variable")
+    if structs:
+        return brain.read_brain(arrays, structs[0], container)
+    return plain.read_plain(arrays, plain.choose_array(arrays, variable), container, axes, elements)

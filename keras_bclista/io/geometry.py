@@ -1,0 +1,123 @@
+"""What is known about a measurement, in the units that inspectors speak."""
+
+import codecs
+import difflib
+import json
+import math
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_bclista.errors import InputError
+
+
+class Quantity(NamedTuple):
+    """A size outside `least` to `most` is plainly in another unit."""
+
+    unit: str
+    least: float
+    most: float
+    zero: bool = False
+    signed: bool = False
+
+
+QUANTITIES = {
+    "pitch_mm": Quantity("mm", 0.02, 50),
+    "sampling_mhz": Quantity("MHz", 0.1, 5000),
+    "frequency_mhz": Quantity("MHz", 0.02, 200),
+    "velocity": Quantity("m/s", 200, 20000),
+    "start_us": Quantity("us", 1e-3, 1e4, zero=True, signed=True),
+    "delay_us": Quantity("us", 1e-4, 100, zero=True, signed=True),
+    "element_width_mm": Quantity("mm", 0.01, 50),
+    "bandwidth": Quantity("shares of the frequency", 0.05, 2),
+    "water_path_mm": Quantity("mm", 0.2, 1000, zero=True),
+    "couplant_velocity": Quantity("m/s", 200, 20000),
+    "attenuation_db_per_mm": Quantity("dB/mm", 1e-6, 5, zero=True),
+}
+KEYS = (*QUANTITIES, "dead_elements")
+
+
+def flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def complaint(key: str, value: Any) -> str | None:
+    """What is wrong with one setting, if anything."""
+    if key not in KEYS:
+        guesses = difflib.get_close_matches(key.lower(), KEYS, n=1, cutoff=0.5)
+        hint = f"did you mean {guesses[0]}?" if guesses else f"the keys are {', '.join(KEYS)}"
+        return f"unknown key {key!r} ({hint})"
+    if key == "dead_elements":
+        numbers = value if isinstance(value, list | tuple | np.ndarray) else [None]
+        if all(_is_number(number) and number >= 1 and number % 1 == 0 for number in numbers):
+            return None
+        return f"dead_elements must be a list of element numbers counted from 1, not {value!r}"
+    quantity = QUANTITIES[key]
+    if not _is_number(value):
+        return f"{key} must be a plain number in {quantity.unit}, not {value!r}"
+    size = abs(value) if quantity.signed else value
+    if quantity.least <= size <= quantity.most or (quantity.zero and value == 0):
+        return None
+    return (
+        f"{key} ({flag(key)}) = {value:g} is not plausible; give it in {quantity.unit}, "
+        f"from {quantity.least:g} to {quantity.most:g}"
+    )
+
+
+def _is_number(value: Any) -> bool:
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    return real and abs(value) < 1e300 and math.isfinite(value)
+
+
+def checked(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The settings that are given, after naming every one that is wrong."""
+    given = {key: value for key, value in settings.items() if value is not None or key not in KEYS}
+    complaints = [text for key, value in given.items() if (text := complaint(key, value))]
+    if complaints:
+        raise InputError(prefix + "; ".join(complaints))
+    return {
+        key: [int(number) for number in value] if key == "dead_elements" else float(value)
+        for key, value in given.items()
+    }
+
+
+def read_text(path: Path, most_mib: int = 1) -> str:
+    """A small text file, in whichever encoding and line ending an editor chose."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(most_mib * 2**20 + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if len(raw) > most_mib * 2**20:
+        raise InputError(
+            f"{path} is over {most_mib} MiB, too large for a settings file; check the path"
+        )
+    # JSON's detector knows every Unicode form, with or without a byte-order mark.
+    encoding = json.detect_encoding(raw)
+    if encoding == "utf-8" and b"\0" in raw[:64]:
+        encoding = "utf-16-le" if raw.index(b"\0") % 2 else "utf-16-be"
+    # Keys and numbers are ASCII, so a legacy code page can only touch comments.
+    text = codecs.decode(raw, encoding, errors="replace")
+    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
+
+
+def read_geometry(path: Path) -> dict[str, Any]:
+    """A TOML or JSON file whose keys are the flags' names."""
+    text = read_text(path)
+    is_json = text.lstrip().startswith("{")
+    try:
+        pairs = json.loads(text, object_pairs_hook=list) if is_json else tomllib.loads(text).items()
+    except (ValueError, RecursionError) as error:
+        kind = "JSON" if is_json else "TOML"
+        raise InputError(f"{path} is not valid {kind}: {error}; correct it there") from None
+    settings: dict[str, Any] = {}
+    for written, value in pairs:
+        key = written.strip().lower().replace("-", "_")
+        if key in settings:
+            raise InputError(f"{path} gives {key} twice; keep one")
+        settings[key] = value
+    return checked(settings, f"{path}: ")

@@ -1,0 +1,40 @@
+"""The one way in for captures."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_bclista.io import formats, plain, trial
+from keras_bclista.io.capture import Capture
+from keras_bclista.io.containers import Stored
+from keras_bclista.io.geometry import checked, read_geometry
+
+
+def read_capture(
+    source: str | os.PathLike[str] | np.ndarray,
+    *,
+    variable: str | None = None,
+    axes: str | None = None,
+    elements: int | None = None,
+    geometry: str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> Capture:
+    """Open a BRAIN, MFMC, MATLAB, HDF5, `.npy` or `.npz` file, or wrap an array.
+
+    `variable` names the array or sequence, `axes` the order of a plain array's axes (such as
+    "tx,rx,time"), and `elements` their number where stacked A-scans leave it open.
+    `settings` are the flags' names with their units, such as `pitch_mm=0.6`. They override
+    the TOML or JSON file `geometry`, which overrides the capture file.
+    """
+    given = checked(settings)
+    from_geometry = read_geometry(Path(geometry)) if geometry else {}
+    if isinstance(source, np.ndarray):
+        capture = plain.read_plain({"array": Stored.of(source)}, "array", "memory", axes, elements)
+    else:
+        path = Path(source)
+        if formats.container_of(path) not in ("npy", "npz"):
+            trial.try_opening(path, variable, axes, elements)
+        capture = formats.open_capture(path, variable, axes, elements)
+    return capture.overridden(from_geometry, "geometry file").overridden(given, "flag")

@@ -1,0 +1,60 @@
+"""Three ways to compute one operator, and the choice between them."""
+
+import math
+
+from keras_bclista import memory
+from keras_bclista.errors import InputError
+from keras_bclista.layers.engines.base import Engine, Transposes
+from keras_bclista.layers.engines.conv import ConvEngine
+from keras_bclista.layers.engines.factored import FactoredEngine
+from keras_bclista.layers.engines.gram import GramEngine
+from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.storage import storage_bytes
+
+ENGINES = ("auto", "conv", "factored", "gram")
+
+# Measured on two cores; docs/performance.md has the method. Only their ratios matter much.
+_GRAM_STEP_SECONDS_PER_ENTRY = 0.16e-9
+_GRAM_BUILD_SECONDS_PER_ENTRY_AND_ELEMENT = 2e-9
+_FACTORED_STEP_SECONDS_PER_PAIR_AND_UNKNOWN = 1.5e-9
+_FACTORED_STEP_OVERHEAD_SECONDS = 2e-3
+_UNNOTICED_BUILD_SECONDS = 3.0
+
+
+def choose_engine(setup: Setup, engine: str, num_steps: float) -> str:
+    """Resolve `auto` for work that applies g(f(.)) `num_steps` times."""
+    if engine not in ENGINES:
+        raise InputError(f"unknown engine {engine!r}; choose from {', '.join(ENGINES)}")
+    if engine != "auto":
+        return engine
+    count, unknowns = setup.probe.num_elements, math.prod(setup.map_shape)
+    factored_step = _FACTORED_STEP_SECONDS_PER_PAIR_AND_UNKNOWN * unknowns * count**2 / 2
+    factored_step += _FACTORED_STEP_OVERHEAD_SECONDS
+    saving = num_steps * (factored_step - _GRAM_STEP_SECONDS_PER_ENTRY * unknowns**2)
+    build = _GRAM_BUILD_SECONDS_PER_ENTRY_AND_ELEMENT * unknowns**2 * count
+    fits = 4 * storage_bytes(setup)["gram"] < memory.available_bytes()
+    worthwhile = saving > 0 and build < saving + _UNNOTICED_BUILD_SECONDS
+    return "gram" if fits and worthwhile else "factored"
+
+
+def require_engine_memory(setup: Setup, name: str, kernel_sets: int = 2) -> None:
+    copies = {"conv": kernel_sets, "factored": 3, "gram": 2}[name]
+    memory.require_memory(
+        copies * storage_bytes(setup)[name] + 16 * math.prod(setup.fmc_shape),
+        f"the {name} engine for {setup.grid.num_z} x {setup.grid.num_x} pixels",
+        "image a smaller region or use larger pixels"
+        + ("" if name == "factored" else ", or use the factored engine"),
+    )
+
+
+def make_engine(
+    setup: Setup, name: str, transposes: Transposes, with_forward: bool = True
+) -> Engine:
+    """Build an engine, after checking that it fits in memory."""
+    # Adam keeps a gradient and two moments beside each learned kernel.
+    per_transpose = 4 if transposes.learn_kernels else 1
+    require_engine_memory(setup, name, with_forward + transposes.count * per_transpose)
+    if name == "conv":
+        return ConvEngine(setup, transposes, with_forward)
+    factored = FactoredEngine(setup, transposes)
+    return GramEngine(factored) if name == "gram" else factored

@@ -1,0 +1,62 @@
+"""What a solver needs from the operator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_bclista.layers.base import SetupLayer, Tensor
+from keras_bclista.layers.compiled import ArrayFunction, compiled
+from keras_bclista.layers.weighted_sum import WeightedSum
+from keras_bclista.physics.setup import Setup
+
+
+@dataclass(frozen=True)
+class Transposes:
+    """How many transpose models g an engine keeps, and which of their parts train."""
+
+    count: int = 1
+    learn_kernels: bool = False
+    learn_aggregator: bool = False
+
+    @property
+    def learned(self) -> bool:
+        return self.learn_kernels or self.learn_aggregator
+
+    def aggregators(self, setup: Setup) -> list[WeightedSum]:
+        return [
+            WeightedSum(setup.probe.num_elements, self.learn_aggregator, name=f"aggregator_{index}")
+            for index in range(self.count)
+        ]
+
+
+class Engine(SetupLayer):
+    """The forward model f and its transposes g. Every engine computes the same thing."""
+
+    _compiled_normal: ArrayFunction | None = None
+
+    def forward(self, maps: Tensor) -> Tensor:
+        """f(x): (batch, z, x, channels) to (batch, time, receiver, transmitter)."""
+        raise NotImplementedError
+
+    def adjoint(self, fmc: Tensor, transpose: int = 0) -> Tensor:
+        """g(y)"""
+        raise NotImplementedError
+
+    def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
+        """g(f(x))"""
+        raise NotImplementedError
+
+    def take_transposes(self, other: "Engine") -> None:
+        """Copy what another engine of this kind has learned."""
+        mine, theirs = (
+            [*self.transposes, *self.aggregators],
+            [*other.transposes, *other.aggregators],
+        )
+        for target, source in zip(mine, theirs, strict=True):
+            target.set_weights(source.get_weights())
+
+    def evaluate(self, maps: np.ndarray) -> np.ndarray:
+        """`normal` on arrays, compiled on first use."""
+        if self._compiled_normal is None:
+            self._compiled_normal = compiled(self.normal, self.setup.map_shape)
+        return self._compiled_normal(maps)

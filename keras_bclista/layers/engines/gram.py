@@ -1,0 +1,61 @@
+"""The gram engine: each step of a solver is one product with the matrix of g(f(.))."""
+
+import math
+
+import numpy as np
+from keras import ops
+
+from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.engines.base import Engine
+from keras_bclista.physics import gram
+
+_COLUMNS_AT_ONCE = 32
+
+
+class GramEngine(Engine):
+    """Wraps another engine, which still does the one pass between capture and map.
+
+    With `folded` the inner transpose is a learned one. Physics cannot rebuild that matrix,
+    so it starts empty, is filled by `fold`, and is saved.
+    """
+
+    def __init__(self, inner: Engine, folded: bool = False) -> None:
+        super().__init__(inner.setup, name="gram")
+        self.inner = inner
+        self.size = math.prod(self.setup.map_shape)
+        if folded:
+            matrix = np.zeros((self.size, self.size), np.float32)
+        else:
+            matrix = gram.gram_matrix(self.setup, self._responses(gram.num_seed_rows(self.setup)))
+        self.matrix = self.add_table("matrix", matrix, saved=folded)
+        self.build()
+
+    def fold(self) -> None:
+        self.matrix.assign(self._responses(self.size).T)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return self.inner.forward(maps)
+
+    def adjoint(self, fmc: Tensor, transpose: int = 0) -> Tensor:
+        return self.inner.adjoint(fmc)
+
+    def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
+        return multiply(self.matrix, maps)
+
+    def _responses(self, count: int) -> np.ndarray:
+        """The inner g(f(.)) of the first `count` unit maps, one per row."""
+        num_z, num_x, channels = self.setup.map_shape
+        responses = np.empty((count, self.size), np.float32)
+        for start in range(0, count, _COLUMNS_AT_ONCE):
+            units = np.eye(min(_COLUMNS_AT_ONCE, count - start), self.size, start, np.float32)
+            images = self.inner.evaluate(units.reshape(-1, num_x, num_z, channels).swapaxes(1, 2))
+            responses[start : start + len(units)] = images.swapaxes(1, 2).reshape(units.shape)
+        return responses
+
+
+def multiply(matrix: Tensor, maps: Tensor) -> Tensor:
+    """Apply a matrix over (x, z, channel). The batch goes last, where the product is fastest."""
+    _, num_z, num_x, channels = maps.shape
+    columns = ops.reshape(ops.transpose(maps, (2, 1, 3, 0)), (num_x * num_z * channels, -1))
+    product = ops.reshape(ops.matmul(matrix, columns), (num_x, num_z, channels, -1))
+    return ops.transpose(product, (3, 1, 0, 2))

@@ -1,0 +1,128 @@
+"""The paper's convolutional model: one Conv1D per slice, and one Conv1DTranspose back.
+
+The paper strides by Nz over the flattened map. A stride of 1 over cells with Nz channels is
+the same operation, and runs faster.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_bclista.layers.base import SetupLayer, Tensor
+from keras_bclista.physics import kernels
+from keras_bclista.physics.setup import Setup
+
+
+class _FixedKernel(keras.layers.Layer):
+    """Makes a convolution's kernel physics: never trained, and never saved."""
+
+    def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
+        return super().add_weight(*args, **{**kwargs, "trainable": False})
+
+    def save_own_variables(self, store: Any) -> None:
+        """The setup rebuilds the kernel."""
+
+    def load_own_variables(self, store: Any) -> None:
+        """The setup has rebuilt the kernel."""
+
+
+class FixedConv1D(_FixedKernel, keras.layers.Conv1D):
+    pass
+
+
+class FixedConv1DTranspose(_FixedKernel, keras.layers.Conv1DTranspose):
+    pass
+
+
+def _convolution(kind: type, setup: Setup, index: int, inputs: int, filters: int) -> Any:
+    layer = kind(
+        filters,
+        kernel_size=kernels.kernel_shape(setup, index)[0],
+        use_bias=False,
+        data_format="channels_last",
+        kernel_initializer=lambda shape, dtype: kernels.slice_kernel(setup, index),
+        dtype="float32",
+        name=f"slice_{index}",
+    )
+    layer.build((None, None, inputs))
+    return layer
+
+
+def _to_cells(setup: Setup, maps: Tensor) -> Tensor:
+    """(batch, z, x, channel) to (batch, cell, channel), with empty cells between wide pixels."""
+    (columns, elements), (cells, channels) = setup.lateral_period, kernels.cell_shape(setup)
+    padding = [(0, 0), (0, -setup.grid.num_x % columns), (0, 0), (0, 0)]
+    filled = ops.pad(ops.transpose(maps, (0, 2, 1, 3)), padding)
+    filled = ops.reshape(filled, (-1, (cells - 1) // elements + 1, 1, channels))
+    spread = ops.pad(filled, [(0, 0), (0, 0), (0, elements - 1), (0, 0)])
+    return ops.reshape(spread, (-1, cells + elements - 1, channels))[:, :cells]
+
+
+def _from_cells(setup: Setup, cells: Tensor) -> Tensor:
+    (columns, elements), (num_z, num_x, channels) = setup.lateral_period, setup.map_shape
+    padded_x = num_x + -num_x % columns
+    maps = ops.reshape(cells[:, ::elements], (-1, padded_x, num_z, channels))
+    return ops.transpose(maps[:, :num_x], (0, 2, 1, 3))
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class SliceConv1D(SetupLayer):
+    """The forward model f. `convolutions[s]` is the fixed `keras.layers.Conv1D` of slice s.
+
+    Input: (batch, z, x, channels).
+    Output: a list of Nc tensors, (batch, Nc - s, time).
+    """
+
+    def __init__(self, setup: Setup, **kwargs: Any) -> None:
+        super().__init__(setup, **kwargs)
+        _, channels, num_samples = kernels.kernel_shape(setup, 0)
+        self.convolutions = [
+            _convolution(FixedConv1D, setup, index, channels, num_samples)
+            for index in range(setup.probe.num_elements)
+        ]
+        self.build()
+
+    def call(self, maps: Tensor) -> list[Tensor]:
+        cells = _to_cells(self.setup, maps)
+        slices = []
+        for index, convolution in enumerate(self.convolutions):
+            padding = self.setup.probe.num_elements - index - 1
+            padded = ops.pad(cells, [(0, 0), (padding, padding), (0, 0)])
+            slices.append(convolution(padded))
+        return slices
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class SliceConv1DTranspose(SetupLayer):
+    """One map from each slice. `convolutions[s]` is a `keras.layers.Conv1DTranspose`.
+
+    The kernels start as the exact transpose of `SliceConv1D`, and train if `learn_kernels`.
+
+    Input: a list of Nc tensors, (batch, Nc - s, time).
+    Output: (batch, slice, z, x, channels).
+    """
+
+    def __init__(self, setup: Setup, learn_kernels: bool = False, **kwargs: Any) -> None:
+        super().__init__(setup, **kwargs)
+        self.learn_kernels = learn_kernels
+        kind = keras.layers.Conv1DTranspose if learn_kernels else FixedConv1DTranspose
+        _, channels, num_samples = kernels.kernel_shape(setup, 0)
+        self.convolutions = [
+            _convolution(kind, setup, index, num_samples, channels)
+            for index in range(setup.probe.num_elements)
+        ]
+        self.build()
+
+    def call(self, slices: Sequence[Tensor]) -> Tensor:
+        num_cells, channels = kernels.cell_shape(self.setup)
+        images = []
+        for index, (convolution, traces) in enumerate(zip(self.convolutions, slices, strict=True)):
+            padding = self.setup.probe.num_elements - index - 1
+            images.append(convolution(traces)[:, padding : padding + num_cells])
+        cells = ops.reshape(ops.stack(images, axis=1), (-1, num_cells, channels))
+        return ops.reshape(_from_cells(self.setup, cells), (-1, len(images), *self.setup.map_shape))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "learn_kernels": self.learn_kernels}

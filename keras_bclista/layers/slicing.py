@@ -1,0 +1,68 @@
+"""Between a capture and its diagonal slices."""
+
+import itertools
+from collections.abc import Sequence
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_bclista.layers.base import SetupLayer, Tensor
+from keras_bclista.physics.setup import Setup
+
+
+def _pairs(num_elements: int) -> tuple[np.ndarray, np.ndarray]:
+    """The receiver and the transmitter of every A-scan of slice 0, then slice 1, and so on."""
+    transmitters, receivers = np.triu_indices(num_elements)
+    order = np.argsort(receivers - transmitters, kind="stable")
+    return receivers[order], transmitters[order]
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class SliceCapture(SetupLayer):
+    """Cuts a capture into slices: slice s holds the pairs whose elements lie s apart.
+
+    Reciprocal traces are averaged. Dead and missing pairs become zero.
+
+    Input: (batch, time, receiver, transmitter).
+    Output: a list of Nc tensors, (batch, Nc - s, time).
+    """
+
+    def __init__(self, setup: Setup, **kwargs: object) -> None:
+        super().__init__(setup, **kwargs)
+        count = setup.probe.num_elements
+        receivers, transmitters = _pairs(count)
+        self.pairs = self.add_table("pairs", receivers * count + transmitters)
+        self.mirrors = self.add_table("mirrors", transmitters * count + receivers)
+        self.halves = self.add_table("halves", setup.pair_mask[receivers, transmitters, None] / 2)
+        self.build()
+
+    def call(self, fmc: Tensor) -> list[Tensor]:
+        num_samples, count, _ = self.setup.fmc_shape
+        traces = ops.transpose(ops.reshape(fmc, (-1, num_samples, count**2)), (0, 2, 1))
+        both = ops.take(traces, self.pairs, axis=1) + ops.take(traces, self.mirrors, axis=1)
+        averaged = both * self.halves
+        bounds = np.cumsum([0, *range(count, 0, -1)]).tolist()
+        return [averaged[:, start:stop] for start, stop in itertools.pairwise(bounds)]
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class AssembleCapture(SetupLayer):
+    """Puts each slice on its two diagonals of a capture. Dead and missing pairs become zero.
+
+    Input: a list of Nc tensors, (batch, Nc - s, time).
+    Output: (batch, time, receiver, transmitter).
+    """
+
+    def __init__(self, setup: Setup, **kwargs: object) -> None:
+        super().__init__(setup, **kwargs)
+        receivers, transmitters = _pairs(setup.probe.num_elements)
+        places = np.empty(setup.pair_mask.shape, int)
+        places[receivers, transmitters] = places[transmitters, receivers] = range(len(receivers))
+        self.places = self.add_table("places", places)
+        self.recorded = self.add_table("recorded", setup.pair_mask)
+        self.build()
+
+    def call(self, slices: Sequence[Tensor]) -> Tensor:
+        traces = ops.take(ops.concatenate(slices, axis=1), self.places, axis=1)
+        return ops.transpose(traces, (0, 3, 1, 2)) * self.recorded

@@ -1,0 +1,8 @@
+"""What one layer of BC-LISTA does with the back-projected residual."""
+
+from keras_bclista.layers.updates.base import Update
+from keras_bclista.layers.updates.gated import GatedUpdate
+from keras_bclista.layers.updates.paper import PaperUpdate
+from keras_bclista.layers.updates.plus import PlusUpdate
+
+VARIANTS: dict[str, type[Update]] = {"paper": PaperUpdate, "plus": PlusUpdate, "gated": GatedUpdate}

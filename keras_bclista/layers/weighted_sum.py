@@ -1,0 +1,41 @@
+"""The paper's aggregator."""
+
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_bclista.layers.base import TableLayer, Tensor
+
+
+def reciprocity_counts(num_slices: int) -> np.ndarray:
+    """How often each slice occurs in a full capture: (1, 2, 2, ...)."""
+    return np.where(np.arange(num_slices) == 0, 1.0, 2.0)
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class WeightedSum(TableLayer):
+    """Adds the slices' maps with one weight each; the weights train if `learn_weights`.
+
+    They start at (1, 2, 2, ...), which makes the sum the transpose of the full matrix.
+
+    Input: (batch, slice, z, x, channels).
+    Output: (batch, z, x, channels).
+    """
+
+    def __init__(self, num_slices: int, learn_weights: bool = True, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.num_slices = num_slices
+        self.learn_weights = learn_weights
+        self.slice_weights = self.add_table(
+            "slice_weights", reciprocity_counts(num_slices), learned=learn_weights
+        )
+        self.build()
+
+    def call(self, images: Tensor) -> Tensor:
+        return ops.sum(images * ops.reshape(self.slice_weights, (-1, 1, 1, 1)), axis=1)
+
+    def get_config(self) -> dict[str, Any]:
+        config = {"num_slices": self.num_slices, "learn_weights": self.learn_weights}
+        return {**super().get_config(), **config}

@@ -1,0 +1,1 @@
+"""The operator and its solvers as Keras models."""

@@ -1,0 +1,83 @@
+"""Algorithm 1 of the paper."""
+
+import math
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_bclista.errors import InputError
+from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.engines import Transposes, choose_engine
+from keras_bclista.layers.threshold import frame_max, magnitude, soft_threshold
+from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, require_count, unit_of
+from keras_bclista.physics.setup import Setup
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class BCFISTA(Solver):
+    """Minimises `|A x - y|^2 / 2 + lambda |x|_1`, equation (4), with a step of `1 / lipschitz`.
+
+    lambda is `regularization * max |A^T y|` for each frame, or `regularization` itself if
+    `relative` is false. `non_negative` keeps a real map at or above zero.
+
+    Input: (batch, time, receiver, transmitter).
+    Output: (batch, z, x, channels).
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        num_iterations: int = 50,
+        regularization: float = 0.03,
+        engine: str = "auto",
+        *,
+        relative: bool = True,
+        non_negative: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        num_iterations = require_count("num_iterations", num_iterations)
+        if not 0 <= regularization < (1 if relative else math.inf):
+            raise InputError(
+                f"regularization must be at least 0, and below 1 if relative; got {regularization}"
+            )
+        if non_negative and setup.quadrature:
+            raise InputError("non_negative needs a real map: I/Q values have a phase, not a sign")
+        super().__init__(setup, engine, **kwargs)
+        num_steps = (num_iterations - 1) * EXPECTED_FRAMES
+        self.operator = self.make_operator(choose_engine(setup, engine, num_steps), Transposes())
+        self.num_iterations = num_iterations
+        self.regularization = float(regularization)
+        self.relative = relative
+        self.non_negative = non_negative
+        self.build()
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return self.solve(inputs, self.regularization)
+
+    def solve(self, inputs: Tensor, regularization: Tensor) -> Tensor:
+        """`call` with another `regularization`, to try several on one model."""
+        image = self.backprojection(inputs)
+        unit = unit_of(image)
+        image = image / unit
+        scale = frame_max(magnitude(image)) if self.relative else 1 / (self.lipschitz * unit)
+        threshold = regularization * scale
+
+        def shrink(maps: Tensor) -> Tensor:
+            return (
+                ops.relu(maps - threshold) if self.non_negative else soft_threshold(maps, threshold)
+            )
+
+        def iterate(_: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            current, previous, t = state
+            next_t = (1 + ops.sqrt(1 + 4 * t**2)) / 2
+            point = current + (t - 1) / next_t * (current - previous)
+            return shrink(point + image - self.normal(point)), current, next_t
+
+        # The first step starts from zero, so it needs no operator.
+        state = (shrink(image), ops.zeros_like(image), ops.ones(()))
+        return ops.fori_loop(1, self.num_iterations, iterate, state)[0] * unit * self.gain
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("num_iterations", "regularization", "relative", "non_negative")
+        return {**super().get_config(), **{name: getattr(self, name) for name in names}}

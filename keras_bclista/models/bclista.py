@@ -1,0 +1,151 @@
+"""The paper's learned solver, and stronger forms of it."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_bclista.errors import InputError
+from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.engines import (
+    Engine,
+    GramEngine,
+    Transposes,
+    choose_engine,
+    require_engine_memory,
+)
+from keras_bclista.layers.threshold import frame_max, magnitude
+from keras_bclista.layers.updates import VARIANTS
+from keras_bclista.models.distributed import MultiWorkerFit
+from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, require_count, unit_of
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup
+
+TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels")
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class BCLISTA(MultiWorkerFit, Solver):
+    """ISTA unrolled into `num_layers` layers with learned values, equation (5).
+
+    `variant` is the update: "paper" (untrained, it is ISTA with `regularization`), "plus" for
+    reflectors on the grid, or "gated" for realistic ones. `train` picks from "steps",
+    "thresholds", "aggregator" and "kernels": the Conv1DTranspose kernels on the conv engine,
+    the filter bank on the factored one. Without `share_transpose` each layer has its own
+    kernels and aggregator. The forward model never trains. `folded` is set by `fold`.
+
+    Input: (batch, time, receiver, transmitter).
+    Output: (batch, z, x, channels).
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        num_layers: int = 5,
+        engine: str = "auto",
+        *,
+        variant: str = "paper",
+        train: Collection[str] = ("steps", "thresholds"),
+        share_transpose: bool = True,
+        regularization: float = 0.03,
+        folded: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        num_layers = require_count("num_layers", num_layers)
+        parts = {train} if isinstance(train, str) else set(train)
+        if unknown := parts - set(TRAINABLE_PARTS):
+            raise InputError(
+                f"cannot train {sorted(unknown)}; choose from {', '.join(TRAINABLE_PARTS)}"
+            )
+        if variant not in VARIANTS:
+            raise InputError(f"unknown variant {variant!r}; choose from {', '.join(VARIANTS)}")
+        if not 0 < regularization < 1:
+            raise InputError(f"regularization must lie between 0 and 1, not {regularization}")
+        transposes = Transposes(1, "kernels" in parts, "aggregator" in parts)
+        if transposes.learned and engine == "gram":
+            raise InputError(
+                "kernels and aggregator cannot train on the gram engine; "
+                "train on factored or conv, then call fold()"
+            )
+        if transposes.learned and not share_transpose:
+            transposes = Transposes(
+                num_layers, transposes.learn_kernels, transposes.learn_aggregator
+            )
+        if folded and transposes.count > 1:
+            raise InputError("only a transpose that the layers share folds into one matrix")
+        num_steps = 0 if transposes.learned else (num_layers - 1) * EXPECTED_FRAMES
+        super().__init__(setup, engine, **kwargs)
+
+        operator = self.make_operator(choose_engine(setup, engine, num_steps), transposes)
+        self.operator = _frozen_in_gram(operator) if folded else operator
+        self.update = VARIANTS[variant](num_layers, setup.channels, regularization, parts)
+        self.num_layers = num_layers
+        self.variant = variant
+        self.train = tuple(part for part in TRAINABLE_PARTS if part in parts)
+        self.share_transpose = share_transpose
+        self.regularization = regularization
+        self.folded = folded
+        self.takes_backprojection = not transposes.learned
+        self.overlap = self.lipschitz / rays.column_energy(setup)
+        self._one_transpose = transposes.count == 1
+        self.build()
+
+    def call(self, inputs: Tensor, training: bool = False) -> Tensor:
+        if isinstance(inputs, Mapping) and not self.takes_backprojection:
+            raise InputError(
+                "a model that learns its transpose needs captures, not back-projections"
+            )
+        image = self.backprojection(inputs)
+        unit = unit_of(image)
+        peak = frame_max(magnitude(image / unit))
+        image = image / unit / peak
+
+        def residual_of(maps: Tensor, layer: Tensor) -> Tensor:
+            if self._one_transpose:
+                return image - self.overlap * self.normal(maps)
+            return self.backprojection(inputs, layer) / unit / peak - self.overlap * self.normal(
+                maps, layer
+            )
+
+        maps = self.update.run(
+            image, residual_of, self.overlap, bool(training) or not self._one_transpose
+        )
+        return ops.where(peak > 1e-6, maps * (peak * self.overlap) * unit * self.gain, 0.0)
+
+    def fold(self) -> "BCLISTA":
+        """A copy for inference with the same output, whose layers each use one Gram matrix."""
+        if self.takes_backprojection:
+            return self.bound_to(self.setup, "gram")
+        copy = type(self).from_config({**self.get_config(), "folded": True})
+        copy.update.set_weights(self.update.get_weights())
+        copy.operator.inner.take_transposes(getattr(self.operator, "inner", self.operator))
+        copy.operator.fold()
+        return copy
+
+    def bound_to(self, setup: Setup, engine: str = "auto") -> "BCLISTA":
+        """A model with this one's learned values, for another setup."""
+        if not self.takes_backprojection:
+            raise InputError(
+                "learned kernels and aggregators belong to one setup; train a new model"
+            )
+        if self.variant == "plus" and setup.channels != self.setup.channels:
+            kind = "I/Q" if self.setup.quadrature else "real"
+            raise InputError(
+                f"this model was trained on {kind} maps; set quadrature={self.setup.quadrature}"
+            )
+        config = {**self.get_config(), "setup": setup.model_dump(), "engine": engine}
+        copy = type(self).from_config(config)
+        copy.update.set_weights(self.update.get_weights())
+        return copy
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("num_layers", "variant", "share_transpose", "regularization", "folded")
+        config = {name: getattr(self, name) for name in names}
+        return {**super().get_config(), **config, "train": list(self.train)}
+
+
+def _frozen_in_gram(operator: Engine) -> GramEngine:
+    require_engine_memory(operator.setup, "gram")
+    operator.trainable = False
+    return GramEngine(operator, folded=True)

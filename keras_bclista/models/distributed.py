@@ -1,0 +1,29 @@
+"""Makes `fit` work under `MultiWorkerMirroredStrategy` (Keras issue 20585)."""
+
+from typing import Any
+
+import keras
+from keras import ops
+
+
+class MultiWorkerFit(keras.Model):
+    def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
+        """Keras' version fails on several workers, and only builds what is built on first use.
+
+        It is private, but there is no public way to skip it.
+        """
+
+    def train_step(self, data: Any) -> dict[str, Any]:
+        return self._reducible(super().train_step(data))
+
+    def test_step(self, data: Any) -> dict[str, Any]:
+        return self._reducible(super().test_step(data))
+
+    def _reducible(self, logs: dict[str, Any]) -> dict[str, Any]:
+        # Workers average their logs along axis 0, which a scalar does not have.
+        if type(self.distribute_strategy).__name__ not in (
+            "CollectiveAllReduceStrategy",
+            "MultiWorkerMirroredStrategy",
+        ):
+            return logs
+        return {name: ops.reshape(value, (1,)) for name, value in logs.items()}

@@ -1,0 +1,53 @@
+"""The linear model and its transpose."""
+
+from typing import Any
+
+import keras
+
+from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.engines import Transposes, choose_engine, make_engine
+from keras_bclista.models.base import SetupModel
+from keras_bclista.physics.setup import Setup
+
+
+def _single_pass_engine(setup: Setup, engine: str) -> str:
+    # The Gram matrix plays no part in one pass between map and capture.
+    return "conv" if choose_engine(setup, engine, num_steps=0) == "conv" else "factored"
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class ForwardModel(SetupModel):
+    """y = A x, equation (2) without its noise.
+
+    Input: (batch, z, x, channels).
+    Output: (batch, time, receiver, transmitter).
+    """
+
+    input_name = "reflectivity"
+    output_name = "fmc"
+
+    def __init__(self, setup: Setup, engine: str = "auto", **kwargs: Any) -> None:
+        super().__init__(setup, engine, **kwargs)
+        self.operator = make_engine(setup, _single_pass_engine(setup, engine), Transposes(count=0))
+        self.build()
+
+    def call(self, maps: Tensor) -> Tensor:
+        return self.operator.forward(self.checked(maps, "reflectivity"))
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class AdjointModel(SetupModel):
+    """A^T y: the exact, unscaled transpose of `ForwardModel`.
+
+    Input: (batch, time, receiver, transmitter).
+    Output: (batch, z, x, channels).
+    """
+
+    def __init__(self, setup: Setup, engine: str = "auto", **kwargs: Any) -> None:
+        super().__init__(setup, engine, **kwargs)
+        name = _single_pass_engine(setup, engine)
+        self.operator = make_engine(setup, name, Transposes(), with_forward=False)
+        self.build()
+
+    def call(self, fmc: Tensor) -> Tensor:
+        return self.operator.adjoint(self.checked(fmc, "fmc"))

@@ -1,0 +1,1 @@
+"""The measurement and its echoes, in NumPy."""

@@ -1,0 +1,174 @@
+"""The tables of the factored engine.
+
+Echoes that arrive within a short window span few dimensions, so a small filter bank reduces
+each window of an A-scan to a few coefficients. Points whose echoes share a window in each of
+several neighbouring slices form a tile, and one dense matrix maps those windows' coefficients
+to the tile. The same matrix serves every element pair of the slices, as the paper's kernels do.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup
+
+TOLERANCE = 2e-5  # relative L2 error of an echo rebuilt from the bank
+HOP_PERIODS = 0.75  # from one window to the next
+SPREAD_PERIODS = 0.9  # how far apart the echoes of one tile may arrive
+TILE_POINTS = 64
+SLICES_PER_GROUP = 8
+_TABLE_STEPS_PER_PERIOD = 1024
+
+
+@dataclass(frozen=True)
+class FilterBank:
+    """An orthonormal basis of the echoes centred `margin` to `margin + hop + spread` into a window.
+
+    All lengths are in samples.
+    """
+
+    filters: np.ndarray  # (rank, window length)
+    hop: int
+    spread: int
+    margin: int
+    table: np.ndarray  # (arrival, channel, rank): the coefficients at evenly spaced arrivals
+
+    @classmethod
+    def design(cls, setup: Setup) -> "FilterBank":
+        pulse, rate = setup.pulse, setup.sampling.rate
+        period = rate / pulse.frequency
+        hop, spread = round(HOP_PERIODS * period), round(SPREAD_PERIODS * period)
+        margin = math.ceil(pulse.half_duration(TOLERANCE / 2) * rate)
+        samples = np.arange(hop + spread + 2 * margin + 1)
+        steps = math.ceil((hop + spread) / period * _TABLE_STEPS_PER_PERIOD)
+        arrivals = margin + np.linspace(0, hop + spread, steps + 1)
+        atoms = pulse.waveform((samples - arrivals[:, None]) / rate, setup.channels).swapaxes(1, 2)
+        _, values, basis = np.linalg.svd(atoms[::8].reshape(-1, len(samples)), full_matrices=False)
+        left_out = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
+        filters = basis[left_out > TOLERANCE]
+        # Learned banks are stored, so the signs must not depend on the SVD library.
+        filters = filters * np.sign(filters @ np.exp(np.sin(samples**2.0)))[:, None]
+        return cls(filters, hop, spread, margin, (atoms @ filters.T).astype(np.float32))
+
+    @property
+    def rank(self) -> int:
+        return len(self.filters)
+
+    @property
+    def windows_per_block(self) -> int:
+        """Enough windows that all which start in one block of samples end in the next."""
+        return math.ceil(self.filters.shape[1] / self.hop) - 1
+
+    def toeplitz_index(self) -> np.ndarray:
+        """(window and filter, sample of two blocks): where each tap sits in the flat bank.
+
+        Entries outside a window point one past the end, at a zero.
+        """
+        count, length = self.windows_per_block, self.filters.shape[1]
+        tap = np.arange(2 * count * self.hop) - self.hop * np.arange(count)[:, None, None]
+        index = tap + length * np.arange(self.rank)[:, None]
+        index = np.where((tap >= 0) & (tap < length), index, self.filters.size)
+        return index.reshape(count * self.rank, -1)
+
+    def coefficients(self, arrival: np.ndarray) -> np.ndarray:
+        """(..., channel, rank) for echoes that arrive `arrival` samples past the margin."""
+        position = arrival * ((len(self.table) - 1) / (self.hop + self.spread))
+        below = np.clip(position.astype(int), 0, len(self.table) - 2)
+        result = np.diff(self.table, axis=0).take(below, axis=0)
+        result *= (position - below).astype(np.float32)[..., None, None]
+        result += self.table.take(below, axis=0)
+        return result
+
+
+@dataclass(frozen=True)
+class GroupTables:
+    """One group of slices. A point is a (distance from the pair's midpoint, depth)."""
+
+    first_sample: int
+    num_blocks: int
+    transmitters: np.ndarray  # (slice, midpoint)
+    receivers: np.ndarray  # (slice, midpoint)
+    recorded: np.ndarray  # (slice, midpoint): whether such a pair exists and is in the fit
+    weights: np.ndarray  # (tile, slot and channel, slice and rank); the last tile is zero
+    windows: np.ndarray  # (tile, slice)
+    points: np.ndarray  # (tile, slot): the point in each slot
+    slots: np.ndarray  # (point,): the slot of each point
+    distances: np.ndarray  # (midpoint, x): which distance lies between the two
+
+
+def slice_groups(num_elements: int) -> list[np.ndarray]:
+    """Runs of neighbouring slices that are all even or all odd, and so share their midpoints."""
+    size = max(SLICES_PER_GROUP, num_elements // 16)
+    slices = np.arange(num_elements)
+    runs = [slices[start : start + 2 * size] for start in range(0, num_elements, 2 * size)]
+    return [run[parity::2] for run in runs for parity in (0, 1) if len(run) > parity]
+
+
+def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTables:
+    probe, grid = setup.probe, setup.grid
+    midpoints = probe.element_x[: probe.num_elements - slices[0]] + slices[0] * probe.pitch / 2
+    transmitters = np.arange(len(midpoints)) - (slices[:, None] - slices[0]) // 2
+    receivers = transmitters + slices[:, None]
+    exists = (transmitters >= 0) & (receivers < probe.num_elements)
+    transmitters, receivers = transmitters * exists, receivers * exists
+
+    distances, distance_index = rays.distinct_distances(grid.x - midpoints[:, None], grid.x_step)
+    lateral, half_offset = distances[:, None, None], slices * probe.pitch / 2
+    arrival, amplitude = rays.echo(
+        setup, lateral + half_offset, lateral - half_offset, grid.z[:, None]
+    )
+    arrival = arrival.reshape(-1, len(slices)) * setup.sampling.rate
+    amplitude = amplitude.reshape(arrival.shape).astype(np.float32)
+    # An echo outside the recording needs no window of its own.
+    heard = np.clip(arrival, -bank.margin, setup.sampling.num_samples + bank.margin)
+    amplitude *= heard == arrival
+    origin = math.floor(heard.min())
+    heard -= origin
+
+    points, filled = _tiles(heard, bank, TILE_POINTS)
+    windows = (heard[points].min(axis=1) // bank.hop).astype(int)
+    weights = bank.coefficients(heard[points] - bank.hop * windows[:, None])
+    weights *= (amplitude[points] * filled[..., None])[..., None, None]
+    slots = np.empty(len(heard), int)
+    slots[points[filled]] = np.flatnonzero(filled)
+    return GroupTables(
+        first_sample=origin - bank.margin,
+        num_blocks=int(windows.max()) // bank.windows_per_block + 1,
+        transmitters=transmitters,
+        receivers=receivers,
+        recorded=exists & setup.pair_mask[receivers, transmitters],
+        weights=weights.swapaxes(2, 3).reshape(len(points), -1, len(slices) * bank.rank),
+        windows=windows,
+        points=points,
+        slots=slots,
+        distances=distance_index,
+    )
+
+
+def _tiles(arrival: np.ndarray, bank: FilterBank, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pack points into tiles that fit one window per slice: (tile, slot) points, and which count."""
+    # Points with a like delay and a like change of delay over the slices belong together.
+    moveout = (arrival[:, -1] - arrival[:, 0]) // (1.5 * bank.spread)
+    order = np.lexsort((arrival.mean(axis=1), moveout))
+    bounds = [0]
+    while bounds[-1] < len(order):
+        candidates = arrival[order[bounds[-1] : bounds[-1] + size]]
+        start = np.minimum.accumulate(candidates) // bank.hop * bank.hop
+        fits = np.all(np.maximum.accumulate(candidates) - start <= bank.hop + bank.spread, axis=1)
+        bounds.append(bounds[-1] + int(fits.sum()))
+    starts, counts = np.array([*bounds[:-1], 0]), np.array([*np.diff(bounds), 0])
+    slot = np.arange(counts.max())
+    filled = slot < counts[:, None]
+    return order[starts[:, None] + slot * filled], filled
+
+
+def sources(targets: np.ndarray, num_targets: int, filler: int) -> np.ndarray:
+    """Invert a gather: (copy, target) positions in flat `targets`, padded with `filler`."""
+    order = np.argsort(targets, axis=None, kind="stable")
+    ordered = targets.ravel()[order]
+    copy = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+    result = np.full((copy.max() + 1, num_targets), filler)
+    result[copy, ordered] = order
+    return result

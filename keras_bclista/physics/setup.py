@@ -1,0 +1,260 @@
+"""Everything that fixes the forward model. All values are in SI units."""
+
+import math
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pydantic
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from keras_bclista.errors import InputError
+
+SETUP_FORMAT = 1
+
+
+def explain(error: pydantic.ValidationError) -> str:
+    """Put every complaint of a failed validation on one line."""
+    return "; ".join(
+        ": ".join(filter(None, [".".join(map(str, item["loc"])), item["msg"]]))
+        for item in error.errors()
+    ).replace("Value error, ", "")
+
+
+class Frozen(pydantic.BaseModel):
+    """An immutable, validated record."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a validated copy with some fields changed."""
+        return type(self)(**{**dict(self), **changes})
+
+
+class Probe(Frozen):
+    """A uniform linear array along x, centred on x = 0.
+
+    `element_width` switches directivity on. `dead_elements` count from 0.
+    """
+
+    num_elements: PositiveInt
+    pitch: PositiveFloat
+    element_width: PositiveFloat | None = None
+    dead_elements: tuple[NonNegativeInt, ...] = ()
+
+    @property
+    def element_x(self) -> np.ndarray:
+        return (np.arange(self.num_elements) - (self.num_elements - 1) / 2) * self.pitch
+
+    @property
+    def aperture(self) -> float:
+        return self.num_elements * self.pitch
+
+
+class Pulse(Frozen):
+    """The Gabor pulse of equation (1): `exp(-alpha t^2) cos(2 pi frequency t)`.
+
+    `bandwidth` is the spectrum's full width at -6 dB as a share of `frequency`.
+    `delay` is how late an echo's centre arrives.
+    """
+
+    frequency: PositiveFloat
+    bandwidth: Annotated[float, Field(ge=0.05, le=2)] = 0.6
+    delay: float = 0.0
+
+    @property
+    def alpha(self) -> float:
+        return (math.pi * self.frequency * self.bandwidth) ** 2 / (4 * math.log(2))
+
+    def half_duration(self, level: float = 1e-7) -> float:
+        """The time from the centre at which the envelope has fallen to `level`."""
+        return math.sqrt(-math.log(level) / self.alpha)
+
+    def waveform(self, time: np.ndarray, channels: int = 1) -> np.ndarray:
+        """The cosine atom, and with two channels the sine atom, on a new last axis."""
+        # Far tails become exact zeros, because denormal floats are slow.
+        envelope = np.exp(-np.minimum(self.alpha * time**2, 30))
+        envelope *= np.abs(time) < self.half_duration()
+        phase = 2 * math.pi * self.frequency * time
+        return np.stack([envelope * wave(phase) for wave in (np.cos, np.sin)[:channels]], -1)
+
+
+class Medium(Frozen):
+    """An isotropic specimen, in contact or under `water_path` of couplant.
+
+    `attenuation` is in dB per metre of path in the specimen, at the pulse's frequency.
+    `beam_spread` makes amplitudes fall as 1 / sqrt(distance) each way.
+    """
+
+    velocity: PositiveFloat
+    attenuation: NonNegativeFloat = 0.0
+    beam_spread: bool = False
+    water_path: NonNegativeFloat = 0.0
+    couplant_velocity: PositiveFloat = 1480.0
+
+
+class Sampling(Frozen):
+    """The time axis of every A-scan."""
+
+    rate: PositiveFloat
+    num_samples: PositiveInt
+    start_time: float = 0.0
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.start_time + np.arange(self.num_samples) / self.rate
+
+    @property
+    def end_time(self) -> float:
+        return self.start_time + (self.num_samples - 1) / self.rate
+
+
+class Grid(Frozen):
+    """Pixel centres. x is measured from the array's centre, z from its face."""
+
+    x_start: float
+    x_step: PositiveFloat
+    num_x: PositiveInt
+    z_start: PositiveFloat
+    z_step: PositiveFloat
+    num_z: PositiveInt
+
+    @classmethod
+    def covering(
+        cls,
+        probe: Probe,
+        x_range: tuple[float, float],
+        z_range: tuple[float, float],
+        pixel_size: float,
+    ) -> Self:
+        """The grid over a region whose pixels come closest to `pixel_size`."""
+        ratio = probe.pitch / pixel_size
+        x_step = probe.pitch / (math.ceil(ratio - 0.25) if ratio > 0.625 else 1 / round(1 / ratio))
+        # Columns that line up with an element see mirror-image delays, which halves the work.
+        origin = float(probe.element_x[0])
+        first = math.floor((x_range[0] - origin) / x_step + 1e-6)
+        last = math.ceil((x_range[1] - origin) / x_step - 1e-6)
+        return cls(
+            x_start=origin + first * x_step,
+            x_step=x_step,
+            num_x=last - first + 1,
+            z_start=z_range[0],
+            z_step=pixel_size,
+            num_z=math.ceil((z_range[1] - z_range[0]) / pixel_size - 1e-6) + 1,
+        )
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.x_start + np.arange(self.num_x) * self.x_step
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.z_start + np.arange(self.num_z) * self.z_step
+
+
+class Setup(Frozen):
+    """A probe, pulse, medium, time axis and image grid.
+
+    With `quadrature` each pixel has an in-phase and a quadrature value, which measured
+    data needs. `missing_pairs` are element pairs (from 0) recorded in neither direction.
+
+    >>> Setup.paper(64).fmc_shape
+    (895, 64, 64)
+    """
+
+    probe: Probe
+    pulse: Pulse
+    medium: Medium
+    sampling: Sampling
+    grid: Grid
+    quadrature: bool = False
+    missing_pairs: tuple[tuple[NonNegativeInt, NonNegativeInt], ...] = ()
+    format_version: int = SETUP_FORMAT
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_newer_format(cls, fields: Any) -> Any:
+        version = fields.get("format_version") if isinstance(fields, dict) else None
+        if isinstance(version, int) and version > SETUP_FORMAT:
+            raise ValueError(f"setup format {version} is newer than this release; upgrade it")
+        return fields
+
+    @pydantic.model_validator(mode="after")
+    def _check_parts_agree(self) -> Self:
+        probe, grid = self.probe, self.grid
+        ratio = max(probe.pitch / grid.x_step, grid.x_step / probe.pitch)
+        if abs(ratio - round(ratio)) > 1e-8 * ratio:
+            raise ValueError("x_step must be the pitch divided or multiplied by an integer")
+        if self.pulse.frequency >= self.sampling.rate / 2:
+            raise ValueError("the sampling rate must be more than twice the pulse's frequency")
+        if grid.z_start <= self.medium.water_path:
+            raise ValueError("the grid must start below the water path")
+        named = [*probe.dead_elements, *(index for pair in self.missing_pairs for index in pair)]
+        if named and max(named) >= probe.num_elements:
+            raise ValueError(f"element {max(named)} does not exist; elements count from 0")
+        if named and not self.pair_mask.any():
+            raise ValueError("every element pair is dead or missing")
+        return self
+
+    @classmethod
+    def paper(cls, num_elements: int) -> Self:
+        """The paper's problem: n elements and n x n real pixels, all 0.5 mm apart."""
+        probe = Probe(num_elements=num_elements, pitch=0.5e-3)
+        velocity, rate, side = 6400.0, 40e6, probe.aperture
+        longest_echo = 2 * math.hypot(side, 2 * side) / velocity
+        return cls(
+            probe=probe,
+            pulse=Pulse(frequency=5e6),
+            medium=Medium(velocity=velocity),
+            sampling=Sampling(rate=rate, num_samples=math.ceil(longest_echo * rate)),
+            grid=Grid(
+                x_start=float(probe.element_x[0]),
+                x_step=probe.pitch,
+                num_x=num_elements,
+                z_start=side,
+                z_step=probe.pitch,
+                num_z=num_elements,
+            ),
+        )
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        try:
+            return cls.model_validate_json(text)
+        except pydantic.ValidationError as error:
+            raise InputError(f"not a valid setup: {explain(error)}") from None
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=2)
+
+    @property
+    def fmc_shape(self) -> tuple[int, int, int]:
+        """(time, receiver, transmitter)"""
+        return self.sampling.num_samples, self.probe.num_elements, self.probe.num_elements
+
+    @property
+    def map_shape(self) -> tuple[int, int, int]:
+        """(z, x, channels)"""
+        return self.grid.num_z, self.grid.num_x, self.channels
+
+    @property
+    def channels(self) -> int:
+        return 2 if self.quadrature else 1
+
+    @property
+    def wavelength(self) -> float:
+        return self.medium.velocity / self.pulse.frequency
+
+    @property
+    def lateral_period(self) -> tuple[int, int]:
+        """(columns, elements): the least equal shifts of the grid and of the array."""
+        ratio = self.probe.pitch / self.grid.x_step
+        return max(1, round(ratio)), max(1, round(1 / ratio))
+
+    @property
+    def pair_mask(self) -> np.ndarray:
+        """(receiver, transmitter): whether the pair takes part in the fit."""
+        alive = ~np.isin(np.arange(self.probe.num_elements), self.probe.dead_elements)
+        mask = np.outer(alive, alive)
+        first, second = np.array(self.missing_pairs, int).reshape(-1, 2).T
+        mask[first, second] = mask[second, first] = False
+        return mask

@@ -1,0 +1,30 @@
+"""How much memory each form of the model takes, worked out without allocating it."""
+
+import math
+
+from keras_bclista.physics import kernels
+from keras_bclista.physics.setup import Setup
+
+_FLOAT = 4
+_FACTORED_BYTES_PER_POINT = 80  # a rank near 15, with indices and partly filled tiles
+
+
+def storage_bytes(setup: Setup) -> dict[str, int]:
+    """Bytes held by the `dense` matrix and by the `conv`, `factored` and `gram` engines.
+
+    `conv` counts the forward kernels only, as the paper does. `factored` is an estimate.
+
+    >>> round(storage_bytes(Setup.paper(128))["dense"] / 2**30)
+    1789
+    """
+    num_elements, unknowns = setup.probe.num_elements, math.prod(setup.map_shape)
+    cells, channels = kernels.cell_shape(setup)
+    points = num_elements * (cells + num_elements / 2) / 2 * channels
+    factored = math.ceil(points * _FACTORED_BYTES_PER_POINT)
+    blocks = sum(kernels.kernel_shape(setup, index)[0] for index in range(num_elements))
+    return {
+        "dense": _FLOAT * math.prod(setup.fmc_shape) * unknowns,
+        "conv": _FLOAT * blocks * channels * setup.sampling.num_samples,
+        "factored": factored,
+        "gram": factored + _FLOAT * unknowns**2,
+    }

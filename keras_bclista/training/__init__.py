@@ -1,0 +1,1 @@
+"""Training data, losses, metrics and the comparison of models."""

@@ -1,0 +1,133 @@
+"""Endless simulated training data."""
+
+import copy
+import math
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_bclista.errors import InputError
+from keras_bclista.layers.compiled import compiled
+from keras_bclista.models.solver import Solver, require_count
+from keras_bclista.physics.setup import Setup
+from keras_bclista.training import scenes as scene_makers
+from keras_bclista.training.scenes import Scene
+
+_NOISE_POOL = 32
+
+
+class SyntheticDataset(keras.utils.PyDataset):
+    """Batches of (capture, map), simulated as they are needed, new in every epoch.
+
+    `scenes` is "paper" or "realistic"; the default is realistic for an I/Q setup. For paper
+    scenes `snr_db` is taken over the whole capture, and defaults to 20. For realistic ones it
+    is the strongest flaw over the noise in the image, and defaults to a draw from 25 to 70.
+    A scene depends only on `seed`, `epoch` and its number. `fixed` repeats the first epoch,
+    as validation should.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        scenes: str | None = None,
+        *,
+        scenes_per_epoch: int = 20,
+        batch_size: int = 4,
+        snr_db: float | None = None,
+        seed: int = 0,
+        fixed: bool = False,
+    ) -> None:
+        super().__init__()
+        self.setup = setup
+        self.scenes = scenes or ("realistic" if setup.quadrature else "paper")
+        if self.scenes not in scene_makers.KINDS:
+            raise InputError(
+                f"unknown scenes {scenes!r}; choose from {', '.join(scene_makers.KINDS)}"
+            )
+        if seed < 0 or (snr_db is not None and math.isnan(snr_db)):
+            raise InputError("seed must not be negative, and snr_db must be a number")
+        self.scenes_per_epoch = require_count("scenes_per_epoch", scenes_per_epoch)
+        self.batch_size = require_count("batch_size", batch_size)
+        self.snr_db = snr_db
+        self.seed = seed
+        self.fixed = fixed
+        self.epoch = 0
+        self._backprojector: _Backprojector | None = None
+
+    def __len__(self) -> int:
+        return math.ceil(self.scenes_per_epoch / self.batch_size)
+
+    def on_epoch_end(self) -> None:
+        self.epoch += not self.fixed
+
+    def __getitem__(self, index: int) -> tuple[Any, np.ndarray]:
+        return self.batch(index)[:2]
+
+    def batch(self, index: int) -> tuple[Any, np.ndarray, list[Scene]]:
+        """Inputs, true maps, and the scenes behind them."""
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        numbers = range(self.scenes_per_epoch)[index * self.batch_size :][: self.batch_size]
+        rngs = [np.random.default_rng([self.seed, self.epoch, number]) for number in numbers]
+        drawn = [scene_makers.KINDS[self.scenes](self.setup, rng) for rng in rngs]
+        maps = np.stack([scene.target(self.setup) for scene in drawn])
+        if self._backprojector:
+            return {"backprojection": self._backprojections(drawn, maps, rngs)}, maps, drawn
+        fmc = np.stack([scene.capture(self.setup) for scene in drawn])
+        for frame, rng in zip(fmc, rngs, strict=True):
+            level = self._noise_level(float(np.vdot(frame, frame)), rng)
+            frame += level * rng.standard_normal(frame.shape, np.float32)
+        return fmc, maps, drawn
+
+    def backprojected(self, model: Solver) -> "SyntheticDataset":
+        """The same scenes as back-projections, for a model whose transpose does not train.
+
+        Paper scenes then need no capture at all. The noise is mixed from a pool of
+        back-projected white noise, so it has the right level and correlation.
+        """
+        if not model.takes_backprojection or model.setup != self.setup:
+            raise InputError(
+                "back-projections need a model of this setup whose transpose does not train"
+            )
+        view = copy.copy(self)
+        view._backprojector = _Backprojector(model, self.seed)
+        return view
+
+    def _backprojections(
+        self, drawn: list[Scene], maps: np.ndarray, rngs: list[np.random.Generator]
+    ) -> np.ndarray:
+        assert self._backprojector
+        if self.scenes == "paper":
+            images = self._backprojector.normal(maps)
+        else:
+            images = self._backprojector.adjoint(
+                np.stack([scene.capture(self.setup) for scene in drawn])
+            )
+        energies = np.sum(images * maps, axis=(1, 2, 3))  # |A x|^2 = <x, A^T A x>
+        noise = [
+            self._noise_level(max(energy, 0), rng) * self._backprojector.noise(rng)
+            for energy, rng in zip(energies, rngs, strict=True)
+        ]
+        return np.asarray(images + noise, np.float32)
+
+    def _noise_level(self, energy: float, rng: np.random.Generator) -> float:
+        if self.scenes == "paper":
+            snr_db = scene_makers.PAPER_SNR_DB if self.snr_db is None else self.snr_db
+            return float(math.sqrt(energy / math.prod(self.setup.fmc_shape)) * 10 ** (-snr_db / 20))
+        snr_db = rng.uniform(*scene_makers.REALISTIC_SNR_DB) if self.snr_db is None else self.snr_db
+        return scene_makers.image_noise_level(self.setup, snr_db)
+
+
+class _Backprojector:
+    def __init__(self, model: Solver, seed: int) -> None:
+        self.normal = model.operator.evaluate
+        self.adjoint = compiled(model.operator.adjoint, model.setup.fmc_shape)
+        rng, shape = np.random.default_rng(seed), (1, *model.setup.fmc_shape)
+        self._pool = np.concatenate(
+            [self.adjoint(rng.standard_normal(shape, np.float32)) for _ in range(_NOISE_POOL)]
+        )
+
+    def noise(self, rng: np.random.Generator) -> np.ndarray:
+        mix = rng.standard_normal(_NOISE_POOL)
+        return np.asarray(np.einsum("n,nzxc->zxc", mix / np.linalg.norm(mix), self._pool))

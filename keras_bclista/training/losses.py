@@ -1,0 +1,105 @@
+"""Losses and a metric for sparse maps."""
+
+from typing import Any, Self
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.threshold import magnitude
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup
+
+_FRAME = (1, 2, 3)
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class NMSE(keras.metrics.Metric):
+    """Pooled normalised mean squared error in dB: all squared error over all true energy."""
+
+    def __init__(self, name: str = "nmse_db", dtype: Any = "float32") -> None:
+        super().__init__(name=name, dtype=dtype)
+        self.error = self.add_variable((), "zeros", name="error")
+        self.energy = self.add_variable((), "zeros", name="energy")
+
+    def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor = None) -> None:
+        y_true, y_pred = ops.cast(y_true, self.dtype), ops.cast(y_pred, self.dtype)
+        weight = (
+            1.0
+            if sample_weight is None
+            else ops.cast(ops.reshape(sample_weight, (-1,)), self.dtype)
+        )
+        self.error.assign_add(ops.sum(weight * ops.sum(ops.square(y_true - y_pred), _FRAME)))
+        self.energy.assign_add(ops.sum(weight * ops.sum(ops.square(y_true), _FRAME)))
+
+    def result(self) -> Tensor:
+        return 10 * (ops.log10(self.error + 1e-30) - ops.log10(self.energy + 1e-30))
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class NMSELoss(keras.losses.Loss):
+    """Each frame's NMSE to a `power`, for reflectors on the grid.
+
+    A power of 1 sees only the frames that fail, and one near 0 only the typical frame.
+    """
+
+    def __init__(self, power: float = 0.25, **kwargs: Any) -> None:
+        super().__init__(**{"name": "nmse_loss", **kwargs, "dtype": "float32"})
+        self.power = power
+
+    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
+        energy = ops.sum(ops.square(y_true), _FRAME)
+        nmse = ops.sum(ops.square(y_true - y_pred), _FRAME) / ops.where(energy > 0, energy, 1.0)
+        return (nmse + 1e-8) ** self.power / self.power
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "power": self.power}
+
+
+def _blur(image: Tensor) -> Tensor:
+    """Weights (1/2, 1, 1/2) along z and x."""
+    image = ops.pad(image, [(0, 0), (1, 1), (1, 1), (0, 0)])
+    image = image[:, 1:-1] + (image[:, 2:] + image[:, :-2]) / 2
+    return image[:, :, 1:-1] + (image[:, :, 2:] + image[:, :, :-2]) / 2
+
+
+@keras.saving.register_keras_serializable("keras_bclista")
+class FlawLoss(keras.losses.Loss):
+    """For realistic scenes, whose strongest flaw has a strength of 1: every flaw counts alike.
+
+    Errors in blurred magnitude are taken relative to the strongest thing nearby, so a weak
+    flaw matters as much as a strong one, and a miss costs twice a false call. With a `setup`,
+    maps are first weighted by the probe's sensitivity.
+    """
+
+    _FLOOR = 0.02  # things weaker than this matter less
+    _SATELLITE_WEIGHT = 0.03
+    _POSITION_WEIGHT = 0.4
+
+    def __init__(self, setup: Setup | None = None, **kwargs: Any) -> None:
+        super().__init__(**{"name": "flaw_loss", **kwargs, "dtype": "float32"})
+        self.setup = setup
+        self._sensitivity = rays.sensitivity(setup)[..., None].astype(np.float32) if setup else 1.0
+
+    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
+        truth, found = (_blur(magnitude(maps * self._sensitivity)) for maps in (y_true, y_pred))
+        larger = ops.stop_gradient(ops.maximum(truth, found))
+        nearby = ops.max_pool(larger, 5, 1, "same", data_format="channels_last")
+        error = (truth - found) / (nearby + self._FLOOR)
+        # A faint ghost beside a strong flaw is small in `error`, but a false call all the same.
+        contrast = ops.log(truth + self._FLOOR) - ops.log(found + self._FLOOR)
+        per_pixel = ops.where(error > 0, 2.0, 1.0) * error**2 + self._SATELLITE_WEIGHT * contrast**2
+
+        # The slope of the widely blurred error grows with the shift of a flaw's centroid.
+        wide = _blur(_blur(error)) / 16
+        slopes = (wide[:, 2:] - wide[:, :-2], wide[:, :, 2:] - wide[:, :, :-2])
+        shift = sum(ops.sum(ops.sqrt(slope**2 + 1e-4) - 1e-2, _FRAME) for slope in slopes)
+        return ops.sum(per_pixel, _FRAME) + self._POSITION_WEIGHT * shift
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "setup": self.setup and self.setup.model_dump(mode="json")}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**{**config, "setup": config["setup"] and Setup.model_validate(config["setup"])})

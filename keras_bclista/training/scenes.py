@@ -1,0 +1,150 @@
+"""Random specimens: the paper's, and realistic ones that no grid describes exactly."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.simulation import simulate
+
+AMPLITUDE_RANGE_DB = 30.0
+EMPTY_SHARE = 0.08
+PAPER_SNR_DB = 20.0
+REALISTIC_SNR_DB = (25.0, 70.0)
+
+sensitivity = functools.lru_cache(maxsize=4)(rays.sensitivity)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Point scatterers. Those with one `flaw` number make up one flaw, such as a crack.
+
+    `strength` is reflectivity times the probe's sensitivity: what decides an echo's size.
+    `actual` is the setup that really holds, if it differs from the one assumed. `ringing`
+    is the relative size of a second pulse that trails the first by one period.
+    """
+
+    x: np.ndarray
+    z: np.ndarray
+    strength: np.ndarray
+    flaw: np.ndarray
+    actual: Setup | None = None
+    ringing: float = 0.0
+
+    def reflectivity(self, setup: Setup) -> np.ndarray:
+        row, column = np.rint(self._pixel_coordinates(setup)).astype(int)
+        return np.asarray(self.strength / sensitivity(setup)[row, column])
+
+    def capture(self, setup: Setup) -> np.ndarray:
+        """The noise-free capture. Under a speed error, (x, z) is where a scatterer seems to be."""
+        actual = self.actual or setup
+        surface = setup.medium.water_path
+        z = surface + (self.z - surface) * actual.medium.velocity / setup.medium.velocity
+        reflectivity = self.reflectivity(setup)
+        fmc = simulate(actual, self.x, z, reflectivity)
+        if self.ringing:
+            period = round(setup.sampling.rate / actual.pulse.frequency)
+            fmc[period:] += self.ringing * fmc[:-period]
+        return fmc
+
+    def target(self, setup: Setup) -> np.ndarray:
+        """The map that comes closest: each scatterer shared among the four pixels around it."""
+        grid = setup.grid
+        coordinates = self._pixel_coordinates(setup)
+        image = np.zeros((grid.num_z, grid.num_x), complex)
+        for corner in np.ndindex(2, 2):
+            pixels = np.floor(coordinates).astype(int) + np.array(corner)[:, None]
+            share = np.prod(1 - np.abs(coordinates - pixels), axis=0)
+            row, column = np.minimum(pixels, np.array(image.shape)[:, None] - 1)
+            lag = _mean_flight(setup, self.x, self.z) - _mean_flight(
+                setup, grid.x[column], grid.z[row]
+            )
+            turn = np.exp(2j * np.pi * setup.pulse.frequency * lag)
+            np.add.at(image, (row, column), share * turn * self.reflectivity(setup))
+        return np.stack([image.real, image.imag][: setup.channels], axis=-1).astype(np.float32)
+
+    def _pixel_coordinates(self, setup: Setup) -> np.ndarray:
+        grid = setup.grid
+        rows, columns = (self.z - grid.z_start) / grid.z_step, (self.x - grid.x_start) / grid.x_step
+        return np.clip(np.round([rows, columns], 6), 0, [[grid.num_z - 1], [grid.num_x - 1]])
+
+
+def _mean_flight(setup: Setup, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    time, amplitude = rays.one_way(setup, x - setup.probe.element_x[:, None], z)
+    return np.asarray(2 * np.sum(time * amplitude**2, axis=0) / np.sum(amplitude**2, axis=0))
+
+
+def paper_scene(setup: Setup, rng: np.random.Generator) -> Scene:
+    """5 to 10 scatterers on distinct pixels, with amplitudes from 0.25 to 1."""
+    grid = setup.grid
+    count = min(int(rng.integers(5, 11)), grid.num_z * grid.num_x)
+    row, column = np.divmod(rng.choice(grid.num_z * grid.num_x, count, replace=False), grid.num_x)
+    return Scene(grid.x[column], grid.z[row], rng.uniform(0.25, 1, count), np.arange(count))
+
+
+def realistic_flaw(setup: Setup, rng: np.random.Generator) -> Scene:
+    """One point, close pair or short crack of unit strength, anywhere on the grid."""
+    grid, wavelength = setup.grid, setup.wavelength
+    kind = rng.choice(["point", "pair", "crack"], p=[0.6, 0.3, 0.1])
+    turn = np.exp(2j * np.pi * rng.random(2))
+    # Pairs lie mostly side by side, the direction in which an array resolves least.
+    angle = rng.normal(0, 0.6) if kind == "pair" else rng.normal(0, 0.3)
+    if kind == "point":
+        along, strength, flaw = np.zeros(1), turn[:1], np.zeros(1, int)
+    elif kind == "pair":
+        along = np.array([-0.5, 0.5]) * rng.uniform(0.6, 2.5) * wavelength
+        strength, flaw = turn * [1, rng.uniform(0.4, 1)], np.arange(2)
+    else:
+        count = int(rng.integers(4, 13))
+        along = (np.arange(count) - (count - 1) / 2) * wavelength / 5
+        strength, flaw = np.full(count, turn[0] / 4), np.zeros(count, int)
+    x = _placed(along * np.cos(angle), grid.x, rng)
+    z = _placed(along * np.sin(angle), grid.z, rng)
+    return Scene(x, z, strength, flaw)
+
+
+def _placed(offsets: np.ndarray, axis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    room = max(np.ptp(axis) - np.ptp(offsets), 0)
+    return np.minimum(axis[0] + rng.uniform(0, room) + offsets - offsets.min(), axis[-1])
+
+
+def with_model_errors(scene: Scene, setup: Setup, rng: np.random.Generator) -> Scene:
+    """Let the true pulse and speed stray from the assumed ones, as they do in practice."""
+    pulse, medium = setup.pulse, setup.medium
+    actual = setup.replace(
+        pulse=pulse.replace(
+            frequency=min(pulse.frequency * rng.uniform(0.93, 1.07), 0.499 * setup.sampling.rate),
+            bandwidth=float(np.clip(pulse.bandwidth * rng.uniform(0.85, 1.15), 0.05, 2)),
+        ),
+        medium=medium.replace(velocity=medium.velocity * rng.uniform(0.995, 1.005)),
+    )
+    return Scene(scene.x, scene.z, scene.strength, scene.flaw, actual, rng.uniform(-0.15, 0.15))
+
+
+def flaw_levels(rng: np.random.Generator) -> np.ndarray:
+    """The strengths of a scene's flaws: none, or 1 and up to five weaker ones."""
+    count = 0 if rng.random() < EMPTY_SHARE else int(rng.integers(1, 7))
+    return np.asarray(
+        10 ** (-rng.uniform(0, AMPLITUDE_RANGE_DB, count) * (np.arange(count) > 0) / 20)
+    )
+
+
+def realistic_scene(setup: Setup, rng: np.random.Generator) -> Scene:
+    """Off-grid points, close pairs and cracks of any phase over 30 dB, or nothing."""
+    x, z, strength, flaw = np.zeros(0), np.zeros(0), np.zeros(0, complex), np.zeros(0, int)
+    for level in flaw_levels(rng):
+        part = realistic_flaw(setup, rng)
+        x, z = np.append(x, part.x), np.append(z, part.z)
+        strength = np.append(strength, level * part.strength)
+        flaw = np.append(flaw, flaw.max(initial=-1) + 1 + part.flaw)
+    return with_model_errors(Scene(x, z, strength, flaw), setup, rng)
+
+
+KINDS = {"paper": paper_scene, "realistic": realistic_scene}
+
+
+def image_noise_level(setup: Setup, snr_db: float) -> float:
+    """The white noise whose back-projection lies `snr_db` below a reflector of unit strength."""
+    return float(10 ** (-snr_db / 20) * np.sqrt(rays.column_energy(setup) / setup.channels))

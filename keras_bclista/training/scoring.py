@@ -1,0 +1,68 @@
+"""Indications held against the scene that caused them."""
+
+from collections.abc import Container
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import optimize
+
+from keras_bclista.imaging.peaks import Peak
+from keras_bclista.training.scenes import Scene
+
+MATCH_WAVELENGTHS = 0.5
+
+
+@dataclass
+class Tally:
+    """Counts over many scenes. An indication finds at most one flaw, within half a wavelength."""
+
+    wavelength: float
+    num_scenes: int = 0
+    num_flaws: int = 0
+    num_found: int = 0
+    num_false_calls: int = 0
+    position_errors: dict[tuple[int, int], float] = field(default_factory=dict)  # by (scene, flaw)
+
+    def add(self, scene: Scene, peaks: list[Peak]) -> np.ndarray:
+        """Count one scene, and return whether each of its flaws was found."""
+        flaws, sizes = np.unique(scene.flaw, return_counts=True)
+        x, z = np.array([peak[:2] for peak in peaks]).reshape(-1, 2).T
+        to_scatterers = np.hypot(scene.x[:, None] - x, scene.z[:, None] - z)
+        distance = np.array([to_scatterers[scene.flaw == flaw].min(axis=0) for flaw in flaws])
+        distance = distance.reshape(len(flaws), len(peaks))
+        near = distance <= MATCH_WAVELENGTHS * self.wavelength
+        rows, columns = optimize.linear_sum_assignment(
+            np.where(near, distance / self.wavelength, 1e3)
+        )
+        rows, columns = rows[near[rows, columns]], columns[near[rows, columns]]
+
+        # A crack may rightly show as several indications, and has no single position.
+        accounted = near[sizes > 1].any(axis=0)
+        accounted[columns] = True
+        self.num_scenes += 1
+        self.num_flaws += len(flaws)
+        self.num_found += len(rows)
+        self.num_false_calls += int(np.sum(~accounted))
+        for row, column in zip(rows, columns, strict=True):
+            if sizes[row] == 1:
+                self.position_errors[self.num_scenes, int(row)] = distance[row, column]
+        return np.isin(np.arange(len(flaws)), rows)
+
+    @property
+    def detection_rate(self) -> float:
+        return self.num_found / self.num_flaws if self.num_flaws else float("nan")
+
+    @property
+    def false_calls_per_scene(self) -> float:
+        return self.num_false_calls / self.num_scenes
+
+    def position_error(self, among: Container[tuple[int, int]] | None = None) -> float:
+        """The mean distance from a point flaw that was found to its indication."""
+        errors = [
+            error for key, error in self.position_errors.items() if among is None or key in among
+        ]
+        return float(np.mean(errors)) if errors else float("nan")
+
+    @property
+    def f1_score(self) -> float:
+        return 2 * self.num_found / max(self.num_found + self.num_flaws + self.num_false_calls, 1)

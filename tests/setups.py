@@ -1,0 +1,59 @@
+"""Small setups that between them use every feature of the model."""
+
+import numpy as np
+
+import keras_bclista as kb
+
+
+def random_setup(seed):
+    rng = np.random.default_rng(seed)
+    count = [1, 2, 3, 5, 7, 18][seed % 6]
+    pitch = rng.uniform(0.3e-3, 0.8e-3)
+    frequency, velocity = rng.uniform(3e6, 7e6), rng.uniform(3000, 6400)
+    rate = frequency * rng.uniform(3.2, 11)
+    z_start = rng.uniform(2e-3, 9e-3)
+    first_echo = 2 * z_start / velocity
+    return kb.Setup(
+        probe=kb.Probe(
+            num_elements=count,
+            pitch=pitch,
+            element_width=0.9 * pitch if seed % 2 else None,
+            dead_elements=(1,) if count > 3 and seed % 2 else (),
+        ),
+        pulse=kb.Pulse(
+            frequency=frequency, bandwidth=rng.uniform(0.4, 0.9), delay=rng.uniform(0, 0.3e-6)
+        ),
+        medium=kb.Medium(
+            velocity=velocity, beam_spread=seed % 3 == 1, attenuation=100.0 * (seed % 4 == 1)
+        ),
+        # Short recordings cut echoes off at both ends.
+        sampling=kb.Sampling(
+            rate=rate,
+            num_samples=int(rng.uniform(1.2e-6, 3e-6) * rate),
+            start_time=first_echo - rng.uniform(0, 0.8e-6),
+        ),
+        grid=kb.Grid(
+            x_start=rng.uniform(-3e-3, 0),
+            x_step=pitch * [1, 1 / 2, 1 / 3, 2, 1 / 2][seed % 5],
+            num_x=int(rng.integers(1, 12)),
+            z_start=z_start,
+            z_step=rng.uniform(0.2e-3, 0.5e-3),
+            num_z=int(rng.integers(1, 8)),
+        ),
+        quadrature=seed % 4 > 1,
+        missing_pairs=((0, 2), (4, 4)) if count == 7 else (),
+    )
+
+
+def small_probe(num_elements=12, quadrature=True, water_path=0.0):
+    """A contact or immersion probe on steel, with a quarter-wavelength grid."""
+    probe = kb.Probe(num_elements=num_elements, pitch=0.6e-3, element_width=0.5e-3)
+    top = water_path + 5e-3
+    return kb.Setup(
+        probe=probe,
+        pulse=kb.Pulse(frequency=5e6),
+        medium=kb.Medium(velocity=5900, beam_spread=True, water_path=water_path),
+        sampling=kb.Sampling(rate=25e6, num_samples=140, start_time=2 * water_path / 1480),
+        grid=kb.Grid.covering(probe, (-2.4e-3, 2.4e-3), (top, top + 4e-3), 0.3e-3),
+        quadrature=quadrature,
+    )
