@@ -21,7 +21,7 @@ from keras_bclista.physics import rays
 from keras_bclista.training import probes, scenes
 from keras_bclista.training.trainer import adam
 
-NUM_PROBES = 64
+NUM_PROBES = 40
 FLAWS_PER_PROBE = 128
 NOISE_IMAGES_PER_PROBE = 16
 BATCH_SIZE = 8

@@ -1,6 +1,7 @@
 """The paper's equations written out directly. Nothing here comes from the package."""
 
 import numpy as np
+from scipy import optimize
 
 
 def dense_matrix(setup):
@@ -57,3 +58,13 @@ def proximal_gradient(
 def relative_error(actual, expected):
     expected = np.asarray(expected, float).ravel()
     return np.linalg.norm(np.asarray(actual, float).ravel() - expected) / np.linalg.norm(expected)
+
+
+def refracted_time(lateral, depth, water_path, water_speed, speed):
+    """Fermat's principle, by a search over the point of entry."""
+
+    def microseconds(entry_mm):
+        in_water = np.hypot(entry_mm * 1e-3, water_path) / water_speed
+        return 1e6 * (in_water + np.hypot(lateral - entry_mm * 1e-3, depth - water_path) / speed)
+
+    return 1e-6 * optimize.minimize_scalar(microseconds, bracket=(-1, 1), tol=1e-10).fun

@@ -57,3 +57,11 @@ def small_probe(num_elements=12, quadrature=True, water_path=0.0):
         grid=kb.Grid.covering(probe, (-2.4e-3, 2.4e-3), (top, top + 4e-3), 0.3e-3),
         quadrature=quadrature,
     )
+
+
+def nudged(model):
+    """`model` with its learned values moved, as training would, so that none is at its default."""
+    rng = np.random.default_rng(0)
+    for weight in model.trainable_weights:
+        weight.assign_add(0.03 * rng.standard_normal(weight.shape))
+    return model

@@ -78,4 +78,5 @@ def _explain(error: Exception) -> str:
         return "out of memory; use a smaller region, larger pixels or a smaller batch"
     if isinstance(error, OSError):
         return f"{error}; check the path, its permissions and the free space"
-    return f"unexpected {type(error).__name__}: {str(error)[:200]}; set BCLISTA_DEBUG=1 for the traceback"
+    detail = f"{type(error).__name__}: {str(error)[:200]}"
+    return f"unexpected {detail}; set BCLISTA_DEBUG=1 for the traceback"

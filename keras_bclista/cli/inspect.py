@@ -20,9 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
         return
     obstacles, warnings = description.pop("obstacles"), description.pop("warnings")
     for key, value in description.items():
-        print(
-            f"{key:22} {'not given' if value is None else f'{value:g}' if isinstance(value, float) else value}"
-        )
+        print(f"{key:22} {terminal.readable(value, 6)}")
     for obstacle in obstacles:
         print(f"cannot be imaged: {obstacle}")
     for warning in warnings:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from keras_bclista.io.capture import Capture
     from keras_bclista.physics.setup import Setup
 
+SETUP_SOURCES = "paper:N, demo, a setup's JSON, a result's report.json, or a capture file"
 _MEASUREMENT = {
     "pitch_mm": "distance between element centres",
     "sampling_mhz": "sampling rate",
@@ -18,7 +19,7 @@ _MEASUREMENT = {
     "start_us": "time of the first sample (default: 0)",
     "delay_us": "how late an echo's centre arrives (default: 0)",
     "element_width_mm": "element width (default: 0.85 of the pitch)",
-    "bandwidth": "-6 dB width over the frequency, such as 0.6; fixes the pulse instead of measuring it",
+    "bandwidth": "-6 dB width over the frequency, such as 0.6; the pulse is then not measured",
     "water_path_mm": "for immersion, from the array to the flat surface",
     "couplant_velocity": "speed in the water path, in m/s (default: 1480)",
     "attenuation_db_per_mm": "loss per mm of path in the specimen (default: 0)",
@@ -97,7 +98,7 @@ def add_setup(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--setup",
         metavar="SETUP",
-        help=f"paper:N, demo, a setup's JSON, a result's report.json, or a capture file (default: {default})",
+        help=f"{SETUP_SOURCES} (default: {default})",
     )
     add_capture(parser)
     add_region(parser)
@@ -120,8 +121,9 @@ def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
 
 def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
     from keras_bclista.errors import InputError
+    from keras_bclista.inspection.choices import Options
     from keras_bclista.inspection.sources import named_setup
-    from keras_bclista.inspection.survey import Options, reference_frame, survey
+    from keras_bclista.inspection.survey import reference_frame, survey
 
     wanted = Options(**region(arguments))
     named = named_setup(source) if source else None

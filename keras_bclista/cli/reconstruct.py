@@ -67,10 +67,7 @@ def image(capture: "Capture", folder: Path, **settings: Any) -> None:
     report = result.report
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]
-        numbers = value if isinstance(value, list) else [value]
-        print(
-            f"{name:20} {value if isinstance(value, str) else ', '.join(f'{n:.4g}' for n in numbers)} ({source})"
-        )
+        print(f"{name:20} {terminal.readable(value, 5)} ({source})")
     wall = report["wall_depth_mm"]
     print(f"{'back wall':20} {f'at {wall:.2f} mm' if wall else 'none found'}")
     print(f"{'fit explains':20} {report['explained']:.0%} of the echo energy in the region")

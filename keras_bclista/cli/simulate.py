@@ -74,11 +74,10 @@ def run(arguments: argparse.Namespace) -> None:
     with terminal.progress("Simulating"):
         specimen.save(arguments.out)
     print("Flaws (x mm, z mm, dB):", *(tuple(flaw) for flaw in flaws))
-    print(
-        f"Wrote {arguments.out}: {arguments.frames} x {setup.fmc_shape} as (time, receiver, transmitter)"
-    )
+    print(f"Wrote {arguments.out}: frames of {setup.fmc_shape} as (time, rx, tx)")
     if arguments.out.suffix == ".npy":
         print(
-            f"Read it with --pitch-mm {1e3 * setup.probe.pitch:g} --sampling-mhz {1e-6 * setup.sampling.rate:g} "
+            f"Read it with --pitch-mm {1e3 * setup.probe.pitch:g} "
+            f"--sampling-mhz {1e-6 * setup.sampling.rate:g} "
             f"--velocity {setup.medium.velocity:g} --start-us {1e6 * setup.sampling.start_time:g}"
         )

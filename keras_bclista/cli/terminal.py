@@ -47,7 +47,7 @@ def _native_stderr_silenced() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(task: str) -> Iterator[Callable[..., None]]:
-    """Yields `update(done, total, detail="")`: a bar on a terminal, and occasional lines in a log."""
+    """Yields `update(done, total, detail="")`: a bar on a terminal, a few lines in a log."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
     last_line = time.monotonic()
@@ -65,6 +65,14 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
                 last_line = time.monotonic()
 
         yield update
+
+
+def readable(value: object, digits: int) -> str:
+    if isinstance(value, list):
+        return ", ".join(readable(item, digits) for item in value)
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return "not given" if value is None else str(value)
 
 
 def warn(text: str) -> None:

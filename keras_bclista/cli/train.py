@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from keras_bclista import files
 from keras_bclista.cli import options, terminal
@@ -13,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="SETUP",
-        help="paper:N, demo, a setup's JSON, a result's report.json, or a capture file",
+        help=options.SETUP_SOURCES,
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     network = parser.add_argument_group("network")
@@ -58,7 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
     setup = options.setup(arguments, arguments.source)
     assert setup
     given = {key: value for key, value in vars(arguments).items() if value is not None}
-    network = {key: given[key] for key in ("variant", "num_layers", "train") if key in given}
+    network: dict[str, Any] = {
+        key: given[key] for key in ("variant", "num_layers", "train") if key in given
+    }
     with terminal.progress("Training") as update:
         import keras
 
@@ -70,13 +73,16 @@ def run(arguments: argparse.Namespace) -> None:
             start = zoo.load_solver(arguments.start_from)
             if network or not isinstance(start, BCLISTA):
                 raise InputError(
-                    "--start-from needs a BC-LISTA, and takes --variant, --layers and --train from it"
+                    "--start-from needs a BC-LISTA, and no --variant, --layers or --train"
                 )
             same = start.setup == setup and arguments.engine in ("auto", start.engine)
             model = start if same else start.bound_to(setup, arguments.engine)
         else:
-            defaults = {"variant": "gated" if setup.quadrature else "plus", "num_layers": 10}
-            model = BCLISTA(setup, engine=arguments.engine, **{**defaults, **network})
+            defaults: dict[str, Any] = {
+                "variant": "gated" if setup.quadrature else "plus",
+                "num_layers": 10,
+            }
+            model = BCLISTA(setup, engine=arguments.engine, **(defaults | network))
         plan = Plan(
             **{field.name: given[field.name] for field in fields(Plan) if field.name in given}
         )

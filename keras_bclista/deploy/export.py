@@ -35,7 +35,7 @@ def export_model(
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
     if not isinstance(model, SetupModel):
         raise InputError(
-            f"export_model takes this package's models, not a {type(model).__name__}; use model.export"
+            f"export_model takes this package's models; call export on a {type(model).__name__}"
         )
     near = files.require_writable(destination, folder=format != "onnx")
     if format == "saved_model" and near == destination:
@@ -102,7 +102,8 @@ def _check(model: SetupModel, written: Path, sample: np.ndarray) -> None:
     error_size = np.linalg.norm(actual - expected) if actual.shape == expected.shape else np.inf
     if not error_size <= _TOLERANCE * np.linalg.norm(expected):
         raise InputError(
-            f"the export differs from the Keras model by {error_size / np.linalg.norm(expected):.1e}, "
+            f"the export differs from the Keras model by "
+            f"{error_size / np.linalg.norm(expected):.1e}, "
             "so nothing was written; check the weights for NaN, or try another format"
         )
 

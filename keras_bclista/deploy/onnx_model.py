@@ -45,7 +45,7 @@ def write_onnx(model: SetupModel, path: Path) -> None:
     graph = proto.graph
     del graph.input[1:]
     for port, name in [(graph.input[0], model.input_name), (graph.output[0], model.output_name)]:
-        shape = ["batch", *model.frame_shape(name)]
+        shape: list[str | int] = ["batch", *model.frame_shape(name)]
         port.CopyFrom(onnx.helper.make_tensor_value_info(port.name, onnx.TensorProto.FLOAT, shape))
     total = sum(4 * weight.value.shape.num_elements() for weight in weights.values())
     data_path = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.data")

@@ -9,7 +9,8 @@ import numpy as np
 from keras_bclista import zoo
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey import Notes, Options, Survey, survey
+from keras_bclista.inspection.choices import Notes, Options
+from keras_bclista.inspection.survey import Survey, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.engines import choose_engine
 from keras_bclista.layers.engines.arrays import EchoOperator

@@ -55,7 +55,7 @@ def missed_by_fit(
     for peak in candidates:
         pixel = peaks.nearest_pixel(setup, peak)
         left = np.linalg.norm(residual[pixel])
-        stays = left > _UNEXPLAINED_SHARE * max(np.linalg.norm(image[pixel]), peak.amplitude / 2)
+        stays = left > _UNEXPLAINED_SHARE * max(math.hypot(*image[pixel]), peak.amplitude / 2)
         if stays and all(math.dist(peak[:2], other[:2]) > reach for other in found):
             missed.append(peak)
     return missed

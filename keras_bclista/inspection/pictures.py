@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
-from scipy import ndimage
 
-from keras_bclista.inspection.indications import SPARSE, TFM_ONLY, Indication
+from keras_bclista.imaging.peaks import Peak
+from keras_bclista.inspection.indications import SPARSE, TFM_ONLY, Indication, near
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
@@ -64,28 +64,26 @@ def frame_picture(
     indications: list[Indication],
     report: dict[str, Any],
 ) -> Figure:
-    """The TFM envelope beside the sparse image, on one scale, with the list underneath."""
+    """The TFM envelope beside the sparse image, with the list underneath."""
     grid, wall = setup.grid, report["frames"][frame]["wall"]
     listed = [indication for indication in indications if indication.frame == frame]
-    reference = listed[0].amplitude if listed else float(tfm.max())
     strength = np.linalg.norm(reflectivity, axis=-1) * rays.sensitivity(setup)
-    # A reflector between pixels is shared by up to four; their sum is its amplitude.
-    strength = 4 * ndimage.uniform_filter(strength, 2, mode="constant")
+    model = Path(report["settings"]["model"]["value"]).name
+    images = {"TFM envelope": tfm, f"Sparse image ({model})": strength}
+    indicated = near([Peak(1e-3 * row.x_mm, 1e-3 * row.z_mm, 0) for row in listed], setup)[..., 0]
 
-    shape = float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
+    height = 5.5 * float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
     footer = _footer(listed, report)
     footer_height = 0.17 * max(text.count("\n") + 1 for text in footer)
-    figure = Figure(figsize=(13, 5.5 * shape + 1.7 + footer_height), dpi=120, layout="constrained")
-    upper, lower = figure.subfigures(2, 1, height_ratios=[5.5 * shape + 1.3, footer_height + 0.1])
+    figure = Figure(figsize=(13, height + 1.7 + footer_height), dpi=120, layout="constrained")
+    rows = figure.add_gridspec(2, height_ratios=[height + 1.3, footer_height + 0.1])
+    upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     panels = upper.subplots(1, 2, sharex=True, sharey=True)
-    model = Path(report["settings"]["model"]["value"]).name
-    for axes, image, name in zip(
-        panels, (tfm, strength), ("TFM envelope", f"Sparse image ({model})"), strict=True
-    ):
-        steps = (1e3 * grid.x_step, 1e3 * grid.z_step)
-        corner = 0.5 if image is strength else 0  # each sum belongs where its four pixels meet
-        x, z = 1e3 * grid.x - corner * steps[0], 1e3 * grid.z - corner * steps[1]
-        shown = _show(axes, _decibels(image, reference), x, z, steps)
+    for axes, (name, image) in zip(panels, images.items(), strict=True):
+        decibels = _decibels(image, image[indicated].max(initial=0) or tfm.max())
+        shown = _show(
+            axes, decibels, 1e3 * grid.x, 1e3 * grid.z, (1e3 * grid.x_step, 1e3 * grid.z_step)
+        )
         axes.set_title(name, parse_math=False)
         axes.set_xlabel("x (mm)")
         if wall:
@@ -93,15 +91,16 @@ def frame_picture(
             axes.plot(1e3 * grid.x, wall["depth_mm"] + slope * 1e3 * grid.x, **_WALL)
     panels[0].set_ylabel("depth z (mm)")
     _mark(panels, listed)
-    scale = "strongest indication" if listed else "largest TFM value"
+    scale = "brightest indication" if listed else "largest TFM value"
     upper.colorbar(shown, ax=panels, label=f"dB relative to the {scale}", shrink=0.9)
-    keys = [
-        Line2D([], [], **_HOLLOW, **_MARKS[kind])
-        for kind in _MARKS
-        if any(row.found_by == kind for row in listed)
-    ]
+
+    kinds = {row.found_by for row in listed}
+    keys = [Line2D([], [], **_HOLLOW, **style) for kind, style in _MARKS.items() if kind in kinds]
     if wall:
-        keys.append(Line2D([], [], **_WALL, label=f"back wall at {wall['depth_mm']:.1f} mm"))
+        outside = ", below this region" * bool(wall["depth_mm"] > 1e3 * grid.z[-1])
+        keys.append(
+            Line2D([], [], **_WALL, label=f"back wall at {wall['depth_mm']:.1f} mm{outside}")
+        )
     if keys:
         upper.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
     for left, text, colour in zip((0.05, 0.5), footer, ("black", "#a33000"), strict=True):
@@ -117,7 +116,7 @@ def _mark(panels: Any, listed: list[Indication]) -> None:
     for number, row in enumerate(listed, 1):
         style = _MARKS[row.found_by]
         for axes in panels if row.found_by == TFM_ONLY else panels[1:]:
-            axes.plot(row.x_mm, row.z_mm, **_HOLLOW, **style, markersize=12, markeredgewidth=0.8)
+            axes.plot(row.x_mm, row.z_mm, **_HOLLOW, **style, markersize=13, markeredgewidth=0.8)
         if number <= _MOST_NUMBERED:
             # Labels point away from the nearest neighbour, so that a close pair's do not collide.
             others = [other for other in listed if other is not row] or [row]
@@ -128,7 +127,7 @@ def _mark(panels: Any, listed: list[Indication]) -> None:
             panels[1].annotate(
                 str(number),
                 (row.x_mm, row.z_mm),
-                (13 * side, 0),
+                (14 * side, 0),
                 textcoords="offset points",
                 color=style["markeredgecolor"],
                 ha="center",

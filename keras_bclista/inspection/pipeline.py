@@ -12,10 +12,11 @@ from keras_bclista.errors import InputError
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection import report
 from keras_bclista.inspection.binding import ModelChoice, bind
+from keras_bclista.inspection.choices import Options
 from keras_bclista.inspection.imager import Frame, Imager
 from keras_bclista.inspection.indications import Indication
 from keras_bclista.inspection.result import FrameStore, Result
-from keras_bclista.inspection.survey import Options, reference_frame
+from keras_bclista.inspection.survey import reference_frame
 from keras_bclista.io.capture import Capture
 
 _BATCH_BYTES = 32 * 2**20

@@ -1,66 +1,26 @@
 """Chooses a `Setup` for a capture, and records where each choice came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pydantic
 
-from keras_bclista import memory
 from keras_bclista.errors import InputError
 from keras_bclista.inspection import traces
+from keras_bclista.inspection.choices import Notes, Options
+from keras_bclista.inspection.region import check_region, choose_grid
 from keras_bclista.inspection.spectrum import dominant_frequency, measure_pulse
-from keras_bclista.inspection.wall import Wall, deepest_recorded, find_wall, gate
+from keras_bclista.inspection.wall import Wall, find_wall, gate
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import flag
-from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Grid, Medium, Probe, Pulse, Sampling, Setup, explain
 
-MAX_PIXELS = 2_000_000
 _REQUIRED = ("pitch_mm", "sampling_mhz", "velocity")
 _DEFAULTS = {"start_us": 0.0, "delay_us": 0.0, "water_path_mm": 0.0, "attenuation_db_per_mm": 0.0}
-_PIXEL_WAVELENGTHS = 0.25
 _ELEMENT_FILL = 0.85
 _MOST_SPEED_CORRECTION = 0.15
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user asks for. Whatever is None is chosen from the data."""
-
-    x_range_mm: tuple[float, float] | None = None
-    z_range_mm: tuple[float, float] | None = None
-    pixel_mm: float | None = None
-    thickness_mm: float | None = None
-    calibrate: Literal["velocity", "delay"] = "velocity"
-    find_wall: bool = True
-
-    def __post_init__(self) -> None:
-        for name, limits in [("--x-range", self.x_range_mm), ("--z-range", self.z_range_mm)]:
-            if limits is not None and not (len(limits) == 2 and -1e5 < limits[0] < limits[1] < 1e5):
-                raise InputError(
-                    f"{name} needs two finite values in mm, the smaller first; got {limits}"
-                )
-        for name, length in [("--pixel-mm", self.pixel_mm), ("--thickness-mm", self.thickness_mm)]:
-            if length is not None and not 1e-3 <= length < 1e4:
-                raise InputError(f"{name} must be a length in mm above 0.001, not {length}")
-        if self.calibrate not in ("velocity", "delay"):
-            raise InputError(f"--calibrate must be velocity or delay, not {self.calibrate!r}")
-
-
-@dataclass
-class Notes:
-    """Every setting with its origin, and what the user should be told."""
-
-    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-
-    def record(self, name: str, value: Any, source: str) -> None:
-        self.settings[name] = {
-            "value": np.round(value, 6).tolist() if not isinstance(value, str) else value,
-            "source": source,
-        }
 
 
 @dataclass(frozen=True)
@@ -132,13 +92,13 @@ def survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
             setup = _calibrated(setup, wall, options, notes)
             dead_zone = traces.dead_zone(fmc, setup)
             wall = find_wall(fmc, setup, dead_zone)
-        setup = setup.replace(grid=_grid(setup, dead_zone, wall, options, Notes()))
+        setup = setup.replace(grid=choose_grid(setup, dead_zone, wall, options, Notes()))
         setup = _with_measured_pulse(setup, capture, fmc, wall, notes)
-        setup = setup.replace(grid=_grid(setup, dead_zone, wall, options, notes))
+        setup = setup.replace(grid=choose_grid(setup, dead_zone, wall, options, notes))
     except pydantic.ValidationError as error:
         raise InputError(f"the settings do not fit together: {explain(error)}") from None
     notes.record("dead_zone_mm", 1e3 * dead_zone, "data")
-    _check_region(setup, dead_zone, notes)
+    check_region(setup, dead_zone, notes)
     return Survey(setup, dead_zone, wall, notes)
 
 
@@ -227,80 +187,3 @@ def _with_measured_pulse(
     notes.record("pulse_frequency_mhz", 1e-6 * pulse.frequency, source)
     notes.record("pulse_bandwidth", pulse.bandwidth, source)
     return setup.replace(pulse=pulse)
-
-
-def _grid(
-    setup: Setup, dead_zone: float, wall: Wall | None, options: Options, notes: Notes
-) -> Grid:
-    surface, deepest = setup.medium.water_path, deepest_recorded(setup)
-    pixel = 1e-3 * options.pixel_mm if options.pixel_mm else _PIXEL_WAVELENGTHS * setup.wavelength
-    if options.z_range_mm:
-        top, bottom = 1e-3 * np.array(options.z_range_mm)
-        if bottom <= surface + pixel:
-            raise InputError(
-                f"--z-range ends above the specimen, which starts at z = {1e3 * surface:g} mm"
-            )
-        top = top if top > surface + pixel / 10 else surface + pixel
-    else:
-        top, bottom = (
-            dead_zone,
-            min(wall.depth + 2 * setup.wavelength, deepest) if wall else deepest,
-        )
-        if bottom <= top:
-            raise InputError(
-                "the recording ends before any echo from the specimen could arrive; "
-                "check --start-us, --sampling-mhz and --water-path-mm"
-            )
-    # Beyond the aperture, as far as about 15 degrees from its ends.
-    half_width = setup.probe.aperture / 2 + max((bottom - surface) / 4, 2 * setup.wavelength)
-    left, right = (
-        1e-3 * np.array(options.x_range_mm) if options.x_range_mm else (-half_width, half_width)
-    )
-    grid = Grid.covering(setup.probe, (left, right), (top, bottom), pixel)
-    if options.z_range_mm and top >= deepest:
-        raise _out_of_reach(setup)
-    if grid.num_x * grid.num_z > MAX_PIXELS:
-        raise InputError(
-            f"the region has {grid.num_z:,} x {grid.num_x:,} pixels, over the memory limit of "
-            f"{MAX_PIXELS:,}; narrow --x-range and --z-range, or raise --pixel-mm"
-        )
-    delay_tables = 40 * setup.probe.num_elements * grid.num_x * grid.num_z
-    memory.require_memory(delay_tables, "the region", "narrow --x-range and --z-range")
-    chosen_depths = "dead zone to " + ("back wall" if wall else "end of recording")
-    notes.record("x_range_mm", 1e3 * grid.x[[0, -1]], "flag" if options.x_range_mm else "aperture")
-    notes.record(
-        "z_range_mm", 1e3 * grid.z[[0, -1]], "flag" if options.z_range_mm else chosen_depths
-    )
-    notes.record(
-        "pixel_mm",
-        [1e3 * grid.x_step, 1e3 * grid.z_step],
-        "flag" if options.pixel_mm else "wavelength",
-    )
-    return grid
-
-
-def _out_of_reach(setup: Setup) -> InputError:
-    deepest = deepest_recorded(setup)
-    duration = setup.sampling.num_samples / setup.sampling.rate
-    shallowest = max(deepest - duration * setup.medium.velocity / 2, 0)
-    return InputError(
-        f"the recording does not reach the region: it covers {1e3 * shallowest:.1f} to "
-        f"{1e3 * deepest:.1f} mm under the array; change --z-range or --x-range, or check --start-us"
-    )
-
-
-def _check_region(setup: Setup, dead_zone: float, notes: Notes) -> None:
-    coarse = setup.grid.replace(
-        num_z=min(setup.grid.num_z, 64), z_step=setup.grid.z_step * max(setup.grid.num_z / 64, 1)
-    )
-    unheard = float(np.mean(rays.recorded_share(setup.replace(grid=coarse)) == 0))
-    if unheard > 0.9:
-        raise _out_of_reach(setup)
-    if unheard > 0.02:
-        notes.warnings.append(
-            f"the recording does not reach {unheard:.0%} of the region; flaws there cannot show"
-        )
-    if setup.grid.z_start < dead_zone - setup.wavelength:
-        notes.warnings.append(
-            f"above z = {1e3 * dead_zone:.1f} mm the region is in the dead zone, and is unreliable"
-        )

@@ -52,7 +52,7 @@ def complaint(key: str, value: Any) -> str | None:
         hint = f"did you mean {guesses[0]}?" if guesses else f"the keys are {', '.join(KEYS)}"
         return f"unknown key {key!r} ({hint})"
     if key == "dead_elements":
-        numbers = value if isinstance(value, list | tuple | np.ndarray) else [None]
+        numbers = value if isinstance(value, list | tuple | np.ndarray) else [0]
         if all(_is_number(number) and number >= 1 and number % 1 == 0 for number in numbers):
             return None
         return f"dead_elements must be a list of element numbers counted from 1, not {value!r}"

@@ -148,7 +148,7 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
 
 
 def _tiles(arrival: np.ndarray, bank: FilterBank, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Pack points into tiles that fit one window per slice: (tile, slot) points, and which count."""
+    """Pack points into tiles that fit one window per slice: (tile, slot) points and a mask."""
     # Points with a like delay and a like change of delay over the slices belong together.
     moveout = (arrival[:, -1] - arrival[:, 0]) // (1.5 * bank.spread)
     order = np.lexsort((arrival.mean(axis=1), moveout))

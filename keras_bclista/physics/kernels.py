@@ -47,7 +47,7 @@ def slice_kernel(setup: Setup, slice_index: int) -> np.ndarray:
 def samples_around(
     setup: Setup, arrival: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sample numbers within `reach` of each arrival, on a new last axis, and which of them exist."""
+    """Sample numbers within `reach` of each arrival, on a new last axis, and which exist."""
     half = math.ceil(reach * setup.sampling.rate)
     nearest = np.rint(arrival * setup.sampling.rate).astype(int)
     samples = nearest[..., None] + np.arange(-half, half + 1)

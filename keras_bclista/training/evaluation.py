@@ -1,14 +1,12 @@
 """Models, BC-FISTA and TFM on the same unseen scenes, each baseline at its best settings."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from keras_bclista.errors import InputError
 from keras_bclista.imaging import peaks
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, Peak
 from keras_bclista.imaging.tfm import TFM
@@ -27,6 +25,8 @@ _TUNING_SCENES = 48
 _REGULARIZATIONS = (0.001, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2)
 _RANGES_DB = (6.0, 9.0, 12.0, 15.0, 18.0, 22.0, 26.0, DYNAMIC_RANGE_DB)
 _BATCH_BYTES = 2**28
+
+Progress = Callable[[int, int], None]
 
 
 @dataclass
@@ -74,6 +74,63 @@ def sparse_indications(
     ]
 
 
+@dataclass(frozen=True)
+class _Sample:
+    """Scenes with all that the methods need of their captures, which are too large to keep."""
+
+    scenes: list[Scene]
+    truth: np.ndarray
+    backprojections: np.ndarray
+    tfm_peaks: list[list[Peak]]
+    maps: dict[str, np.ndarray]  # from the models that need the captures themselves
+
+    @classmethod
+    def draw(
+        cls,
+        data: SyntheticDataset,
+        operator: EchoOperator,
+        models: Mapping[str, Solver],
+        progress: Progress | None = None,
+    ) -> "_Sample":
+        tfm, solvers = TFM(data.setup), {name: on_arrays(model) for name, model in models.items()}
+        scenes, truth, images, tfm_peaks = [], [], [], []
+        maps: dict[str, list[np.ndarray]] = {name: [] for name in models}
+        for index in range(len(data)):
+            fmc, true_maps, drawn = data.batch(index)
+            scenes += drawn
+            truth.append(true_maps)
+            images.append(operator.backproject(fmc))
+            tfm_peaks += [peaks.envelope_peaks(tfm(frame), data.setup) for frame in fmc]
+            for name, solve in solvers.items():
+                maps[name].append(solve(fmc, images[-1]))
+            if progress:
+                progress(len(scenes), data.scenes_per_epoch)
+        joined = {name: np.concatenate(parts) for name, parts in maps.items()}
+        return cls(scenes, np.concatenate(truth), np.concatenate(images), tfm_peaks, joined)
+
+    def solved_by(self, solve: Callable[[Any], Any]) -> np.ndarray:
+        run = compiled(lambda image: solve({"backprojection": image}), self.truth.shape[1:])
+        return np.concatenate([run(self.backprojections[part]) for part in self._parts()])
+
+    def score(self, methods: list[Method], operator: EchoOperator, maps: np.ndarray | None) -> None:
+        """Count one set of maps, or TFM for None, for methods that differ only in their range."""
+        found = self.tfm_peaks
+        if maps is not None:
+            found = [
+                frame
+                for part in self._parts()
+                for frame in sparse_indications(operator, self.backprojections[part], maps[part])
+            ]
+        for method in methods:
+            method.add(self.scenes, found, self.truth, maps)
+
+    def _parts(self) -> list[slice]:
+        return [
+            slice(start, start + _TUNING_SCENES)
+            for start in range(0, len(self.scenes), _TUNING_SCENES)
+        ]
+
+
 def evaluate(
     models: Mapping[str, Solver],
     setup: Setup,
@@ -82,77 +139,53 @@ def evaluate(
     fista_iterations: int = 100,
     snr_db: float | None = None,
     seed: int = 0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> list[dict[str, Any]]:
-    """One row of figures for TFM, for tuned BC-FISTA and for each model."""
-    if others := [name for name, model in models.items() if model.setup != setup]:
-        raise InputError(
-            f"{', '.join(others)} belongs to another setup; compare models of one setup"
-        )
+    """One row of figures for TFM, for tuned BC-FISTA and for each model, all of one `setup`."""
     batch_size = int(np.clip(_BATCH_BYTES // (4 * np.prod(setup.fmc_shape)), 1, 16))
     dataset = functools.partial(
         SyntheticDataset, setup, scenes, batch_size=batch_size, snr_db=snr_db
     )
     data = dataset(scenes_per_epoch=num_scenes, seed=_TEST_SEED + seed)
     fista = BCFISTA(setup, fista_iterations)
-    operator, tfm = EchoOperator(fista.operator), TFM(setup)
-
-    @functools.cache
-    def fista_with(regularization: float) -> Callable[[np.ndarray], np.ndarray]:
-        return compiled(
-            lambda image: fista.solve({"backprojection": image}, regularization), setup.map_shape
-        )
-
-    def batches(source: SyntheticDataset) -> Iterator[tuple[Any, ...]]:
-        for index in range(len(source)):
-            fmc, truth, drawn = source.batch(index)
-            envelope_peaks = [peaks.envelope_peaks(tfm(frame), setup) for frame in fmc]
-            yield fmc, truth, drawn, operator.backproject(fmc), envelope_peaks
+    operator = EchoOperator(fista.operator)
 
     def method(name: str, *settings: Any) -> Method:
         return Method(name, Tally(setup.wavelength), *settings)
 
-    # Both baselines are tuned on scenes of their own: lambda, and how far down to report.
-    tfm_trials = [method("TFM", span) for span in _RANGES_DB]
-    fista_name = f"BC-FISTA, {fista_iterations} steps"
-    fista_trials = {
-        weight: [method(fista_name, span, weight) for span in _RANGES_DB]
-        for weight in _REGULARIZATIONS
-    }
-    tuning = [
-        batch[1:]
-        for batch in batches(dataset(scenes_per_epoch=_TUNING_SCENES, seed=_TUNING_SEED + seed))
-    ]
-    truth, images = (np.concatenate([batch[part] for batch in tuning]) for part in (0, 2))
-    drawn, envelope_peaks = ([item for batch in tuning for item in batch[part]] for part in (1, 3))
-    for trial in tfm_trials:
-        trial.add(drawn, envelope_peaks, truth, None)
-    for weight, trials in fista_trials.items():
-        maps = fista_with(weight)(images)
-        found = sparse_indications(operator, images, maps)
-        for trial in trials:
-            trial.add(drawn, found, truth, maps)
+    def fista_maps(sample: _Sample, regularization: float | None) -> np.ndarray:
+        return sample.solved_by(functools.partial(fista.solve, regularization=regularization))
 
     def merit(trial: Method) -> tuple[float, float]:
         by_error = data.scenes == "paper" and trial.regularization
         return (-trial.nmse_db()[1] if by_error else 0.0), trial.tally.f1_score
 
-    best = [
-        max(trials, key=merit) for trials in (tfm_trials, itertools.chain(*fista_trials.values()))
-    ]
-    tfm_row, fista_row = (
-        method(trial.name, trial.dynamic_range_db, trial.regularization) for trial in best
+    # Both baselines are tuned on scenes of their own: lambda, and how far down to report.
+    tuning = _Sample.draw(
+        dataset(scenes_per_epoch=_TUNING_SCENES, seed=_TUNING_SEED + seed), operator, {}
     )
-    solvers = [(fista_row, lambda _, image: fista_with(fista_row.regularization)(image))]
-    solvers += [(method(name), on_arrays(model)) for name, model in models.items()]
-    for fmc, truth, drawn, images, envelope_peaks in batches(data):
-        tfm_row.add(drawn, envelope_peaks, truth, None)
-        for row, solve in solvers:
-            maps = solve(fmc, images)
-            row.add(drawn, sparse_indications(operator, images, maps), truth, maps)
-        if progress:
-            progress(tfm_row.tally.num_scenes, num_scenes)
-    rows = [tfm_row, *(row for row, _ in solvers)]
+    tfm_trials, fista_trials = [method("TFM", span) for span in _RANGES_DB], []
+    tuning.score(tfm_trials, operator, None)
+    for weight in _REGULARIZATIONS:
+        trials = [
+            method(f"BC-FISTA, {fista_iterations} steps", span, weight) for span in _RANGES_DB
+        ]
+        tuning.score(trials, operator, fista_maps(tuning, weight))
+        fista_trials += trials
+    best = [max(trials, key=merit) for trials in (tfm_trials, fista_trials)]
+    rows = [method(trial.name, trial.dynamic_range_db, trial.regularization) for trial in best]
+
+    need_captures = {
+        name: model for name, model in models.items() if not model.takes_backprojection
+    }
+    test = _Sample.draw(data, operator, need_captures, progress)
+    test.score(rows[:1], operator, None)
+    test.score(rows[1:], operator, fista_maps(test, rows[1].regularization))
+    for name, model in models.items():
+        rows.append(method(name))
+        test.score(
+            rows[-1:], operator, test.maps[name] if name in test.maps else test.solved_by(model)
+        )
     shared = set.intersection(*(set(row.tally.position_errors) for row in rows[1:]))
     return [_figures(row, shared) for row in rows]
 

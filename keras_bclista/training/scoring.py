@@ -37,7 +37,7 @@ class Tally:
         rows, columns = rows[near[rows, columns]], columns[near[rows, columns]]
 
         # A crack may rightly show as several indications, and has no single position.
-        accounted = near[sizes > 1].any(axis=0)
+        accounted = np.array(near[sizes > 1].any(axis=0))
         accounted[columns] = True
         self.num_scenes += 1
         self.num_flaws += len(flaws)

@@ -70,8 +70,8 @@ class FactoredEngine(Engine):
         pairs = np.concatenate([group.pair_numbers.ravel() for group in self.groups])
         places = np.full(count**2, len(pairs))  # past the traces, where `forward` puts zeros
         places[pairs[pairs >= 0]] = np.flatnonzero(pairs >= 0)
-        places = places.reshape(count, count)
-        self.places = self.add_table("places", np.minimum(places, places.T).ravel())
+        square = places.reshape(count, count)
+        self.places = self.add_table("places", np.minimum(square, square.T).ravel())
         self.build()
 
     def forward(self, maps: Tensor) -> Tensor:

@@ -1,0 +1,172 @@
+"""How `bclista_universal` sees, beside TFM: weak flaws, noise alone, close pairs, wrong settings.
+
+Prints the tables of docs/zoo.md.
+"""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+import keras_bclista as kb
+from keras_bclista.imaging import peaks
+from keras_bclista.models.solver import exact_operator, on_arrays
+from keras_bclista.training import scenes
+from keras_bclista.training.evaluation import sparse_indications
+from keras_bclista.training.scoring import Tally
+
+PROBES = sorted(Path(__file__).with_name("probes").glob("*.json"))
+METHODS = ("TFM", "bclista_universal")
+# TFM's side lobes are peaks too, so it cannot report as far down. `bclista evaluate` tunes this.
+TFM_RANGE_DB = 22
+
+
+class Bench:
+    def __init__(self, path: Path, preset: str) -> None:
+        self.setup = kb.Setup.from_json(path.read_text())
+        model = kb.from_preset(preset, self.setup)
+        self.operator, self.solve, self.tfm = (
+            exact_operator(model),
+            on_arrays(model),
+            kb.TFM(self.setup),
+        )
+        self.rng = np.random.default_rng(2**35)
+
+    def indications(self, captures: Iterable[np.ndarray], snr_db: float) -> dict[str, list]:
+        level, images, by_tfm = scenes.image_noise_level(self.setup, snr_db), [], []
+        for clean in captures:
+            fmc = clean + level * self.rng.standard_normal(self.setup.fmc_shape, np.float32)
+            images.append(self.operator.backproject(fmc[None])[0])
+            by_tfm.append(peaks.envelope_peaks(self.tfm(fmc), self.setup, TFM_RANGE_DB))
+        by_model = sparse_indications(
+            self.operator, np.array(images), self.solve(None, np.array(images))
+        )
+        return dict(zip(METHODS, (by_tfm, by_model), strict=True))
+
+    def score(self, drawn: list[scenes.Scene], snr_db: float) -> dict[str, tuple[Tally, list]]:
+        found = self.indications((scene.capture(self.setup) for scene in drawn), snr_db)
+        tallies = {method: Tally(self.setup.wavelength) for method in METHODS}
+        return {
+            method: (tally, [tally.add(*pair) for pair in zip(drawn, found[method], strict=True)])
+            for method, tally in tallies.items()
+        }
+
+    def points(self, x: np.ndarray, z: np.ndarray, levels_db: list[float]) -> scenes.Scene:
+        strength = 10 ** (np.array(levels_db) / 20) * np.exp(2j * np.pi * self.rng.random(len(x)))
+        return scenes.Scene(x, z, strength, np.arange(len(x)))
+
+    def isolated(self, levels_db: list[float]) -> scenes.Scene:
+        """Points anywhere on the grid, at least four wavelengths apart."""
+        while True:
+            x, z = (
+                self.rng.uniform(*axis[[0, -1]], len(levels_db))
+                for axis in (self.setup.grid.x, self.setup.grid.z)
+            )
+            apart = np.hypot(x[:, None] - x, z[:, None] - z)[np.triu_indices(len(x), 1)]
+            if apart.min() >= 4 * self.setup.wavelength:
+                return self.points(x, z, levels_db)
+
+
+def table(header: list[str], rows: Iterable[list[str]]) -> None:
+    for line in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(line)} |", flush=True)
+    print()
+
+
+def weak_and_empty(bench: Bench, count: int) -> list[str]:
+    drawn = [
+        scenes.with_model_errors(bench.isolated([0, -20]), bench.setup, bench.rng)
+        for _ in range(count)
+    ]
+    weak = bench.score(drawn, snr_db=40)
+    empty = bench.indications([0.0] * count, snr_db=0)
+    return [f"{np.mean([hits[1] for hits in weak[method][1]]):.1%}" for method in METHODS] + [
+        f"{np.mean([not found for found in empty[method]]):.1%}" for method in METHODS
+    ]
+
+
+def pairs(bench: Bench, wavelengths: float, count: int) -> list[str]:
+    grid, wavelength, drawn = bench.setup.grid, bench.setup.wavelength, []
+    for _ in range(count):
+        x, z = np.array([grid.x.mean(), grid.z.mean()]) + bench.rng.uniform(-1, 1, 2) * wavelength
+        drawn.append(
+            bench.points(
+                x + np.array([-0.5, 0.5]) * wavelengths * wavelength, np.full(2, z), [0, 0]
+            )
+        )
+    scores = bench.score(drawn, snr_db=40)
+    split = [f"{np.mean([hits.all() for hits in scores[method][1]]):.0%}" for method in METHODS]
+    return [f"{wavelengths:g}", f"{1e3 * wavelengths * wavelength:.2f}", *split]
+
+
+def degraded(
+    bench: Bench,
+    count: int,
+    snr_db: float = 50,
+    speed: float = 1,
+    frequency: float = 1,
+    bandwidth: float = 1,
+) -> list[str]:
+    setup, bench.rng = bench.setup, np.random.default_rng(2**36)
+    pulse = setup.pulse.replace(
+        frequency=frequency * setup.pulse.frequency, bandwidth=bandwidth * setup.pulse.bandwidth
+    )
+    actual = setup.replace(
+        pulse=pulse, medium=setup.medium.replace(velocity=speed * setup.medium.velocity)
+    )
+    drawn = [bench.isolated([0, -10, -20]) for _ in range(count)]
+    # Positions are held against the truth, so a wrong speed shows as an error in depth.
+    captures = (kb.simulate(actual, scene.x, scene.z, scene.reflectivity(setup)) for scene in drawn)
+    cells = []
+    for found in bench.indications(captures, snr_db).values():
+        tally = Tally(setup.wavelength)
+        for pair in zip(drawn, found, strict=True):
+            tally.add(*pair)
+        cells.append(
+            f"{tally.detection_rate:.0%}, {tally.false_calls_per_scene:.2f}, "
+            f"{1e3 * tally.position_error():.2f}"
+        )
+    return cells
+
+
+CONDITIONS = {
+    "as assumed, 50 dB over the noise": {},
+    "35 dB over the noise": {"snr_db": 35},
+    "30 dB over the noise": {"snr_db": 30},
+    "20 dB over the noise": {"snr_db": 20},
+    "speed 1 % higher": {"speed": 1.01},
+    "speed 2 % higher": {"speed": 1.02},
+    "frequency 20 % lower": {"frequency": 0.8},
+    "frequency 20 % higher": {"frequency": 1.2},
+    "bandwidth 40 % narrower": {"bandwidth": 0.6},
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--scenes", type=int, default=200, help="per probe; a quarter of it per condition"
+    )
+    parser.add_argument("--preset", default="bclista_universal")
+    arguments = parser.parse_args()
+    benches = {path.stem: Bench(path, arguments.preset) for path in PROBES}
+    few, steel = arguments.scenes // 4, benches["steel_32"]
+    table(
+        [
+            "probe",
+            *(
+                f"{what}: {method}"
+                for what in ("weak flaw found", "empty frame clean")
+                for method in METHODS
+            ),
+        ],
+        ([name, *weak_and_empty(bench, arguments.scenes)] for name, bench in benches.items()),
+    )
+    separations = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 1.8)
+    table(
+        ["wavelengths apart", "mm", *METHODS], (pairs(steel, apart, few) for apart in separations)
+    )
+    table(
+        ["condition", *METHODS],
+        ([name, *degraded(steel, few, **change)] for name, change in CONDITIONS.items()),
+    )

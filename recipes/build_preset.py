@@ -1,0 +1,83 @@
+"""Rebuild a preset in saved_models/ from its seed. A run that is killed resumes."""
+
+import argparse
+from pathlib import Path
+
+from universal import train_universal
+
+import keras_bclista as kb
+from keras_bclista.inspection.phantom import demo_setup
+from keras_bclista.training.probes import TRAINED_RANGE
+from keras_bclista.training.trainer import Plan, train
+
+ROOT = Path(__file__).parents[1]
+SEED = 0
+
+
+def bcfista_paper_64(work: Path) -> kb.BCFISTA:
+    return kb.BCFISTA(kb.Setup.paper(64), num_iterations=5, regularization=0.1)
+
+
+def bclista_paper_64(work: Path) -> kb.BCLISTA:
+    return train(kb.BCLISTA(kb.Setup.paper(64), 5), Plan(epochs=20, seed=SEED), work)
+
+
+def bclista_conv_16(work: Path) -> kb.BCLISTA:
+    setup = kb.Setup.paper(16)
+    scalars = train(kb.BCLISTA(setup, 5), Plan(epochs=10, seed=SEED), work / "scalars")
+    model = kb.BCLISTA(setup, 5, "conv", train=("steps", "thresholds", "aggregator", "kernels"))
+    model.update.set_weights(scalars.update.get_weights())
+    return train(model, Plan(epochs=10, seed=SEED + 1), work / "kernels")
+
+
+def bclista_plus_64(work: Path) -> kb.BCLISTA:
+    # The same scatterers in a quarter of the pixels give four times the close pairs to learn from.
+    small = kb.BCLISTA(kb.Setup.paper(32), 10, variant="plus")
+    train(small, Plan(epochs=60, seed=SEED), work / "32")
+    plan = Plan(epochs=8, learning_rate=0.002, seed=SEED + 1)
+    return train(small.bound_to(kb.Setup.paper(64)), plan, work / "64")
+
+
+def bclista_plus_128(work: Path) -> kb.BCLISTA:
+    # The paper's setups share their f-number and pixel size, so the values carry over.
+    return kb.from_preset("bclista_plus_64").bound_to(kb.Setup.paper(128))
+
+
+def bclista_universal(work: Path) -> kb.BCLISTA:
+    return train_universal(SEED, 24, work).bound_to(demo_setup())
+
+
+PRESETS = {
+    bcfista_paper_64: "The paper's baseline: 5 steps of BC-FISTA at 64 elements.",
+    bclista_paper_64: "5 layers of the paper's update at 64 elements.",
+    bclista_conv_16: "The paper's network with trained Conv1DTranspose kernels, at 16 elements.",
+    bclista_plus_64: "Our best on the paper's problem at 64 elements.",
+    bclista_plus_128: "Our best on the paper's problem at 128 elements.",
+    bclista_universal: "For measured captures: binds to any probe, material and grid.",
+}
+
+
+def example_model() -> None:
+    """The small SavedModel that loads straight from a clone."""
+    model = kb.from_preset("bclista_plus_64").bound_to(kb.Setup.paper(16), "gram")
+    kb.export_model(model, ROOT / "export" / "example_model")
+
+
+if __name__ == "__main__":
+    recipes = {recipe.__name__: recipe for recipe in PRESETS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=[*recipes, "example_model"])
+    parser.add_argument(
+        "--work", type=Path, default=ROOT / "out" / "recipes", help="for checkpoints"
+    )
+    arguments = parser.parse_args()
+    if arguments.name == "example_model":
+        example_model()
+    else:
+        recipe = recipes[arguments.name]
+        kb.save_preset(
+            recipe(arguments.work / arguments.name),
+            ROOT / "saved_models" / arguments.name,
+            PRESETS[recipe],
+            TRAINED_RANGE if recipe is bclista_universal else None,
+        )

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+# The tests run side by side, where spinning BLAS threads only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+from keras_bclista import cli
+
+MEASURED = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def measured():
+    """The folder of captures that others recorded. They are not part of this repository."""
+    if not MEASURED.is_dir():
+        pytest.skip("the measured captures are not beside this checkout")
+    return MEASURED
+
+
+@pytest.fixture
+def bclista(capfd):
+    """Runs the command in this process, and returns (exit code, output, errors)."""
+
+    def run(*arguments):
+        capfd.readouterr()
+        code = cli.main([str(argument) for argument in arguments])
+        return code, *capfd.readouterr()
+
+    return run

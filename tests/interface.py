@@ -1,0 +1,69 @@
+"""The public interface as lines of text. Run this file to record what a release adds."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import keras_bclista as kb
+from keras_bclista import cli
+from keras_bclista.inspection.indications import Indication
+
+RECORD = Path(__file__).with_name("fixtures") / "interface.txt"
+
+
+def parameters(name, function):
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        position = f" at {place}" if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else ""
+        default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+        yield f"{name}({parameter.name}{position}{default})"
+
+
+def members(name, value):
+    yield name
+    if inspect.isfunction(value) or (inspect.isclass(value) and value is not kb.InputError):
+        yield from parameters(name, value)
+    if inspect.isclass(value):
+        own = {
+            key: member
+            for base in reversed(value.__mro__)
+            if base.__module__.startswith("keras_bclista")
+            for key, member in vars(base).items()
+        }
+        for key in sorted(own.keys() & PROMISED_MEMBERS):
+            yield from members(
+                f"{name}.{key}", getattr(getattr(value, key), "__func__", getattr(value, key))
+            )
+
+
+def interface():
+    for name in kb.__all__:
+        yield from members(name, getattr(kb, name))
+    for name in kb.layers.__all__:
+        yield from members(f"layers.{name}", getattr(kb.layers, name))
+    for command, parser in cli.build_parser()._subparsers._group_actions[0].choices.items():
+        for action in parser._actions:
+            for flag in action.option_strings or [action.dest.upper()]:
+                for choice in action.choices or [""]:
+                    yield f"bclista {command} {flag} {choice}".strip()
+    for place, column in enumerate(dataclasses.fields(Indication)):
+        yield f"indications.csv column {place}: {column.name}"
+
+
+# The methods and properties that docs/api.md lists.
+PROMISED_MEMBERS = {
+    *(
+        "paper",
+        "from_json",
+        "to_json",
+        "replace",
+        "covering",
+        "fmc_shape",
+        "map_shape",
+        "wavelength",
+    ),
+    *("x", "z", "element_x", "times", "fold", "bound_to", "backprojected", "fmc", "describe"),
+    *("save", "x_mm", "z_mm"),
+}
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in interface()))

@@ -1,0 +1,194 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from keras_bclista import zoo
+from keras_bclista.inspection import pictures
+from keras_bclista.inspection.phantom import DEMO_FLAWS
+
+COMMAND = [sys.executable, "-m", "keras_bclista"]
+SMALL = ["--x-range", -3, 3, "--z-range", 6, 10]
+
+
+def positions(folder):
+    with open(folder / "indications.csv") as file:
+        return np.array([(float(row["x_mm"]), float(row["z_mm"])) for row in csv.DictReader(file)])
+
+
+@pytest.fixture
+def capture(tmp_path, bclista):
+    path = tmp_path / r"$\alpha [red]試験.mfmc"
+    assert bclista("simulate", "--out", path, "--elements", 8, "--flaw", 1, 8)[0] == 0
+    return path
+
+
+def test_help_and_inspect_do_not_import_tensorflow(capture):
+    code = (
+        "import sys; sys.modules['tensorflow'] = sys.modules['keras'] = None\n"
+        "from keras_bclista.cli import main; sys.exit(main())"
+    )
+    assert b"--x-range" in subprocess.check_output(
+        [sys.executable, "-c", code, "reconstruct", "--help"]
+    )
+    described = json.loads(
+        subprocess.check_output([sys.executable, "-c", code, "inspect", capture, "--json"])
+    )
+    wanted = {
+        "num_elements": 8,
+        "num_frames": 1,
+        "pitch_mm": 0.6,
+        "sampling_mhz": 25,
+        "matrix": "full",
+    }
+    assert {key: described[key] for key in wanted} == wanted
+
+
+def test_demo_finds_its_flaws_without_chatter(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("TF_")}
+    run = subprocess.run(
+        [*COMMAND, "demo"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0
+    assert set(run.stderr.splitlines()) <= {"Imaging 1/1"}
+    folder = tmp_path / "out" / "demo"
+    assert sorted(os.listdir(folder)) == [
+        "image.png",
+        "indications.csv",
+        "report.json",
+        "result.npz",
+    ]
+    found = positions(folder)
+    assert len(found) == len(DEMO_FLAWS)
+    assert max(np.hypot(*(found - flaw[:2]).T).min() for flaw in DEMO_FLAWS) < 0.15
+
+
+def test_a_failure_leaves_earlier_output_alone(capture, tmp_path, bclista, monkeypatch):
+    out = tmp_path / "out"
+    assert bclista("reconstruct", capture, "--out", out, "--model", "fista", *SMALL)[0] == 0
+    assert positions(out)[0] == pytest.approx((1, 8), abs=0.1)
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+
+    def disk_full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(pictures, "frame_picture", disk_full)
+    code, _, errors = bclista(
+        "reconstruct", capture, "--out", out, "--model", "fista", *SMALL, "--delay-us", 0.2
+    )
+    assert code == 1
+    assert "No space left" in errors
+    capture.write_bytes(capture.read_bytes()[:5000])
+    assert "truncated" in bclista("reconstruct", capture, "--out", out)[2]
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--z-range", 200, 220], "does not reach"),
+        (["--x-range", 200, 210], "does not reach"),
+        (["--z-range", 9, 3], "smaller first"),
+        (["--pixel-mm", 0.002], "memory"),
+        (["--velocity", "nan"], "plain number"),
+        (["--velocity", "fast"], "invalid float"),
+        (["--frequency-mhz", 20], "twice"),
+        (["--thickness-mm", 20], "no back wall"),
+        (["--model", "best"], "bclista_universal"),
+        (["--model", "bclista_conv_16"], "num_elements is 8 in the capture and 16 in the model"),
+    ],
+)
+def test_bad_requests_get_one_line(capture, tmp_path, bclista, flags, cause):
+    code, output, errors = bclista("reconstruct", capture, "--out", tmp_path / "out", *flags)
+    assert (code, output, errors.count("\n")) == (1, "", 1)
+    assert cause in errors
+    assert list(tmp_path.iterdir()) == [capture]
+
+
+def test_every_missing_parameter_is_named_at_once(tmp_path, bclista):
+    bclista("simulate", "--out", tmp_path / "bare.npy", "--elements", 4)
+    errors = bclista("reconstruct", tmp_path / "bare.npy", "--out", tmp_path / "out")[2]
+    assert "--pitch-mm, --sampling-mhz, --velocity" in errors
+
+
+@pytest.mark.parametrize("format", ["onnx", "serving"])
+def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, bclista, format):
+    model = tmp_path / "model"
+    assert (
+        bclista(
+            "export",
+            "bclista_universal",
+            "--setup",
+            capture,
+            *SMALL,
+            "--format",
+            format,
+            "--out",
+            model,
+        )[0]
+        == 0
+    )
+    assert bclista("reconstruct", capture, "--model", model, "--out", tmp_path / "out")[0] == 0
+    assert positions(tmp_path / "out")[0] == pytest.approx((1, 8), abs=0.1)
+    errors = bclista(
+        "reconstruct", capture, "--model", model, "--velocity", 6300, "--out", tmp_path / "out"
+    )[2]
+    assert "velocity is 6300 in the capture and 5900 in the model" in errors
+
+
+def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
+    flags = [
+        "train",
+        "paper:6",
+        "--layers",
+        "2",
+        "--epochs",
+        "25",
+        "--scenes-per-epoch",
+        "32",
+        "--out",
+    ]
+    killed, whole = tmp_path / "killed", tmp_path / "whole"
+    with subprocess.Popen([*COMMAND, *flags, killed]) as process:
+        while process.poll() is None and not (killed / "checkpoint.weights.h5").exists():
+            time.sleep(0.01)
+        process.kill()
+    assert not (killed / "model.keras").exists()
+    assert "other settings" in bclista(*flags, killed, "--seed", 1)[2]
+    assert bclista(*flags, killed)[0] == bclista(*flags, whole)[0] == 0
+    assert len(json.loads((killed / "history.json").read_text())["epochs"]) == 25
+    assert (killed / "learning_curve.png").stat().st_size > 10_000
+    resumed, straight = (
+        zoo.load_solver(folder / "model.keras").update.get_weights() for folder in (killed, whole)
+    )
+    for first, second in zip(resumed, straight, strict=True):
+        np.testing.assert_allclose(first, second, atol=1e-4)
+
+    code, output, _ = bclista(
+        "evaluate", whole / "model.keras", "--num-scenes", 16, "--fista-iterations", 2, "--json"
+    )
+    tfm, fista, trained = json.loads(output)
+    assert (code, tfm["nmse_pooled_db"]) == (0, None)
+    assert trained["nmse_pooled_db"] < fista["nmse_pooled_db"] < 0
+
+
+def test_training_for_a_captures_probe(capture, tmp_path, bclista):
+    flags = ["--layers", 2, "--epochs", 1, "--scenes-per-epoch", 16, *SMALL]
+    assert bclista("train", capture, "--out", tmp_path / "run", *flags)[0] == 0
+    assert (
+        bclista(
+            "reconstruct",
+            capture,
+            "--model",
+            tmp_path / "run" / "model.keras",
+            "--out",
+            tmp_path / "out",
+        )[0]
+        == 0
+    )
+    assert positions(tmp_path / "out")[0] == pytest.approx((1, 8), abs=0.3)

@@ -1,0 +1,108 @@
+"""Each example, and the README's code, at a small size. test_serving runs the TF-Serving one."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+
+    def script(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [path, *map(str, arguments)])
+        runpy.run_path(str(ROOT / path), run_name="__main__")
+        return capfd.readouterr().out
+
+    return script
+
+
+def figures(pattern, output):
+    return [float(number) for number in re.findall(pattern, output)]
+
+
+def test_train_with_fit(run):
+    losses = figures(
+        r"val_loss: (\S+)", run("examples/train_with_fit.py", "--elements", 8, "--epochs", 3)
+    )
+    assert losses[-1] < losses[0]
+    assert Path("out/trained.keras").exists()
+
+
+def test_reproduce_paper(run):
+    small = ["--elements", 5, "--epochs", 2, "--test-scenes", 8, "--warm-start", 4]
+    lista, fista = figures(r": (\S+) dB", run("examples/reproduce_paper.py", *small))
+    assert lista < fista
+    assert Path("out/paper.png").exists()
+
+
+def test_custom_model(run):
+    losses = figures(r"loss: (\S+)", run("examples/custom_model.py"))
+    assert losses[-1] < losses[0]
+
+
+def test_onnx_example_and_client(run, bclista):
+    assert figures(r"Runtime: (\S+) dB", run("examples/run_onnx.py"))[0] < -5
+    bclista("simulate", "--setup", "paper:16", "--flaw", 1.25, 10, "--out", "in.npy")
+    output = run("export/clients/onnx_client.py", "out/model.onnx", "in.npy", "maps.npy")
+    assert "x = 1.25 mm, z = 10.00 mm" in output
+    assert np.load("maps.npy").shape == (1, 16, 16, 1)
+
+
+def test_the_committed_saved_model_needs_only_tensorflow():
+    code = "import runpy, sys; sys.modules['keras_bclista'] = None; runpy.run_path(sys.argv[1])"
+    output = subprocess.check_output(
+        [sys.executable, "-c", code, ROOT / "examples/load_saved_model.py"], text=True
+    )
+    placed, found = re.findall(r"\(.*?\)", output)
+    assert placed == found
+    assert sum(path.stat().st_size for path in (ROOT / "export/example_model").rglob("*")) < 3e6
+
+
+def test_image_a_capture_and_the_readme(run, bclista):
+    bclista("simulate", "--elements", 8, "--flaw", 1, 6, "--out", "scan.mfmc")
+    assert figures(r"[xz] = (\S+) mm", run("examples/image_a_capture.py", "scan.mfmc"))[
+        :2
+    ] == pytest.approx([1, 6], abs=0.1)
+    code = "\n".join(
+        re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    )
+    exec(code.replace("paper(32)", "paper(4)").replace("epochs=50", "epochs=1"), {})
+    assert Path("out/model.onnx").exists()
+    assert Path("out/scan/image.png").exists()
+
+
+def test_imports_point_one_way():
+    """As in docs/architecture.md: a part imports only from the parts before it."""
+    order = [
+        "errors",
+        "memory",
+        "files",
+        "physics",
+        "imaging",
+        "io",
+        "layers",
+        "models",
+        "training",
+        "zoo",
+        "deploy",
+        "inspection",
+        "cli",
+    ]
+    for rank, part in enumerate(order):
+        for path in [
+            *(ROOT / "keras_bclista").glob(f"{part}.py"),
+            *(ROOT / "keras_bclista" / part).rglob("*.py"),
+        ]:
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("keras_bclista"):
+                    used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                    assert not set(used) & set(order[rank + 1 :]), path

@@ -1,0 +1,135 @@
+import runpy
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tensorflow as tf
+import yaml
+from google.protobuf import text_format
+from reference import relative_error
+from serving_double import serving
+from tensorflow_serving.apis import prediction_log_pb2
+from tensorflow_serving.config import model_server_config_pb2
+from tensorflow_serving.servables.tensorflow import session_bundle_config_pb2
+
+import keras_bclista as kb
+
+ROOT = Path(__file__).parents[1]
+EXPORT = ROOT / "export"
+CLIENTS = ("grpc_client", "rest_client")
+
+
+def client(name):
+    return runpy.run_path(str(EXPORT / "clients" / f"{name}.py"))["predict"]
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    """A version folder, three captures, and what Keras makes of them."""
+    model = kb.BCFISTA(kb.Setup.paper(4), 5)
+    fmc = kb.SyntheticDataset(model.setup, batch_size=3)[0][0]
+    folder = kb.export_model(model, tmp_path_factory.mktemp("models") / "bclista", "serving")
+    return folder, fmc, np.asarray(model(fmc))
+
+
+@pytest.fixture(scope="module")
+def addresses(served):
+    with serving(served[0]) as both:
+        yield dict(zip(CLIENTS, both, strict=True))
+
+
+@pytest.mark.parametrize("name", CLIENTS)
+def test_clients_get_the_map_or_the_servers_reason(served, addresses, name):
+    _, fmc, expected = served
+    assert relative_error(client(name)(fmc, addresses[name]), expected) < 1e-4
+    with pytest.raises(RuntimeError, match="Servable not found"):
+        client(name)(fmc, addresses[name], model="other")
+
+
+def test_bytes_of_the_wrong_length_are_refused(served, addresses):
+    two_frames_as_one = served[1][:2].reshape(1, -1, 4, 4)
+    with pytest.raises(RuntimeError, match="400"):
+        client("rest_client")(two_frames_as_one, addresses["rest_client"])
+
+
+@pytest.mark.parametrize(("name", "scheme"), [("grpc_client", ""), ("rest_client", "http://")])
+def test_clients_give_up_on_a_silent_server(served, name, scheme):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"{scheme}127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(RuntimeError, match=r"DEADLINE_EXCEEDED|timed out"):
+            client(name)(served[1], address, timeout=0.3)
+
+
+def test_rest_client_and_example_as_scripts(served, addresses, tmp_path):
+    np.save(tmp_path / "in.npy", served[1][0])
+    url = ["--url", addresses["rest_client"]]
+    script = EXPORT / "clients" / "rest_client.py"
+    subprocess.run([sys.executable, script, "in.npy", "out.npy", *url], cwd=tmp_path, check=True)
+    assert relative_error(np.load(tmp_path / "out.npy"), served[2][:1]) < 1e-4
+    example = [sys.executable, ROOT / "examples" / "query_tf_serving.py", served[0], "in.npy", *url]
+    assert b"strongest pixel at x" in subprocess.check_output(example, cwd=tmp_path)
+
+
+def test_warm_up_is_an_official_record_that_the_model_accepts(served):
+    (record,) = tf.data.TFRecordDataset(str(served[0] / "assets.extra/tf_serving_warmup_requests"))
+    request = prediction_log_pb2.PredictionLog.FromString(record.numpy()).predict_log.request
+    loaded = tf.saved_model.load(str(served[0]))
+    signature = loaded.signatures[request.model_spec.signature_name]
+    assert signature(fmc=tf.make_ndarray(request.inputs["fmc"]))["reflectivity"].numpy().any()
+
+
+def test_configuration_parses_and_stays_on_loopback():
+    models = model_server_config_pb2.ModelServerConfig()
+    batching = session_bundle_config_pb2.BatchingParameters()
+    text_format.Parse((EXPORT / "models.config").read_text(), models)
+    text_format.Parse((EXPORT / "batching.config").read_text(), batching)
+    frame_bytes = 4 * np.prod(kb.Setup.paper(64).fmc_shape)
+    assert (
+        0
+        < batching.max_batch_size.value * batching.max_enqueued_batches.value * frame_bytes
+        < 2**30
+    )
+
+    service = yaml.safe_load((EXPORT / "compose.yaml").read_text())["services"]["bclista"]
+    assert [port.split(":")[0] for port in service["ports"]] == ["127.0.0.1"] * 2
+    mounts = {volume.split(":")[1] for volume in service["volumes"]}
+    files = {flag.split("=")[1] for flag in service["command"] if "_file=" in flag}
+    assert mounts == {models.model_config_list.config[0].base_path, *files}
+
+
+_IN_NAMESPACE = """
+import runpy, subprocess, sys, time, numpy as np
+folder, export = sys.argv[1:]
+subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+server = subprocess.Popen(["tensorflow_model_server", "--port=8500", "--rest_api_port=8501",
+    "--model_name=bclista", f"--model_base_path={folder}", "--enable_batching=true",
+    f"--batching_parameters_file={export}/batching.config"])
+try:
+    for name, address in [("grpc_client", "127.0.0.1:8500"), ("rest_client", "http://127.0.0.1:8501")]:
+        predict = runpy.run_path(f"{export}/clients/{name}.py")["predict"]
+        for attempt in range(60):
+            try:
+                np.save(f"{name}.npy", predict(np.load("in.npy"), address))
+                break
+            except RuntimeError as error:
+                print(error)
+                time.sleep(1)
+finally:
+    server.kill()
+"""
+
+
+@pytest.mark.skipif(
+    not shutil.which("tensorflow_model_server"), reason="tensorflow_model_server is not on PATH"
+)
+def test_real_server(served, tmp_path):
+    """The server listens on every interface, so it runs where there is only loopback."""
+    np.save(tmp_path / "in.npy", served[1])
+    command = ["unshare", "-rn", sys.executable, "-c", _IN_NAMESPACE, served[0].parent, EXPORT]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=300)
+    for name in CLIENTS:
+        assert relative_error(np.load(tmp_path / f"{name}.npy"), served[2]) < 1e-4

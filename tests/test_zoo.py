@@ -1,0 +1,94 @@
+import json
+import shutil
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+from reference import relative_error
+from setups import nudged, small_probe
+
+import keras_bclista as kb
+
+ZOO = Path(__file__).parents[1] / "saved_models"
+PINNED = Path(__file__).with_name("fixtures") / "preset_outputs.npz"
+NAMES = [
+    "bcfista_paper_64",
+    "bclista_conv_16",
+    "bclista_paper_64",
+    "bclista_plus_128",
+    "bclista_plus_64",
+    "bclista_universal",
+]
+
+
+def fixed_scene(setup):
+    """Three reflectors on pixels, two of them close."""
+    return kb.simulate(setup, setup.grid.x[[3, 9, 11]], setup.grid.z[[12, 5, 5]], [1, 0.6, 0.4])[
+        None
+    ]
+
+
+def test_the_zoo_is_small_and_described(bclista):
+    assert kb.list_presets() == NAMES
+    assert [line.split()[0] for line in bclista("presets")[1].splitlines()] == NAMES
+    for name in NAMES:
+        assert sum(path.stat().st_size for path in (ZOO / name).iterdir()) < 8e6
+        assert "| TFM |" in bclista("presets", name)[1]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_pinned_output(name):
+    model = kb.from_preset(name, engine=None if "conv" in name else "factored")
+    assert relative_error(model(fixed_scene(model.setup)), np.load(PINNED)[name]) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "setup"), [("bclista_conv_16", None), ("bclista_universal", small_probe(8))]
+)
+def test_fine_tuning(name, setup):
+    model = kb.from_preset(name, setup)
+    fmc, maps = kb.SyntheticDataset(model.setup)[0]
+    model.compile(optimizer=keras.optimizers.Adam(1e-4), loss="mse")
+    losses = model.fit(fmc, maps, epochs=3, verbose=0).history["loss"]
+    assert losses[-1] < losses[0]
+
+
+def test_universal_binds_to_any_setup_and_warns_outside_its_range():
+    setup = kb.Setup.paper(6)
+    with pytest.warns(UserWarning, match=r"elements = 6 \(trained on 8 to 128\).*quadrature"):
+        model = kb.from_preset("bclista_universal", setup=setup)
+    maps = np.asarray(model(kb.simulate(setup, setup.grid.x[2], setup.grid.z[4])[None]))
+    assert np.unravel_index(maps.argmax(), maps.shape) == (0, 4, 2, 0)
+    with pytest.raises(kb.InputError, match="one setup"):
+        kb.from_preset("bclista_plus_64", setup=setup)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda setup: kb.BCFISTA(setup, 4, 0.2),
+        lambda setup: nudged(kb.BCLISTA(setup, 2, variant="plus")),
+        lambda setup: nudged(kb.BCLISTA(setup, 2, train=["kernels", "aggregator"])).fold(),
+    ],
+)
+def test_your_own_preset(tmp_path, build):
+    model = build(kb.Setup.paper(4))
+    (tmp_path / "README.md").write_text("my card")
+    kb.save_preset(model, tmp_path)
+    fmc = kb.SyntheticDataset(model.setup)[0][0]
+    assert relative_error(kb.from_preset(tmp_path)(fmc), model(fmc)) < 1e-6
+    assert (tmp_path / "README.md").read_text() == "my card"
+
+
+def test_unknown_newer_and_damaged_presets(tmp_path):
+    with pytest.raises(kb.InputError, match=", ".join(NAMES)):
+        kb.from_preset("bclista_best")
+    folder = shutil.copytree(ZOO / "bclista_universal", tmp_path / "copy")
+    (folder / "model.weights.h5").write_bytes(b"")
+    with pytest.raises(kb.InputError, match="damaged"):
+        kb.from_preset(folder, small_probe(8))
+    config = folder / "config.json"
+    config.write_text(json.dumps({**json.loads(config.read_text()), "format_version": 2}))
+    with pytest.raises(kb.InputError, match="format 2, newer"):
+        kb.from_preset(folder)
