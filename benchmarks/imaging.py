@@ -18,8 +18,6 @@ from keras_bclista.training.scoring import Tally
 
 PROBES = sorted(Path(__file__).with_name("probes").glob("*.json"))
 METHODS = ("TFM", "bclista_universal")
-# TFM's side lobes are peaks too, so it cannot report as far down. `bclista evaluate` tunes this.
-TFM_RANGE_DB = 22
 
 
 class Bench:
@@ -38,7 +36,7 @@ class Bench:
         for clean in captures:
             fmc = clean + level * self.rng.standard_normal(self.setup.fmc_shape, np.float32)
             images.append(self.operator.backproject(fmc[None])[0])
-            by_tfm.append(peaks.envelope_peaks(self.tfm(fmc), self.setup, TFM_RANGE_DB))
+            by_tfm.append(peaks.envelope_peaks(self.tfm(fmc), self.setup))
         by_model = sparse_indications(
             self.operator, np.array(images), self.solve(None, np.array(images))
         )

@@ -23,7 +23,10 @@ def dominant_frequency(fmc: np.ndarray, rate: float) -> float | None:
     traces = traces[:, :: 1 + traces.shape[1] // _MOST_TRACES] / np.abs(traces).max()
     frequencies, power = signal.periodogram(traces, rate, ("tukey", 0.05), axis=0)
     smooth = ndimage.gaussian_filter1d(power.mean(axis=1), max(len(power) / 200, 2))
-    summits = signal.find_peaks(smooth, height=2 * np.quantile(smooth, 0.2))[0]
+    noise = np.quantile(smooth, 0.2)
+    smooth -= noise
+    # The more traces are averaged, the flatter the noise's spectrum.
+    summits = signal.find_peaks(smooth, height=6 * noise / math.sqrt(traces.shape[1]))[0]
     summits = summits[(summits > 6) & (frequencies[summits] < 0.45 * rate)]
     if not len(summits):
         return None

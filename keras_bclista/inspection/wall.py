@@ -4,10 +4,11 @@ A wall is no sparse set of points: left in, it would become a row of indications
 strongest echo it would set the threshold for every flaw.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from keras_bclista.imaging.tfm import analytic_traces
 from keras_bclista.physics import rays
@@ -19,6 +20,8 @@ _FLATTER_THAN_A_POINT = 1.15
 _CLEAR_OF_NOISE = 8
 _UPSAMPLING = 8
 _MOST_CANDIDATES = 4
+_MOST_PAIRS = 400
+_LEAST_ELEMENTS = 6
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,6 @@ class Wall:
     slope: float
     lead: float
     tail: float
-    amplitude: float = 0.0
 
     def depth_at(self, x: float) -> float:
         return self.depth + self.slope * x
@@ -55,67 +57,75 @@ def _mirror_arrival(
     )
 
 
+class _ClosePairs:
+    """The analytic A-scans of nearby pairs, ordered along the array."""
+
+    def __init__(self, fmc: np.ndarray, setup: Setup) -> None:
+        pairs = np.argwhere(np.triu(setup.pair_mask))
+        spacing = np.diff(pairs)[:, 0] * setup.probe.pitch
+        widest = max(_WIDEST_PAIR_WAVELENGTHS * setup.wavelength, 2.5 * setup.probe.pitch)
+        pairs = pairs[spacing <= spacing.min() + widest]
+        pairs = pairs[np.argsort(pairs.sum(axis=1), kind="stable")][:: 1 + len(pairs) // _MOST_PAIRS]
+        self.setup, (self.first, self.second) = setup, pairs.T
+        traces = analytic_traces(fmc[:, self.first, self.second].T, setup, _UPSAMPLING)
+        self._traces = np.pad(traces, [(0, 0), (1, 1)])
+
+    def _at(self, arrival: np.ndarray) -> np.ndarray:
+        index = np.rint(arrival * self.setup.sampling.rate * _UPSAMPLING).astype(int) + 1
+        rows, length = self._traces.shape
+        return np.asarray(self._traces[np.arange(rows), index.clip(0, length - 1)])
+
+    def from_planes(self, depths: np.ndarray, slope: float) -> np.ndarray:
+        """(depth, pair): each trace where a plane's echo would be."""
+        return self._at(_mirror_arrival(self.setup, self.first, self.second, depths, slope))
+
+    def best_point(self, depth: float) -> float:
+        """The strongest focus on any point whose echoes arrive with those of a plane at `depth`."""
+        setup, x, surface = self.setup, self.setup.probe.element_x, self.setup.medium.water_path
+        across = np.arange(-setup.probe.aperture, setup.probe.aperture, setup.wavelength / 4)
+        below = depth - surface
+        sag = (across**2 + np.var(x)) * below / depth * np.linspace(0, 1, 5)[:, None]
+        depths = surface + np.sqrt(np.maximum(below**2 - sag, (setup.wavelength / 4) ** 2))
+        flight = rays.one_way(setup, across[:, None] - x, depths[..., None])[0]
+        arrival = flight[..., self.first] + flight[..., self.second] + rays.time_offset(setup)
+        return float(np.abs(self._at(arrival).mean(axis=-1)).max())
+
+
 def find_wall(fmc: np.ndarray, setup: Setup, shallowest: float) -> Wall | None:
     """The strongest reflector below `shallowest` that is flat across the whole aperture."""
-    receivers, transmitters = np.nonzero(np.triu(setup.pair_mask))
-    spacing = (transmitters - receivers) * setup.probe.pitch
-    close = spacing <= spacing.min() + max(
-        _WIDEST_PAIR_WAVELENGTHS * setup.wavelength, 2.5 * setup.probe.pitch
-    )
-    close = np.flatnonzero(close)[:: 1 + close.sum() // 400]
-    receivers, transmitters = receivers[close], transmitters[close]
-    traces = np.pad(
-        analytic_traces(fmc[:, receivers, transmitters].T, setup, _UPSAMPLING), [(0, 0), (1, 1)]
-    )
-
-    def sample(arrival: np.ndarray) -> np.ndarray:
-        index = np.rint(arrival * setup.sampling.rate * _UPSAMPLING).astype(int) + 1
-        return np.asarray(traces[np.arange(len(traces)), index.clip(0, traces.shape[1] - 1)])
-
-    def stack(depths: np.ndarray, slope: float) -> np.ndarray:
-        return np.asarray(sample(_mirror_arrival(setup, receivers, transmitters, depths, slope)))
-
     step = setup.wavelength / 4
     depths = np.arange(shallowest, deepest_recorded(setup), step)
-    if len(depths) < 3 or setup.probe.num_elements < 6:
+    if len(depths) < 3 or setup.probe.num_elements < _LEAST_ELEMENTS:
         return None
-    tilt_steps = min(int(_MOST_TILT * setup.probe.aperture / step), 20)
+    pairs = _ClosePairs(fmc, setup)
+    tilt_steps = min(math.ceil(_MOST_TILT * setup.probe.aperture / step), 20)
     slopes = np.arange(-tilt_steps, tilt_steps + 1) * step / setup.probe.aperture
-    strength = np.abs([stack(depths, slope).mean(axis=1) for slope in slopes])
+    strength = np.abs([pairs.from_planes(depths, slope).mean(axis=1) for slope in slopes])
     profile = strength.max(axis=0)
     least = max(_CLEAR_OF_NOISE * float(np.median(strength)), 0.1 * profile.max())
     summits = signal.find_peaks(profile, height=least, distance=8)[0]
-
-    x = setup.probe.element_x
     for summit in summits[np.argsort(-profile[summits])][:_MOST_CANDIDATES]:
-        slope = float(slopes[strength[:, summit].argmax()])
-        around = depths[summit] + step * np.arange(-256, 513) / 16
-        around = around[around > setup.medium.water_path]
-        echoes = stack(around, slope)
-        envelope = np.abs(echoes.mean(axis=1))
-        top = int(np.argmax(envelope * (np.abs(around - depths[summit]) < 2 * step)))
-
-        thirds = [
-            abs(part.mean())
-            for part in np.array_split(echoes[top][np.argsort(receivers + transmitters)], 3)
-        ]
-        across = np.arange(-setup.probe.aperture, setup.probe.aperture, step)
-        # Each point is placed so that its echo arrives, on average, with the plane's.
-        below = around[top] - setup.medium.water_path
-        sag = (across**2 + np.var(x)) * below / around[top]
-        point_depths = np.sqrt(np.maximum(below**2 - sag * np.linspace(0, 1, 5)[:, None], step**2))
-        flight = rays.one_way(
-            setup, across[:, None] - x, (point_depths + setup.medium.water_path)[..., None]
-        )[0]
-        focused = sample(
-            flight[..., receivers] + flight[..., transmitters] + rays.time_offset(setup)
-        )
-        flat = envelope[top] > _FLATTER_THAN_A_POINT * np.abs(focused.mean(axis=-1)).max()
-        if flat and min(thirds) > 0.25 * max(thirds):
-            lag = 2 * (around - around[top]) / setup.medium.velocity
-            lead, tail = _duration(lag, envelope / envelope[top], setup)
-            return Wall(float(around[top]), slope, lead, tail, float(envelope[top]))
+        if wall := _wall_near(pairs, depths[summit], float(slopes[strength[:, summit].argmax()])):
+            return wall
     return None
+
+
+def _wall_near(pairs: _ClosePairs, rough_depth: float, slope: float) -> Wall | None:
+    """The wall at about this depth, unless the echo there comes from something smaller."""
+    setup = pairs.setup
+    depths = rough_depth + setup.wavelength * np.arange(-4, 8, 1 / 64)
+    depths = depths[depths > setup.medium.water_path]
+    echoes = pairs.from_planes(depths, slope)
+    envelope = np.abs(echoes.mean(axis=1))
+    top = int(np.argmax(envelope * (np.abs(depths - rough_depth) < setup.wavelength / 2)))
+    thirds = [abs(part.mean()) for part in np.array_split(echoes[top], 3)]
+    if min(thirds) < 0.25 * max(thirds) or envelope[top] < _FLATTER_THAN_A_POINT * pairs.best_point(depths[top]):
+        return None
+    # Clipping flattens the peak, so its middle is a better guide than its highest point.
+    plateaus, _ = ndimage.label(envelope > 0.85 * envelope[top])
+    depth = float(depths[plateaus == plateaus[top]].mean())
+    lag = 2 * (depths - depth) / setup.medium.velocity
+    return Wall(depth, slope, *_duration(lag, envelope / envelope[top], setup))
 
 
 def _duration(lag: np.ndarray, envelope: np.ndarray, setup: Setup) -> tuple[float, float]:
