@@ -67,7 +67,17 @@ def run_all(capture: Path | None) -> Results:
     with tempfile.TemporaryDirectory() as folder:
         for count in (20, 200):
             scan = f"{folder}/{count}.mfmc"
-            specimen = ["--elements", "16", "--flaw", "1", "8", "--wall-mm", "12", "--step-mm", "0.02"]
+            specimen = [
+                "--elements",
+                "16",
+                "--flaw",
+                "1",
+                "8",
+                "--wall-mm",
+                "12",
+                "--step-mm",
+                "0.02",
+            ]
             simulate = [sys.executable, "-m", "keras_bclista", "simulate", "--out", scan, *specimen]
             subprocess.run([*simulate, "--frames", str(count)], check=True, capture_output=True)
             results[f"scan {count}"] = measure("command", "reconstruct", scan)
@@ -79,7 +89,10 @@ def seconds(value: float | None) -> str:
 
 
 def timing_table(results: Results) -> list[str]:
-    lines = ["| work | model error | building | first call | warm | peak GiB |", "|---|---|---|---|---|---|"]
+    lines = [
+        "| work | model error | building | first call | warm | peak GiB |",
+        "|---|---|---|---|---|---|",
+    ]
     for label, case in CASES.items():
         row = results[case]
         error = f"{row['error']:.0e}" if "error" in row else ""
@@ -105,10 +118,18 @@ def target_table(results: Results) -> list[str]:
     ]
     at_most = [
         ("ONNX Runtime over TensorFlow", ratio("exported auto onnx", lista), 1.3),
-        ("`factored` forward over adjoint", ratio("ours forward factored", "ours adjoint factored"), 1.5),
+        (
+            "`factored` forward over adjoint",
+            ratio("ours forward factored", "ours adjoint factored"),
+            1.5,
+        ),
         ("preset to first image, s", preset["build"] + preset["first"], 5),
         ("128 elements, s per frame", results[at_128[0]]["warm"], 1.5),
-        ("128 elements, GiB to build, train and run", max(results[case]["peak_gib"] for case in at_128), 4),
+        (
+            "128 elements, GiB to build, train and run",
+            max(results[case]["peak_gib"] for case in at_128),
+            4,
+        ),
         ("200 frames over 20: time", ratio("scan 200", "scan 20", "first"), 10),
         ("200 frames over 20: memory", ratio("scan 200", "scan 20", "peak_gib"), 1.1),
     ]
@@ -121,14 +142,18 @@ def target_table(results: Results) -> list[str]:
     rows = [(name, value, f"at least {goal}", value >= goal) for name, value, goal in at_least]
     rows += [(name, value, f"at most {goal}", value <= goal) for name, value, goal in at_most]
     return ["| figure | measured | target | |", "|---|---|---|---|"] + [
-        f"| {name} | {value:.3g} | {goal} | {'met' if met else '**missed**'} |" for name, value, goal, met in rows
+        f"| {name} | {value:.3g} | {goal} | {'met' if met else '**missed**'} |"
+        for name, value, goal, met in rows
     ]
 
 
 def hardware(results: Results) -> str:
     processors = Path("/proc/cpuinfo")
     named = processors.exists() and re.search(r"model name\s*: (.*)", processors.read_text())
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("tensorflow", "keras", "onnxruntime", "pylops", "numba"))
+    libraries = ", ".join(
+        f"{name} {version(name)}"
+        for name in ("tensorflow", "keras", "onnxruntime", "pylops", "numba")
+    )
     return (
         f"{named[1] if named else platform.processor()}, {os.cpu_count()} cores, no GPU: "
         f"{results['machine']['gflops']:.0f} GFLOP/s in a float32 matrix product, and "
@@ -145,13 +170,28 @@ def plot(scaling: dict[str, float]) -> Figure:
         storage.loglog(counts, [size[form] / 2**30 for size in sizes], ".-", label=form)
     storage.set(title="Storage for the paper's problem", xlabel="elements", ylabel="GiB")
 
-    runs = np.array([[*map(int, key.split(" x ")), 1e3 * value] for key, value in scaling.items() if " x " in key])
-    for axes, varied, fixed, power, label in [(by_elements, 0, 4096, 2, "elements"), (by_pixels, 1, 64, 1, "pixels")]:
+    runs = np.array(
+        [
+            [*map(int, key.split(" x ")), 1e3 * value]
+            for key, value in scaling.items()
+            if " x " in key
+        ]
+    )
+    for axes, varied, fixed, power, label in [
+        (by_elements, 0, 4096, 2, "elements"),
+        (by_pixels, 1, 64, 1, "pixels"),
+    ]:
         chosen = runs[runs[:, 1 - varied] == fixed]
         size, time = chosen[np.argsort(chosen[:, varied])][:, [varied, 2]].T
         axes.loglog(size, time, "o-", label="factored adjoint")
-        axes.loglog(size, time[0] * (size / size[0]) ** power, "k:", label="in step with pairs x pixels")
-        axes.set(title=f"Time at {fixed} {'pixels' if power == 2 else 'elements'}", xlabel=label, ylabel="ms")
+        axes.loglog(
+            size, time[0] * (size / size[0]) ** power, "k:", label="in step with pairs x pixels"
+        )
+        axes.set(
+            title=f"Time at {fixed} {'pixels' if power == 2 else 'elements'}",
+            xlabel=label,
+            ylabel="ms",
+        )
     for axes in figure.axes:
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")

@@ -117,9 +117,18 @@ def test_frames_of_a_batch_do_not_affect_each_other():
 
 def test_conv_engine_is_made_of_keras_convolutions():
     operator = kb.BCFISTA(SETUPS["paper"], engine="conv").operator
-    forward, back = operator.convolve.convolutions, operator.transposes[0].convolutions
-    assert [isinstance(layer, keras.layers.Conv1D) for layer in forward] == [True] * 8
-    assert [isinstance(layer, keras.layers.Conv1DTranspose) for layer in back] == [True] * 8
+    for kind, layers, channels in [
+        (keras.layers.Conv1D, operator.convolve.convolutions, 8),
+        (keras.layers.Conv1DTranspose, operator.transposes[0].convolutions, 112),
+    ]:
+        assert [isinstance(layer, kind) for layer in layers] == [True] * 8
+        stock, values = (
+            kind(layers[2].filters, layers[2].kernel_size, use_bias=False),
+            noise(2, 17, channels),
+        )
+        stock.build(values.shape)
+        stock.set_weights(layers[2].get_weights())
+        assert relative_error(layers[2](values), stock(values)) < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
 # Nearest-sample lookups at this density lose under 1 % of a peak.
-_SAMPLES_PER_PERIOD = 32
+_SAMPLES_PER_PERIOD = 24
+_MARGIN_PERIODS = 8  # keeps the edges of the transform away from the samples in use
 
 
 def analytic_traces(traces: np.ndarray, setup: Setup, upsampling: int = 1) -> np.ndarray:
@@ -35,12 +36,15 @@ class TFM:
         self.setup = setup
         rate = setup.sampling.rate
         self._upsampling = math.ceil(_SAMPLES_PER_PERIOD * setup.pulse.frequency / rate)
-        half_delay = rays.to_pixels(setup)[0] + rays.time_offset(setup) / 2
-        steps = np.rint(half_delay * rate * self._upsampling).astype(np.intp)
+        half_delay = (rays.to_pixels(setup)[0] + rays.time_offset(setup) / 2) * rate
+        margin = _MARGIN_PERIODS * rate / setup.pulse.frequency
+        first = int(np.clip(2 * half_delay.min() - margin, 0, setup.sampling.num_samples - 1))
+        self._span = slice(first, max(math.ceil(2 * half_delay.max() + margin), first + 1))
+        steps = np.rint((half_delay - first / 2) * self._upsampling).astype(np.intp)
         self._steps = np.ascontiguousarray(steps.reshape(len(steps), -1))
 
     def __call__(self, fmc: np.ndarray) -> np.ndarray:
-        mask = self.setup.pair_mask
+        mask, fmc = self.setup.pair_mask, fmc[self._span]
         image = np.zeros(self._steps.shape[1], np.complex64)
         for transmitter, steps in enumerate(self._steps):
             receivers = transmitter + np.flatnonzero(mask[transmitter:, transmitter])

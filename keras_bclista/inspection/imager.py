@@ -50,6 +50,8 @@ class Imager:
         self._wall_below, self._dynamic_range_db = wall_below, dynamic_range_db
         self._tfm = TFM(self.setup)
         self._reach = traces.within_reach(self.setup)
+        reached = np.flatnonzero(self._reach.any(axis=(1, 2)))
+        self._span = slice(reached.min(initial=len(self._reach) - 1), reached.max(initial=0) + 1)
 
     def prepare(self, index: int, raw: np.ndarray, position: np.ndarray) -> Frame:
         setup, mask = self.setup, self.setup.pair_mask
@@ -65,7 +67,7 @@ class Imager:
             fmc *= passed
             weights *= passed
             gated_tfm = self._tfm(fmc)
-        in_band = analytic_traces(fmc.T, setup).real.T
+        in_band = analytic_traces(fmc[self._span].T, setup).real.T[self._reach[self._span]]
         return Frame(
             index=index,
             position=position,
@@ -73,7 +75,7 @@ class Imager:
             wall=wall,
             tfm=tfm,
             gated_tfm=gated_tfm,
-            energy=float(np.sum(np.square(in_band[self._reach], dtype=float))),
+            energy=float(np.sum(np.square(in_band, dtype=float))),
             num_clipped_traces=int(
                 np.any(traces.clipped_samples(raw) & (weights > 0), axis=0).sum()
             ),
@@ -101,19 +103,18 @@ class Imager:
         behind = [peak for peak in everything if indications.beyond(frame.wall, setup, peak)]
 
         listed = reflectivity * indications.near(found + behind, setup)
-        fitted, fitted_listed = self._operator.fitted(np.stack([reflectivity, listed]))
+        fitted = self._operator.fitted(listed[None])[0]
         candidates = [
             peak
             for peak in peaks.envelope_peaks(frame.gated_tfm, setup, np.inf)
             if not indications.beyond(frame.wall, setup, peak)
         ]
         candidates = peaks.strongest_first(candidates, 0, span)
-        missed = indications.missed_by_fit(candidates, found, image, image - fitted_listed, setup)
+        missed = indications.missed_by_fit(candidates, found, image, image - fitted, setup)
 
         # |y|^2 - |y - A x|^2 = 2 <x, A^T y> - <x, A^T A x>, with no need to make A x.
-        gained = (
-            np.sum(strength.astype(float) * (2 * image - fitted)) * self._operator.column_energy
-        )
+        gained = np.sum(self._operator.strength(listed) * (2.0 * image - fitted), dtype=float)
+        gained *= self._operator.column_energy
         return Findings(
             reflectivity=reflectivity,
             indications=[

@@ -19,7 +19,7 @@ from keras_bclista.inspection.result import FrameStore, Result
 from keras_bclista.inspection.survey import reference_frame
 from keras_bclista.io.capture import Capture
 
-_BATCH_BYTES = 32 * 2**20
+_BATCH_BYTES = 16 * 2**20
 _MOST_FRAMES_IN_A_BATCH = 8
 
 

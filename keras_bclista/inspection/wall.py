@@ -65,7 +65,9 @@ class _ClosePairs:
         spacing = np.diff(pairs)[:, 0] * setup.probe.pitch
         widest = max(_WIDEST_PAIR_WAVELENGTHS * setup.wavelength, 2.5 * setup.probe.pitch)
         pairs = pairs[spacing <= spacing.min() + widest]
-        pairs = pairs[np.argsort(pairs.sum(axis=1), kind="stable")][:: 1 + len(pairs) // _MOST_PAIRS]
+        pairs = pairs[np.argsort(pairs.sum(axis=1), kind="stable")][
+            :: 1 + len(pairs) // _MOST_PAIRS
+        ]
         self.setup, (self.first, self.second) = setup, pairs.T
         traces = analytic_traces(fmc[:, self.first, self.second].T, setup, _UPSAMPLING)
         self._traces = np.pad(traces, [(0, 0), (1, 1)])
@@ -119,7 +121,9 @@ def _wall_near(pairs: _ClosePairs, rough_depth: float, slope: float) -> Wall | N
     envelope = np.abs(echoes.mean(axis=1))
     top = int(np.argmax(envelope * (np.abs(depths - rough_depth) < setup.wavelength / 2)))
     thirds = [abs(part.mean()) for part in np.array_split(echoes[top], 3)]
-    if min(thirds) < 0.25 * max(thirds) or envelope[top] < _FLATTER_THAN_A_POINT * pairs.best_point(depths[top]):
+    if min(thirds) < 0.25 * max(thirds) or envelope[top] < _FLATTER_THAN_A_POINT * pairs.best_point(
+        depths[top]
+    ):
         return None
     # Clipping flattens the peak, so its middle is a better guide than its highest point.
     plateaus, _ = ndimage.label(envelope > 0.85 * envelope[top])

@@ -1,7 +1,8 @@
-"""Runs tensor code on arrays as one graph, which is several times faster than op by op."""
+"""The layers' only direct use of TensorFlow, for speed that `keras.ops` cannot give."""
 
 from collections.abc import Callable
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -10,8 +11,13 @@ from keras_bclista.layers.base import Tensor
 ArrayFunction = Callable[[np.ndarray], np.ndarray]
 
 
+def gather(values: Tensor, index: keras.Variable, axis: int = 0) -> Tensor:
+    """`keras.ops.take` without its pass over the indices for negative ones, on every call."""
+    return tf.gather(values, keras.ops.convert_to_tensor(index), axis=axis)
+
+
 def compiled(function: Callable[[Tensor], Tensor], frame_shape: tuple[int, ...]) -> ArrayFunction:
-    """Traces once for every batch size."""
+    """Runs tensor code on arrays as one graph, traced once for every batch size."""
     signature = [tf.TensorSpec((None, *frame_shape), tf.float32)]
     graph = tf.function(lambda batch: function(batch), input_signature=signature, autograph=False)
     return lambda batch: np.asarray(graph(np.asarray(batch, np.float32)))

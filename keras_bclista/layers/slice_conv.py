@@ -11,29 +11,9 @@ import keras
 from keras import ops
 
 from keras_bclista.layers.base import SetupLayer, Tensor
+from keras_bclista.layers.wide_conv import FixedConv1D, FixedConv1DTranspose, WideConv1DTranspose
 from keras_bclista.physics import kernels
 from keras_bclista.physics.setup import Setup
-
-
-class _FixedKernel(keras.layers.Layer):
-    """Makes a convolution's kernel physics: never trained, and never saved."""
-
-    def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
-        return super().add_weight(*args, **{**kwargs, "trainable": False})
-
-    def save_own_variables(self, store: Any) -> None:
-        """The setup rebuilds the kernel."""
-
-    def load_own_variables(self, store: Any) -> None:
-        """The setup has rebuilt the kernel."""
-
-
-class FixedConv1D(_FixedKernel, keras.layers.Conv1D):
-    pass
-
-
-class FixedConv1DTranspose(_FixedKernel, keras.layers.Conv1DTranspose):
-    pass
 
 
 def _convolution(kind: type, setup: Setup, index: int, inputs: int, filters: int) -> Any:
@@ -107,7 +87,7 @@ class SliceConv1DTranspose(SetupLayer):
     def __init__(self, setup: Setup, learn_kernels: bool = False, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
         self.learn_kernels = learn_kernels
-        kind = keras.layers.Conv1DTranspose if learn_kernels else FixedConv1DTranspose
+        kind = WideConv1DTranspose if learn_kernels else FixedConv1DTranspose
         _, channels, num_samples = kernels.kernel_shape(setup, 0)
         self.convolutions = [
             _convolution(kind, setup, index, num_samples, channels)

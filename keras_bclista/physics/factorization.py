@@ -14,9 +14,9 @@ import numpy as np
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
-TOLERANCE = 2e-5  # relative L2 error of an echo rebuilt from the bank
-HOP_PERIODS = 0.75  # from one window to the next
-SPREAD_PERIODS = 0.9  # how far apart the echoes of one tile may arrive
+TOLERANCE = 4e-5  # relative L2 error of an echo rebuilt from the bank
+HOP_PERIODS = 0.6  # from one window to the next
+SPREAD_PERIODS = 0.75  # how far apart the echoes of one tile may arrive
 TILE_POINTS = 64
 SLICES_PER_GROUP = 8
 _TABLE_STEPS_PER_PERIOD = 1024

@@ -6,7 +6,8 @@ neighbour up the diagonal and a sum over about 2 Nc pairs, not Nc^2 / 2.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -17,18 +18,16 @@ _PAIRS_AT_ONCE = 32
 _BLOCK_PERIODS = 5
 
 
-def num_seed_rows(setup: Setup) -> int:
-    """How many leading rows `gram_matrix` must be given."""
-    return min(setup.lateral_period[0], setup.grid.num_x) * setup.grid.num_z * setup.channels
-
-
-def gram_matrix(setup: Setup, seed_rows: np.ndarray) -> np.ndarray:
-    """Complete the matrix, over maps flattened as (x, z, channel), from its leading rows."""
-    shift, size = seed_rows.shape
+def gram_matrix(setup: Setup, leading_rows: Callable[[int], np.ndarray]) -> np.ndarray:
+    """The matrix over maps flattened as (x, z, channel). `leading_rows(count)` starts it off."""
+    size = math.prod(setup.map_shape)
+    shift = min(setup.lateral_period[0] * size // setup.grid.num_x, size)
     matrix = np.zeros((size, size), np.float32)
-    if shift < size:
-        _add_changes(setup, matrix[shift:, shift:])
-    matrix[:shift], matrix[:, :shift] = seed_rows, seed_rows.T
+    with ThreadPoolExecutor(1) as background:
+        changes = background.submit(_add_changes, setup, matrix[shift:, shift:])
+        rows = leading_rows(shift)
+        changes.result()
+    matrix[:shift], matrix[:, :shift] = rows, rows.T
     for row in range(shift, size):
         matrix[row, shift:] += matrix[row - shift, :-shift]
     return matrix
@@ -36,6 +35,8 @@ def gram_matrix(setup: Setup, seed_rows: np.ndarray) -> np.ndarray:
 
 def _add_changes(setup: Setup, target: np.ndarray) -> None:
     """Add what each entry gains when both of its pixels move right by one lateral period."""
+    if not target.size:
+        return
     channels, rate = setup.channels, setup.sampling.rate
     x = setup.grid.x[: -setup.lateral_period[0], None]
     reach = setup.pulse.half_duration(1e-6)

@@ -9,6 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import TableLayer, Tensor
+from keras_bclista.layers.compiled import gather
 from keras_bclista.layers.engines.base import Engine, Transposes
 from keras_bclista.layers.engines.slice_group import SliceGroup
 from keras_bclista.physics import factorization
@@ -42,7 +43,7 @@ class Filters(TableLayer):
         self.build()
 
     def toeplitz(self) -> Tensor:
-        return ops.take(ops.pad(ops.reshape(self.taps, (-1,)), [(0, 1)]), self.places, axis=0)
+        return gather(ops.pad(ops.reshape(self.taps, (-1,)), [(0, 1)]), self.places)
 
 
 class FactoredEngine(Engine):
@@ -82,7 +83,7 @@ class FactoredEngine(Engine):
             traces = ops.reshape(traces, (-1, _CHUNK, group.pair_numbers.size))
             chunked.append(ops.transpose(traces, (0, 2, 1)))
         silence = ops.zeros_like(chunked[0][:, :1])
-        chunks = ops.take(ops.concatenate([*chunked, silence], axis=1), self.places, axis=1)
+        chunks = gather(ops.concatenate([*chunked, silence], axis=1), self.places, axis=1)
         fmc = ops.reshape(
             ops.transpose(chunks, (0, 2, 1)), (-1, self.num_chunks * _CHUNK, count**2)
         )
@@ -95,7 +96,7 @@ class FactoredEngine(Engine):
         chunks = ops.transpose(ops.reshape(fmc, (-1, _CHUNK, count**2)), (0, 2, 1))
         sums = []
         for group in self.groups:
-            both = ops.take(chunks, group.pairs, axis=1) + ops.take(chunks, group.mirrors, axis=1)
+            both = gather(chunks, group.pairs, axis=1) + gather(chunks, group.mirrors, axis=1)
             shape = (-1, self.num_chunks * _CHUNK, *group.pair_numbers.shape)
             traces = ops.transpose(ops.reshape(ops.transpose(both, (0, 2, 1)), shape), (1, 2, 0, 3))
             sums.append(_retime(traces, self.span, group.span))
@@ -118,7 +119,7 @@ class FactoredEngine(Engine):
         slice_weights = gain * ops.reshape(self.aggregators[transpose].slice_weights, (-1, 1, 1))
         images = [
             group.backproject(
-                part * (ops.take(slice_weights, group.slices, axis=0) * group.recorded), toeplitz
+                part * (gather(slice_weights, group.slices) * group.recorded), toeplitz
             )
             for group, part in zip(self.groups, traces, strict=True)
         ]

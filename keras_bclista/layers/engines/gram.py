@@ -9,7 +9,7 @@ from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.engines.base import Engine
 from keras_bclista.physics import gram
 
-_COLUMNS_AT_ONCE = 32
+_COLUMNS_AT_ONCE = 2  # more would no longer fit in the cache
 
 
 class GramEngine(Engine):
@@ -26,7 +26,7 @@ class GramEngine(Engine):
         if folded:
             matrix = np.zeros((self.size, self.size), np.float32)
         else:
-            matrix = gram.gram_matrix(self.setup, self._responses(gram.num_seed_rows(self.setup)))
+            matrix = gram.gram_matrix(self.setup, self._responses)
         self.matrix = self.add_table("matrix", matrix, saved=folded)
         self.build()
 

@@ -6,13 +6,10 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import TableLayer, Tensor
+from keras_bclista.layers.compiled import gather
 from keras_bclista.physics import factorization
 from keras_bclista.physics.factorization import FilterBank
 from keras_bclista.physics.setup import Setup
-
-
-def rows(table: Tensor, index: Tensor) -> Tensor:
-    return ops.take(table, index, axis=0)
 
 
 class SliceGroup(TableLayer):
@@ -69,27 +66,27 @@ class SliceGroup(TableLayer):
     def backproject(self, traces: Tensor, toeplitz: Tensor) -> Tensor:
         blocks = ops.reshape(traces, (self.num_blocks + 1, self.block, -1))
         filtered = ops.matmul(toeplitz, ops.concatenate([blocks[:-1], blocks[1:]], axis=1))
-        windows = rows(ops.reshape(filtered, (self.num_coefficients, -1)), self.coefficients)
+        windows = gather(ops.reshape(filtered, (self.num_coefficients, -1)), self.coefficients)
         windows = ops.reshape(windows, (self.num_tiles, self.tile_columns, -1))
         tiles = ops.matmul(self.tile_weights, windows)
-        points = rows(ops.reshape(tiles, (self.num_slots, -1)), self.slots)
+        points = gather(ops.reshape(tiles, (self.num_slots, -1)), self.slots)
         lines = ops.transpose(
             ops.reshape(points, (self.num_distances, -1, self.num_midpoints)), (0, 2, 1)
         )
         lines = ops.reshape(lines, (self.num_distances * self.num_midpoints, -1))
-        return ops.sum(rows(lines, self.diagonals), axis=0)
+        return ops.sum(gather(lines, self.diagonals), axis=0)
 
     def project(self, columns: Tensor, toeplitz: Tensor) -> Tensor:
         """`columns` ends with one extra row of zeros."""
-        lines = ops.sum(rows(columns, self.diagonal_sources), axis=0)
+        lines = ops.sum(gather(columns, self.diagonal_sources), axis=0)
         points = ops.transpose(
             ops.reshape(lines, (self.num_distances, self.num_midpoints, -1)), (0, 2, 1)
         )
-        tiles = rows(ops.reshape(points, (self.num_points, -1)), self.points)
+        tiles = gather(ops.reshape(points, (self.num_points, -1)), self.points)
         tiles = ops.reshape(tiles, (self.num_tiles, self.tile_rows, -1))
         windows = ops.matmul(ops.transpose(self.tile_weights, (0, 2, 1)), tiles)
         windows = ops.reshape(windows, (self.num_tiles * self.tile_columns, -1))
-        filtered = ops.sum(rows(windows, self.coefficient_sources), axis=0)
+        filtered = ops.sum(gather(windows, self.coefficient_sources), axis=0)
         filtered = ops.reshape(filtered, (self.num_blocks, toeplitz.shape[0], -1))
         blocks = ops.matmul(ops.transpose(toeplitz), filtered)
         early = ops.pad(blocks[:, : self.block], [(0, 1), (0, 0), (0, 0)])

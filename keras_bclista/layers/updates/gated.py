@@ -7,7 +7,7 @@ from keras import ops
 
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import TINY, firm_threshold, frame_max, frame_mean, magnitude
-from keras_bclista.layers.updates.base import Iterate, Update
+from keras_bclista.layers.updates.base import Iterate, Update, correlate
 
 _HIDDEN = 16
 _NUM_RATIOS = 9
@@ -117,7 +117,7 @@ class GatedUpdate(Update):
         pattern = ops.concatenate([both, pull / (size + 1e-3 * scale)], axis=-1) / scale
         drive = (
             ops.matmul(ops.concatenate(ratios, axis=-1) - 0.5, self.gate_pixel)
-            + ops.conv(pattern, self.gate_kernel, padding="same", data_format="channels_last")
+            + correlate(pattern, self.gate_kernel)
             + ops.matmul(memory, 0.3 * self.gate_memory)
         )
         return ops.relu6(drive + self.gate_bias[layer])
