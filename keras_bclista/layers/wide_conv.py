@@ -15,13 +15,13 @@ from keras_bclista.layers.base import Tensor
 
 
 class WideConv1D(keras.layers.Conv1D):
-    def convolution_op(self, inputs: Tensor, kernel: Tensor) -> Tensor:
-        length, channels, filters = kernel.shape
+    def call(self, inputs: Tensor) -> Tensor:
+        length, channels, filters = self.kernel.shape
         windows = np.arange(inputs.shape[1] - length + 1)[:, None] + np.arange(length)
         patches = ops.reshape(
             ops.take(inputs, windows.astype("int32"), axis=1), (-1, length * channels)
         )
-        outputs = ops.matmul(patches, ops.reshape(kernel, (-1, filters)))
+        outputs = ops.matmul(patches, ops.reshape(self.kernel, (-1, filters)))
         return ops.reshape(outputs, (-1, len(windows), filters))
 
 
