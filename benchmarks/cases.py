@@ -14,7 +14,7 @@ import keras_bclista as kb
 from keras_bclista.training.scenes import paper_scene
 
 Figures = dict[str, float]
-_TIMING_SECONDS = 3
+_TIMING_SECONDS = 2
 
 
 def timed(work: Callable[[], object]) -> tuple[object, float]:

@@ -21,7 +21,6 @@ import keras_bclista as kb
 
 DOCS = Path(__file__).parents[1] / "docs"
 CASES = {
-    "forward, `conv`": "ours forward conv",
     "forward, `factored`": "ours forward factored",
     "adjoint, `conv`": "ours adjoint conv",
     "adjoint, `factored`": "ours adjoint factored",

@@ -54,8 +54,7 @@ def test_demo_finds_its_flaws_without_chatter(tmp_path):
     run = subprocess.run(
         [*COMMAND, "demo"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert run.returncode == 0
-    assert set(run.stderr.splitlines()) <= {"Imaging 1/1"}
+    assert (run.returncode, run.stderr) == (0, "")
     folder = tmp_path / "out" / "demo"
     assert sorted(os.listdir(folder)) == [
         "image.png",

@@ -60,7 +60,8 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
             nonlocal last_line
             text = f"{task} {done}/{total} {detail}".strip()
             bar.update(line, completed=done, total=total, description=text)
-            if not console.is_terminal and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            due = time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
+            if due and done < total and not console.is_terminal:
                 print(text, file=sys.stderr)
                 last_line = time.monotonic()
 

@@ -59,7 +59,7 @@ def within_reach(setup: Setup) -> np.ndarray:
     border = np.concatenate([flight[:, 0], flight[:, -1, [0, -1]]], axis=1)
     both_ways = border[:, None] + border + setup.pulse.delay
     times, margin = setup.sampling.times[:, None, None], setup.pulse.half_duration(0.1)
-    reached = (times >= both_ways.min(axis=2) - margin) & (times <= both_ways.max(axis=2) + margin)
+    reached = (times >= both_ways.min(axis=2)) & (times <= both_ways.max(axis=2) + margin)
     return np.asarray(reached & setup.pair_mask)
 
 

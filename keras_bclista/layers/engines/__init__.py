@@ -13,10 +13,10 @@ from keras_bclista.physics.storage import storage_bytes
 
 ENGINES = ("auto", "conv", "factored", "gram")
 
-# Measured on two cores; docs/performance.md has the method. Only their ratios matter much.
+# Measured on two cores; see docs/performance.md.
 _GRAM_STEP_SECONDS_PER_ENTRY = 0.16e-9
-_GRAM_BUILD_SECONDS_PER_ENTRY_AND_ELEMENT = 2e-9
-_FACTORED_STEP_SECONDS_PER_PAIR_AND_UNKNOWN = 1.5e-9
+_GRAM_BUILD_SECONDS_PER_ENTRY_AND_ELEMENT = 3e-9
+_FACTORED_STEP_SECONDS_PER_PAIR_AND_PIXEL = 2.7e-9
 _FACTORED_STEP_OVERHEAD_SECONDS = 2e-3
 _UNNOTICED_BUILD_SECONDS = 3.0
 
@@ -28,7 +28,8 @@ def choose_engine(setup: Setup, engine: str, num_steps: float) -> str:
     if engine != "auto":
         return engine
     count, unknowns = setup.probe.num_elements, math.prod(setup.map_shape)
-    factored_step = _FACTORED_STEP_SECONDS_PER_PAIR_AND_UNKNOWN * unknowns * count**2 / 2
+    pixels = unknowns / setup.channels
+    factored_step = _FACTORED_STEP_SECONDS_PER_PAIR_AND_PIXEL * pixels * count**2 / 2
     factored_step += _FACTORED_STEP_OVERHEAD_SECONDS
     saving = num_steps * (factored_step - _GRAM_STEP_SECONDS_PER_ENTRY * unknowns**2)
     build = _GRAM_BUILD_SECONDS_PER_ENTRY_AND_ELEMENT * unknowns**2 * count
