@@ -19,7 +19,7 @@ def bcfista_paper_64(work: Path) -> kb.BCFISTA:
 
 
 def bclista_paper_64(work: Path) -> kb.BCLISTA:
-    return train(kb.BCLISTA(kb.Setup.paper(64), 5), Plan(epochs=20, seed=SEED), work)
+    return train(kb.BCLISTA(kb.Setup.paper(64), 5), Plan(epochs=12, seed=SEED), work)
 
 
 def bclista_conv_16(work: Path) -> kb.BCLISTA:
@@ -27,14 +27,14 @@ def bclista_conv_16(work: Path) -> kb.BCLISTA:
     scalars = train(kb.BCLISTA(setup, 5), Plan(epochs=10, seed=SEED), work / "scalars")
     model = kb.BCLISTA(setup, 5, "conv", train=("steps", "thresholds", "aggregator", "kernels"))
     model.update.set_weights(scalars.update.get_weights())
-    return train(model, Plan(epochs=10, seed=SEED + 1), work / "kernels")
+    return train(model, Plan(epochs=5, seed=SEED + 1), work / "kernels")
 
 
 def bclista_plus_64(work: Path) -> kb.BCLISTA:
     # The same scatterers in a quarter of the pixels give four times the close pairs to learn from.
     small = kb.BCLISTA(kb.Setup.paper(32), 10, variant="plus")
-    train(small, Plan(epochs=60, seed=SEED), work / "32")
-    plan = Plan(epochs=8, learning_rate=0.002, seed=SEED + 1)
+    train(small, Plan(epochs=40, seed=SEED), work / "32")
+    plan = Plan(epochs=4, learning_rate=0.002, seed=SEED + 1)
     return train(small.bound_to(kb.Setup.paper(64)), plan, work / "64")
 
 

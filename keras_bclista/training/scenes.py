@@ -53,16 +53,14 @@ class Scene:
         """The map that comes closest: each scatterer shared among the four pixels around it."""
         grid = setup.grid
         coordinates = self._pixel_coordinates(setup)
+        corners = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
+        pixels = np.floor(coordinates).astype(int)[:, None] + corners
+        share = np.prod(1 - np.abs(coordinates[:, None] - pixels), axis=0)
+        row, column = np.minimum(pixels[0], grid.num_z - 1), np.minimum(pixels[1], grid.num_x - 1)
+        lag = _mean_flight(setup, self.x, self.z) - _mean_flight(setup, grid.x[column], grid.z[row])
+        turn = np.exp(2j * np.pi * setup.pulse.frequency * lag)
         image = np.zeros((grid.num_z, grid.num_x), complex)
-        for corner in np.ndindex(2, 2):
-            pixels = np.floor(coordinates).astype(int) + np.array(corner)[:, None]
-            share = np.prod(1 - np.abs(coordinates - pixels), axis=0)
-            row, column = np.minimum(pixels, np.array(image.shape)[:, None] - 1)
-            lag = _mean_flight(setup, self.x, self.z) - _mean_flight(
-                setup, grid.x[column], grid.z[row]
-            )
-            turn = np.exp(2j * np.pi * setup.pulse.frequency * lag)
-            np.add.at(image, (row, column), share * turn * self.reflectivity(setup))
+        np.add.at(image, (row, column), share * turn * self.reflectivity(setup))
         return np.stack([image.real, image.imag][: setup.channels], axis=-1).astype(np.float32)
 
     def _pixel_coordinates(self, setup: Setup) -> np.ndarray:
@@ -72,8 +70,8 @@ class Scene:
 
 
 def _mean_flight(setup: Setup, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-    time, amplitude = rays.one_way(setup, x - setup.probe.element_x[:, None], z)
-    return np.asarray(2 * np.sum(time * amplitude**2, axis=0) / np.sum(amplitude**2, axis=0))
+    time, amplitude = rays.one_way(setup, x[..., None] - setup.probe.element_x, z[..., None])
+    return np.asarray(2 * np.sum(time * amplitude**2, axis=-1) / np.sum(amplitude**2, axis=-1))
 
 
 def paper_scene(setup: Setup, rng: np.random.Generator) -> Scene:

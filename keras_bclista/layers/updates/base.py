@@ -11,15 +11,6 @@ from numpy.typing import ArrayLike
 from keras_bclista.layers.base import TableLayer, Tensor
 
 
-def correlate(image: Tensor, kernel: Tensor) -> Tensor:
-    """A same-size 2-D convolution as one product: at batch 1, oneDNN's own can be 70 x slower."""
-    (height, width, _, outputs), (_, num_z, num_x, _) = kernel.shape, image.shape
-    padded = ops.pad(image, [(0, 0), (height // 2,) * 2, (width // 2,) * 2, (0, 0)])
-    rows = ops.concatenate([padded[:, :, left : left + num_x] for left in range(width)], axis=-1)
-    patches = ops.concatenate([rows[:, top : top + num_z] for top in range(height)], axis=-1)
-    return ops.matmul(patches, ops.reshape(kernel, (-1, outputs)))
-
-
 class Iterate(NamedTuple):
     maps: Tensor
     previous_maps: Tensor

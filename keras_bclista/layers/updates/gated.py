@@ -7,7 +7,7 @@ from keras import ops
 
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import TINY, firm_threshold, frame_max, frame_mean, magnitude
-from keras_bclista.layers.updates.base import Iterate, Update, correlate
+from keras_bclista.layers.updates.base import Iterate, Update
 
 _HIDDEN = 16
 _NUM_RATIOS = 9
@@ -19,6 +19,15 @@ _MOST_LOG_GAIN = 3.0
 
 def _nearby_max(values: Tensor, size: tuple[int, int]) -> Tensor:
     return ops.max_pool(values, size, 1, "same", data_format="channels_last")
+
+
+def _correlate(image: Tensor, kernel: Tensor) -> Tensor:
+    """A same-size 2-D convolution as one product: at batch 1, oneDNN's own can be 70 x slower."""
+    (height, width, _, outputs), (_, num_z, num_x, _) = kernel.shape, image.shape
+    padded = ops.pad(image, [(0, 0), (height // 2,) * 2, (width // 2,) * 2, (0, 0)])
+    rows = ops.concatenate([padded[:, :, left : left + num_x] for left in range(width)], axis=-1)
+    patches = ops.concatenate([rows[:, top : top + num_z] for top in range(height)], axis=-1)
+    return ops.matmul(patches, ops.reshape(kernel, (-1, outputs)))
 
 
 class GatedUpdate(Update):
@@ -117,7 +126,7 @@ class GatedUpdate(Update):
         pattern = ops.concatenate([both, pull / (size + 1e-3 * scale)], axis=-1) / scale
         drive = (
             ops.matmul(ops.concatenate(ratios, axis=-1) - 0.5, self.gate_pixel)
-            + correlate(pattern, self.gate_kernel)
+            + _correlate(pattern, self.gate_kernel)
             + ops.matmul(memory, 0.3 * self.gate_memory)
         )
         return ops.relu6(drive + self.gate_bias[layer])

@@ -7,7 +7,7 @@ from keras import ops
 
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import firm_threshold, frame_max, frame_mean, magnitude
-from keras_bclista.layers.updates.base import Iterate, Update, correlate
+from keras_bclista.layers.updates.base import Iterate, Update
 
 _STENCIL = (3, 7)  # an array resolves less across than in depth
 # Adam moves every weight equally fast, and the stencil's many taps add up.
@@ -36,7 +36,7 @@ class PlusUpdate(Update):
         self, layer: Tensor, state: Iterate, residual: Tensor, overlap: Tensor
     ) -> tuple[Tensor, Tensor]:
         step = ops.exp(self.log_step[layer]) / overlap
-        sharpening = correlate(residual, _STENCIL_SCALE * self.stencil[layer])
+        sharpening = ops.conv(residual, _STENCIL_SCALE * self.stencil[layer], padding="same", data_format="channels_last")
         direction = (
             residual + sharpening + self.anticipation[layer] * (residual - state.previous_residual)
         )
