@@ -115,14 +115,19 @@ def preset(name: str) -> Figures:
 
 
 def training(engine: str, count: str) -> Figures:
-    """One step at batch 1; on conv the kernels train. `first` includes compiling."""
+    """One step at batch 1; on conv the kernels train. `frame` is inference afterwards."""
     import keras
 
     setup, maps, fmc = scene(count)
     parts = ("steps", "thresholds", "aggregator", "kernels")[: 4 if engine == "conv" else 2]
     model, build = timed(lambda: kb.BCLISTA(setup, 5, engine, train=parts))
     model.compile(optimizer=keras.optimizers.Adam(1e-4), loss="mse")
-    return {"build": build, **timings(lambda: model.train_on_batch(fmc, maps))}
+    step = timings(lambda: model.train_on_batch(fmc, maps))
+    return {
+        "build": build,
+        **step,
+        **({} if engine == "conv" else {"frame": graph_timings(model, fmc)["warm"]}),
+    }
 
 
 def command(*arguments: str) -> Figures:

@@ -39,7 +39,6 @@ CASES = {
     "32 elements: 5-step FISTA, dense matrix": "pylops dense 5 32",
     "32 elements: 5-step BC-FISTA, `auto`": "ours fista5 auto 32",
     "128 elements: 5-layer BC-LISTA, `factored`": "ours lista5 factored 128",
-    "128 elements: 5-layer BC-LISTA, `auto`": "ours lista5 auto 128",
     "128 elements: a training step, `auto`": "training auto 128",
     "256 elements: 5-layer BC-LISTA, `auto`": "ours lista5 auto 256",
 }
@@ -106,7 +105,7 @@ def target_table(results: Results) -> list[str]:
         return results[first][key] / results[second][key]
 
     lista, preset = "ours lista5 auto", results["preset bclista_plus_64"]
-    at_128 = ("ours lista5 auto 128", "training auto 128")
+    at_128 = results["training auto 128"]
     at_least = [
         ("adjoint: `conv` over `factored`", ratio("ours adjoint conv", "ours adjoint factored"), 6),
         ("5 steps: `conv` over `auto`", ratio("ours fista5 conv", "ours fista5 auto"), 30),
@@ -123,10 +122,10 @@ def target_table(results: Results) -> list[str]:
             1.5,
         ),
         ("preset to first image, s", preset["build"] + preset["first"], 5),
-        ("128 elements, s per frame", results[at_128[0]]["warm"], 1.5),
+        ("128 elements, 5 layers on `auto`, s per frame", at_128["frame"], 1.5),
         (
             "128 elements, GiB to build, train and run",
-            max(results[case]["peak_gib"] for case in at_128),
+            at_128["peak_gib"],
             4,
         ),
         ("200 frames over 20: time", ratio("scan 200", "scan 20", "first"), 10),

@@ -3,7 +3,6 @@
 Names load on first use, so that reading a file or asking for help does not start TensorFlow.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from keras_bclista import _runtime
@@ -87,10 +86,10 @@ _SERIALIZABLE_MODULES = {
 
 def __getattr__(name: str) -> Any:
     if name == "layers":
-        return importlib.import_module("keras_bclista.layers")
+        return _runtime.load(name)
     for module, names in (_PLAIN_MODULES | _SERIALIZABLE_MODULES).items():
         if name in names and name in __all__:
-            return getattr(importlib.import_module(f"keras_bclista.{module}"), name)
+            return getattr(_runtime.load(module), name)
     raise AttributeError(f"module 'keras_bclista' has no attribute {name!r}")
 
 

@@ -8,6 +8,18 @@ from typing import Any
 
 import wrapt
 
+WRONG_BACKEND = "keras_bclista needs Keras' TensorFlow backend; set KERAS_BACKEND=tensorflow"
+
+
+def load(module: str) -> Any:
+    """Import one of the package's modules."""
+    try:
+        return importlib.import_module(f"keras_bclista.{module}")
+    except ModuleNotFoundError as error:
+        if error.name in ("jax", "torch", "openvino"):  # Keras was told to use one of these
+            raise ImportError(WRONG_BACKEND) from error
+        raise
+
 
 def set_defaults() -> None:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -21,9 +33,7 @@ def register_with_keras(classes: Mapping[str, Sequence[str]]) -> None:
 
     def stand_in(module: str, name: str) -> type:
         def from_config(config: dict[str, Any]) -> Any:
-            return getattr(importlib.import_module(f"keras_bclista.{module}"), name).from_config(
-                config
-            )
+            return getattr(load(module), name).from_config(config)
 
         return type(name, (), {"from_config": staticmethod(from_config)})
 

@@ -191,3 +191,14 @@ def test_training_for_a_captures_probe(capture, tmp_path, bclista):
         == 0
     )
     assert positions(tmp_path / "out")[0] == pytest.approx((1, 8), abs=0.3)
+
+
+def test_another_keras_backend_is_named_as_the_cause():
+    code, environment = (
+        "import keras_bclista as kb; kb.BCFISTA",
+        {**os.environ, "KERAS_BACKEND": "jax"},
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert "set KERAS_BACKEND=tensorflow" in run.stderr.splitlines()[-1]

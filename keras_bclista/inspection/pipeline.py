@@ -94,11 +94,13 @@ def _usable_frames(
     capture: Capture, imager: Imager, records: dict[int, dict[str, Any]]
 ) -> Iterator[Frame]:
     """A bad frame is put on record and skipped, so that it costs no other frame."""
+    num_failed = 0
     for index in range(capture.num_frames):
         position = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
         try:
             yield imager.prepare(index, capture.fmc(index), position)
         except InputError as error:
-            if capture.num_frames == 1:
+            if index == capture.num_frames - 1 == num_failed:
                 raise
+            num_failed += 1
             records[index] = {"frame": index, "error": str(error)}

@@ -108,12 +108,14 @@ def read_text(path: Path, most_mib: int = 1) -> str:
 def read_geometry(path: Path) -> dict[str, Any]:
     """A TOML or JSON file whose keys are the flags' names."""
     text = read_text(path)
-    is_json = text.lstrip().startswith("{")
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
     try:
         pairs = json.loads(text, object_pairs_hook=list) if is_json else tomllib.loads(text).items()
     except (ValueError, RecursionError) as error:
         kind = "JSON" if is_json else "TOML"
         raise InputError(f"{path} is not valid {kind}: {error}; correct it there") from None
+    if is_json and not text.lstrip().startswith("{"):
+        raise InputError(f"{path} must hold one JSON object with the settings as its keys")
     settings: dict[str, Any] = {}
     for written, value in pairs:
         key = written.strip().lower().replace("-", "_")

@@ -6,14 +6,12 @@ from typing import Any, Self, TypeAlias
 import keras
 import numpy as np
 
+from keras_bclista._runtime import WRONG_BACKEND
 from keras_bclista.errors import InputError
 from keras_bclista.physics.setup import Setup
 
 if keras.backend.backend() != "tensorflow":
-    raise ImportError(
-        f"keras_bclista needs Keras' TensorFlow backend, not {keras.backend.backend()}; "
-        "set KERAS_BACKEND=tensorflow before importing Keras"
-    )
+    raise ImportError(WRONG_BACKEND)
 
 Tensor: TypeAlias = Any
 

@@ -36,7 +36,12 @@ class PlusUpdate(Update):
         self, layer: Tensor, state: Iterate, residual: Tensor, overlap: Tensor
     ) -> tuple[Tensor, Tensor]:
         step = ops.exp(self.log_step[layer]) / overlap
-        sharpening = ops.conv(residual, _STENCIL_SCALE * self.stencil[layer], padding="same", data_format="channels_last")
+        sharpening = ops.conv(
+            residual,
+            _STENCIL_SCALE * self.stencil[layer],
+            padding="same",
+            data_format="channels_last",
+        )
         direction = (
             residual + sharpening + self.anticipation[layer] * (residual - state.previous_residual)
         )
