@@ -23,9 +23,9 @@ def timed(work: Callable[[], object]) -> tuple[object, float]:
 
 
 def timings(work: Callable[[], object]) -> Figures:
-    """The first call, and the median of at least three more."""
+    """The first call, and the median of as many more as fit in a few seconds."""
     first, warm = timed(work)[1], []
-    while len(warm) < 3 or sum(warm) < _TIMING_SECONDS:
+    while sum(warm) < _TIMING_SECONDS * (2 if len(warm) < 3 else 1):
         warm.append(timed(work)[1])
     return {"first": first, "warm": float(np.median(warm))}
 

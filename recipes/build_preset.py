@@ -33,14 +33,12 @@ def bclista_conv_16(work: Path) -> kb.BCLISTA:
 def bclista_plus_64(work: Path) -> kb.BCLISTA:
     # The same scatterers in a quarter of the pixels give four times the close pairs to learn from.
     small = kb.BCLISTA(kb.Setup.paper(32), 10, variant="plus")
-    train(small, Plan(epochs=40, seed=SEED), work / "32")
-    plan = Plan(epochs=4, learning_rate=0.002, seed=SEED + 1)
-    return train(small.bound_to(kb.Setup.paper(64)), plan, work / "64")
+    return train(small, Plan(epochs=40, seed=SEED), work / "32").bound_to(kb.Setup.paper(64))
 
 
 def bclista_plus_128(work: Path) -> kb.BCLISTA:
     # The paper's setups share their f-number and pixel size, so the values carry over.
-    return kb.from_preset("bclista_plus_64").bound_to(kb.Setup.paper(128))
+    return kb.from_preset("bclista_plus_64").bound_to(kb.Setup.paper(128), "factored")
 
 
 def bclista_universal(work: Path) -> kb.BCLISTA:

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import yaml
-from google.protobuf import text_format
+from google.protobuf import text_format, wrappers_pb2
 from reference import relative_error
 from serving_double import serving
 from tensorflow_serving.apis import prediction_log_pb2
 from tensorflow_serving.config import model_server_config_pb2
-from tensorflow_serving.servables.tensorflow import session_bundle_config_pb2
 
 import keras_bclista as kb
 
@@ -84,15 +83,23 @@ def test_warm_up_is_an_official_record_that_the_model_accepts(served):
 
 def test_configuration_parses_and_stays_on_loopback():
     models = model_server_config_pb2.ModelServerConfig()
-    batching = session_bundle_config_pb2.BatchingParameters()
     text_format.Parse((EXPORT / "models.config").read_text(), models)
-    text_format.Parse((EXPORT / "batching.config").read_text(), batching)
+    # The official package lacks BatchingParameters. These four of its fields are Int64Values.
+    lines = [
+        line for line in (EXPORT / "batching.config").read_text().splitlines() if line[0] != "#"
+    ]
+    batching = {
+        name: text_format.Parse(body.rstrip("}"), wrappers_pb2.Int64Value()).value
+        for name, body in (line.split(" {") for line in lines)
+    }
+    assert batching.keys() == {
+        "max_batch_size",
+        "max_enqueued_batches",
+        "batch_timeout_micros",
+        "num_batch_threads",
+    }
     frame_bytes = 4 * np.prod(kb.Setup.paper(64).fmc_shape)
-    assert (
-        0
-        < batching.max_batch_size.value * batching.max_enqueued_batches.value * frame_bytes
-        < 2**30
-    )
+    assert 0 < batching["max_batch_size"] * batching["max_enqueued_batches"] * frame_bytes < 2**30
 
     service = yaml.safe_load((EXPORT / "compose.yaml").read_text())["services"]["bclista"]
     assert [port.split(":")[0] for port in service["ports"]] == ["127.0.0.1"] * 2

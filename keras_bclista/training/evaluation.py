@@ -24,7 +24,7 @@ _TEST_SEED, _TUNING_SEED = 2**33, 2**34
 _TUNING_SCENES = 48
 _REGULARIZATIONS = (0.001, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2)
 _RANGES_DB = (6.0, 9.0, 12.0, 15.0, 18.0, 22.0, 26.0, DYNAMIC_RANGE_DB)
-_BATCH_BYTES = 2**28
+_BATCH_BYTES, _BATCH_UNKNOWNS = 2**28, 2**18
 
 Progress = Callable[[int, int], None]
 
@@ -125,10 +125,8 @@ class _Sample:
             method.add(self.scenes, found, self.truth, maps)
 
     def _parts(self) -> list[slice]:
-        return [
-            slice(start, start + _TUNING_SCENES)
-            for start in range(0, len(self.scenes), _TUNING_SCENES)
-        ]
+        size = int(np.clip(_BATCH_UNKNOWNS // self.truth[0].size, 1, _TUNING_SCENES))
+        return [slice(start, start + size) for start in range(0, len(self.scenes), size)]
 
 
 def evaluate(
