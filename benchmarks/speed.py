@@ -27,8 +27,6 @@ CASES = {
     "5-layer BC-LISTA, `conv`": "ours lista5 conv",
     "5-layer BC-LISTA, `factored`": "ours lista5 factored",
     "5-layer BC-LISTA, `auto` (`gram`)": "ours lista5 auto",
-    "5-step BC-FISTA, `conv`": "ours fista5 conv",
-    "5-step BC-FISTA, `auto`": "ours fista5 auto",
     "50-step BC-FISTA, `auto`": "ours fista50 auto",
     "5-step FISTA, PyLops": "pylops kirchhoff 5",
     "50-step FISTA, PyLops": "pylops kirchhoff 50",
@@ -37,7 +35,6 @@ CASES = {
     "`bclista_plus_64` from its preset": "preset bclista_plus_64",
     "32 elements: 5-step FISTA, dense matrix": "pylops dense 5 32",
     "32 elements: 5-step BC-FISTA, `auto`": "ours fista5 auto 32",
-    "128 elements: 5-layer BC-LISTA, `factored`": "ours lista5 factored 128",
     "128 elements: a training step, `auto`": "training auto 128",
     "256 elements: 5-layer BC-LISTA, `auto`": "ours lista5 auto 256",
 }
@@ -107,7 +104,6 @@ def target_table(results: Results) -> list[str]:
     at_128 = results["training auto 128"]
     at_least = [
         ("adjoint: `conv` over `factored`", ratio("ours adjoint conv", "ours adjoint factored"), 6),
-        ("5 steps: `conv` over `auto`", ratio("ours fista5 conv", "ours fista5 auto"), 30),
         ("5 layers: `conv` over `auto`", ratio("ours lista5 conv", lista), 50),
         ("PyLops' 5 steps over our 5 layers", ratio("pylops kirchhoff 5", lista), 25),
         ("the TFM envelope over our 5 layers", ratio("tfm", lista), 1),

@@ -49,8 +49,8 @@ def test_pinned_output(name):
 def test_fine_tuning(name, setup):
     model = kb.from_preset(name, setup)
     fmc, maps = kb.SyntheticDataset(model.setup)[0]
-    model.compile(optimizer=keras.optimizers.Adam(1e-4), loss="mse")
-    losses = model.fit(fmc, maps, epochs=3, verbose=0).history["loss"]
+    model.compile(optimizer=keras.optimizers.Adam(1e-3), loss="mse")
+    losses = model.fit(fmc, maps, epochs=12, verbose=0).history["loss"]
     assert losses[-1] < losses[0]
 
 

@@ -1,6 +1,7 @@
 """Writes a SavedModel, optionally with what TF-Serving wants."""
 
 import json
+import math
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,9 @@ def write_saved_model(model: SetupModel, folder: Path, warm_up: np.ndarray | Non
 
     def serve_bytes(frames: tf.Tensor) -> Any:
         values = tf.io.decode_raw(frames, tf.float32, little_endian=True)
-        return serve(tf.reshape(values, (tf.shape(frames)[0], *frame_shape)))
+        # A reshape alone is optimised away, and would let two frames pass as one.
+        values = tf.ensure_shape(values, (None, math.prod(frame_shape)))
+        return serve(tf.reshape(values, (-1, *frame_shape)))
 
     signatures = {"serving_default": serve.get_concrete_function()}
     if warm_up is not None:
