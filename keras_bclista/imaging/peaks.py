@@ -36,9 +36,18 @@ def strongest_first(peaks: list[Peak], floor: float, dynamic_range_db: float) ->
 
 
 def sparse_peaks(
-    strength: np.ndarray, setup: Setup, floor: float, dynamic_range_db: float = DYNAMIC_RANGE_DB
+    strength: np.ndarray,
+    image: np.ndarray,
+    setup: Setup,
+    floor: float,
+    dynamic_range_db: float = DYNAMIC_RANGE_DB,
 ) -> list[Peak]:
-    """The centroid and the summed magnitude of each cluster of pixels in a sparse (z, x) image."""
+    """The centroid and the summed magnitude of each cluster of pixels in a sparse map.
+
+    Both `strength` and its back-projection `image` are (z, x, channels). A cluster must pass
+    `floor` in the image too, because many small fits to noise can add up to a large one.
+    """
+    strength, evidence = np.linalg.norm(strength, axis=-1), np.linalg.norm(image, axis=-1)
     grid = setup.grid
     pixel = np.array([grid.z_step, grid.x_step]) / setup.wavelength
     smooth = ndimage.gaussian_filter(strength, _SMOOTHING_WAVELENGTHS / pixel, mode="constant")
@@ -47,6 +56,7 @@ def sparse_peaks(
         return []
     distance, owner = spatial.KDTree(summits * pixel).query(pixels * pixel)
     weight = strength[tuple(pixels.T)] * (distance <= max(_REACH_WAVELENGTHS, 1.01 * pixel.max()))
+    clear = np.bincount(owner, weight * (evidence[tuple(pixels.T)] > floor), len(summits))
     total, x, z = (
         np.bincount(owner, weight * factor, len(summits))
         for factor in (1, grid.x[pixels[:, 1]], grid.z[pixels[:, 0]])
@@ -54,7 +64,7 @@ def sparse_peaks(
     peaks = [
         Peak(float(x[index] / size), float(z[index] / size), float(size))
         for index, size in enumerate(total)
-        if size > 0
+        if clear[index] > 0
     ]
     return strongest_first(peaks, floor, dynamic_range_db)
 

@@ -97,7 +97,7 @@ class Imager:
     ) -> Findings:
         setup, span = self.setup, self._dynamic_range_db
         strength = self._operator.strength(reflectivity)
-        everything = peaks.sparse_peaks(np.linalg.norm(strength, axis=-1), setup, floor, np.inf)
+        everything = peaks.sparse_peaks(strength, image, setup, floor, np.inf)
         inside = [peak for peak in everything if not indications.beyond(frame.wall, setup, peak)]
         found = peaks.strongest_first(inside, floor, span)
         behind = [peak for peak in everything if indications.beyond(frame.wall, setup, peak)]

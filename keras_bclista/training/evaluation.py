@@ -66,11 +66,11 @@ def sparse_indications(
     operator: EchoOperator, backprojections: np.ndarray, maps: np.ndarray
 ) -> list[list[Peak]]:
     """Each frame's indications, by the rule that `reconstruct` uses."""
-    strengths = np.linalg.norm(operator.strength(maps), axis=-1)
     floors = operator.noise_floors(backprojections, maps)
+    frames = zip(operator.strength(maps), operator.image(backprojections), floors, strict=True)
     return [
-        peaks.sparse_peaks(strength, operator.setup, floor)
-        for strength, floor in zip(strengths, floors, strict=True)
+        peaks.sparse_peaks(strength, image, operator.setup, floor)
+        for strength, image, floor in frames
     ]
 
 
