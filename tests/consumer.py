@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 
-sys.modules["keras_bclista"] = None
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 
@@ -97,9 +96,9 @@ def cpp_loader(path):
 
 
 if __name__ == "__main__":
+    sys.modules["keras_bclista"] = None
+    load = {"onnx": onnx, "saved_model": saved_model, "cpp_loader": cpp_loader}[sys.argv[1]]
     for export in sys.argv[2:]:
-        model = {"onnx": onnx, "saved_model": saved_model, "cpp_loader": cpp_loader}[sys.argv[1]](
-            export
-        )
+        model = load(export)
         inputs = np.load(f"{export}.in.npy")
         np.savez(f"{export}.out.npz", one=model(inputs[:1]), all=model(inputs))

@@ -8,15 +8,13 @@ import numpy as np
 
 import keras_bclista as kb
 
-mode, out = sys.argv[1:3]
-if mode == "workers":
-    cluster = {"worker": ["127.0.0.1:23451", "127.0.0.1:23452"]}
-    os.environ["TF_CONFIG"] = json.dumps(
-        {"cluster": cluster, "task": {"type": "worker", "index": int(sys.argv[3])}}
-    )
 
-
-def main():
+def main(mode, out, worker=None):
+    if mode == "workers":
+        cluster = {"worker": ["127.0.0.1:23451", "127.0.0.1:23452"]}
+        os.environ["TF_CONFIG"] = json.dumps(
+            {"cluster": cluster, "task": {"type": "worker", "index": int(worker)}}
+        )
     import keras
     import tensorflow as tf
 
@@ -54,4 +52,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
