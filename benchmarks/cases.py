@@ -14,7 +14,7 @@ import keras_bclista as kb
 from keras_bclista.training.scenes import paper_scene
 
 Figures = dict[str, float]
-_TIMING_SECONDS = 2
+_TIMING_SECONDS = 3
 
 
 def timed(work: Callable[[], object]) -> tuple[object, float]:
@@ -23,9 +23,9 @@ def timed(work: Callable[[], object]) -> tuple[object, float]:
 
 
 def timings(work: Callable[[], object]) -> Figures:
-    """The first call, and the median of as many more as fit in a few seconds."""
+    """The first call, and the median of two or more further ones, over a few seconds."""
     first, warm = timed(work)[1], []
-    while sum(warm) < _TIMING_SECONDS * (2 if len(warm) < 3 else 1):
+    while len(warm) < 2 or sum(warm) < _TIMING_SECONDS:
         warm.append(timed(work)[1])
     return {"first": first, "warm": float(np.median(warm))}
 

@@ -11,9 +11,8 @@ import numpy as np
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
-from keras_bclista.models.solver import exact_operator, on_arrays
+from keras_bclista.models.arrays import exact_operator, on_arrays
 from keras_bclista.training import scenes
-from keras_bclista.training.evaluation import sparse_indications
 from keras_bclista.training.scoring import Tally
 
 PROBES = sorted(Path(__file__).with_name("probes").glob("*.json"))
@@ -24,11 +23,8 @@ class Bench:
     def __init__(self, path: Path, preset: str) -> None:
         self.setup = kb.Setup.from_json(path.read_text())
         model = kb.from_preset(preset, self.setup)
-        self.operator, self.solve, self.tfm = (
-            exact_operator(model),
-            on_arrays(model),
-            kb.TFM(self.setup),
-        )
+        self.operator, self.solve = exact_operator(model), on_arrays(model)
+        self.tfm = kb.TFM(self.setup)
         self.rng = np.random.default_rng(2**35)
 
     def indications(self, captures: Iterable[np.ndarray], snr_db: float) -> dict[str, list]:
@@ -37,9 +33,8 @@ class Bench:
             fmc = clean + level * self.rng.standard_normal(self.setup.fmc_shape, np.float32)
             images.append(self.operator.backproject(fmc[None])[0])
             by_tfm.append(peaks.envelope_peaks(self.tfm(fmc), self.setup))
-        by_model = sparse_indications(
-            self.operator, np.array(images), self.solve(None, np.array(images))
-        )
+        batch = np.array(images)
+        by_model = self.operator.indications(batch, self.solve(None, batch))
         return dict(zip(METHODS, (by_tfm, by_model), strict=True))
 
     def score(self, drawn: list[scenes.Scene], snr_db: float) -> dict[str, tuple[Tally, list]]:

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from keras_bclista.physics.storage import storage_bytes
     from keras_bclista.training.dataset import SyntheticDataset
     from keras_bclista.training.losses import NMSE, FlawLoss, NMSELoss
-    from keras_bclista.zoo import from_preset, list_presets, save_preset
+    from keras_bclista.zoo.presets import from_preset, save_preset
+    from keras_bclista.zoo.records import list_presets
 
 __version__ = "0.1.0"
 
@@ -68,7 +69,8 @@ _PLAIN_MODULES = {
     "io.read": ["read_capture"],
     "training.dataset": ["SyntheticDataset"],
     "deploy.export": ["export_model"],
-    "zoo": ["from_preset", "list_presets", "save_preset"],
+    "zoo.presets": ["from_preset", "save_preset"],
+    "zoo.records": ["list_presets"],
     "inspection.pipeline": ["reconstruct"],
     "inspection.result": ["Result"],
 }

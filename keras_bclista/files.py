@@ -17,11 +17,8 @@ def require_writable(destination: Path, folder: bool) -> Path:
     if destination.exists() and destination.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
         raise InputError(f"{destination} is a {found}; give the path of a {wanted}")
-    parent = next(
-        path
-        for path in [destination, *destination.absolute().parents][not folder :]
-        if path.exists()
-    )
+    homes = [destination] * folder + list(destination.absolute().parents)
+    parent = next(path for path in homes if path.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"cannot write to {destination}: {parent} is not a writable folder")
     return parent

@@ -14,10 +14,9 @@ from keras import ops
 
 import keras_bclista as kb
 from keras_bclista.files import new_file
-from keras_bclista.layers.compiled import compiled
 from keras_bclista.layers.engines.gram import multiply
 from keras_bclista.layers.threshold import frame_max, magnitude
-from keras_bclista.physics import rays
+from keras_bclista.models.arrays import EchoOperator
 from keras_bclista.training import probes, scenes
 from keras_bclista.training.trainer import adam
 
@@ -42,11 +41,11 @@ class Stock:
 def make_stock(rng: np.random.Generator) -> Stock:
     setup = probes.random_probe(rng)
     solver: Any = kb.BCFISTA(setup, engine="gram")
-    gain, energy = solver.gain.numpy(), rays.column_energy(setup)
-    adjoint = compiled(solver.operator.adjoint, setup.fmc_shape)
+    operator = EchoOperator(solver.operator)
+    gain, energy = solver.gain.numpy(), operator.column_energy
 
     def image(fmc: np.ndarray) -> np.ndarray:
-        return adjoint(fmc[None])[0] * gain / energy
+        return operator.image(operator.backproject(fmc[None]))[0]
 
     def as_complex(maps: list[np.ndarray]) -> np.ndarray:
         return np.array(maps, np.float32).view(np.complex64)[..., 0]
@@ -56,18 +55,16 @@ def make_stock(rng: np.random.Generator) -> Stock:
         for _ in range(FLAWS_PER_PROBE)
     ]
     level = scenes.image_noise_level(setup, snr_db=0)
+    white = (
+        rng.standard_normal(setup.fmc_shape, np.float32) for _ in range(NOISE_IMAGES_PER_PROBE)
+    )
     column_gain = np.broadcast_to(gain, setup.map_shape).swapaxes(0, 1).ravel()
     return Stock(
         matrix=solver.operator.matrix.numpy() * np.outer(column_gain, column_gain / energy),
         overlap=solver.lipschitz / energy,
         images=as_complex([image(flaw.capture(setup)) for flaw in flaws]),
-        targets=as_complex([flaw.target(setup) / gain for flaw in flaws]),
-        noise=as_complex(
-            [
-                image(level * rng.standard_normal(setup.fmc_shape, np.float32))
-                for _ in range(NOISE_IMAGES_PER_PROBE)
-            ]
-        ),
+        targets=as_complex([operator.strength(flaw.target(setup)) for flaw in flaws]),
+        noise=as_complex([image(level * fmc) for fmc in white]),
     )
 
 
@@ -104,9 +101,8 @@ class Mixtures(keras.utils.PyDataset):
             levels = scenes.flaw_levels(rng)
             weights = levels * np.exp(2j * np.pi * rng.random(len(levels)))
             chosen = rng.choice(FLAWS_PER_PROBE, len(levels), replace=False)
-            mix = rng.standard_normal(NOISE_IMAGES_PER_PROBE)
-            mix *= 10 ** (-rng.uniform(*scenes.REALISTIC_SNR_DB) / 20) / np.linalg.norm(mix)
-            noise = np.einsum("n,nzx->zx", mix, stock.noise)
+            noise = scenes.mixed_noise(stock.noise, rng)
+            noise *= 10 ** (-rng.uniform(*scenes.REALISTIC_SNR_DB) / 20)
             images.append(np.einsum("n,nzx->zx", weights, stock.images[chosen]) + noise)
             targets.append(np.einsum("n,nzx->zx", weights, stock.targets[chosen]))
         image, target = (

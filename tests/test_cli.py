@@ -8,9 +8,9 @@ import time
 import numpy as np
 import pytest
 
-from keras_bclista import zoo
 from keras_bclista.inspection import pictures
 from keras_bclista.inspection.phantom import DEMO_FLAWS
+from keras_bclista.zoo.loading import load_solver
 
 COMMAND = [sys.executable, "-m", "keras_bclista"]
 SMALL = ["--x-range", -3, 3, "--z-range", 6, 10]
@@ -163,7 +163,7 @@ def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
     assert len(json.loads((killed / "history.json").read_text())["epochs"]) == 25
     assert (killed / "learning_curve.png").stat().st_size > 10_000
     resumed, straight = (
-        zoo.load_solver(folder / "model.keras").update.get_weights() for folder in (killed, whole)
+        load_solver(folder / "model.keras").update.get_weights() for folder in (killed, whole)
     )
     for first, second in zip(resumed, straight, strict=True):
         np.testing.assert_allclose(first, second, atol=1e-4)

@@ -171,7 +171,7 @@ def test_a_killed_export_leaves_only_whole_versions(tmp_path):
             time.sleep(0.005)
             process.suspend()
             mid_export += any(tmp_path.glob(".*"))
-            for version in set(runtime.versions(tmp_path)) - seen.keys():
+            for version in sorted(runtime.versions(tmp_path).keys() - seen.keys()):
                 seen[version] = snapshot(tmp_path / str(version))
     finally:
         process.kill()

@@ -20,10 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     setup = options.setup(arguments, arguments.setup)
     with terminal.progress("Exporting"):
-        from keras_bclista import zoo
         from keras_bclista.deploy.export import export_model
+        from keras_bclista.zoo.loading import load_model
+        from keras_bclista.zoo.records import range_warning
 
-        model = zoo.load_model(arguments.model, setup, terminal.warn)
+        model = load_model(arguments.model, setup)
+        terminal.warn(range_warning(arguments.model, setup))
         written = export_model(model, arguments.out, arguments.format)
     print(f"Wrote {written}, which matches the Keras model on a simulated capture")
     for name in (model.input_name, model.output_name):

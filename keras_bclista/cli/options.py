@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from keras_bclista.errors import InputError
 from keras_bclista.io.geometry import KEYS, flag
 
 if TYPE_CHECKING:
@@ -95,11 +96,7 @@ def add_scenes(parser: argparse.ArgumentParser) -> None:
 
 
 def add_setup(parser: argparse.ArgumentParser, default: str) -> None:
-    parser.add_argument(
-        "--setup",
-        metavar="SETUP",
-        help=f"{SETUP_SOURCES} (default: {default})",
-    )
+    parser.add_argument("--setup", metavar="SETUP", help=f"{SETUP_SOURCES} (default: {default})")
     add_capture(parser)
     add_region(parser)
 
@@ -120,7 +117,6 @@ def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
 
 
 def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
-    from keras_bclista.errors import InputError
     from keras_bclista.inspection.choices import Options
     from keras_bclista.inspection.sources import named_setup
     from keras_bclista.inspection.survey import reference_frame, survey
@@ -130,12 +126,8 @@ def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
     if source and not named:
         opened = capture(arguments, source)
         return survey(opened, reference_frame(opened), wanted).setup
-    given = [
-        value
-        for value in (*measurement(arguments).values(), arguments.geometry, arguments.elements)
-        if value is not None
-    ]
-    if given or wanted != Options():
+    flags = (*measurement(arguments).values(), arguments.geometry, arguments.elements)
+    if any(value is not None for value in flags) or wanted != Options():
         raise InputError(
             "measurement and region flags apply only when the setup comes from a capture file"
         )

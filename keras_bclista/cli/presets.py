@@ -8,10 +8,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from keras_bclista import zoo
+    from keras_bclista.zoo import records
 
     if arguments.name:
-        print(zoo.read_card(arguments.name))
+        print(records.read_card(arguments.name))
         return
-    for name in zoo.list_presets():
-        print(f"{name:20} {zoo.read_record(name)['description']}")
+    for name in records.list_presets():
+        print(f"{name:20} {records.read_record(name)['description']}")

@@ -8,6 +8,7 @@ from keras_bclista import files
 from keras_bclista.cli import options, terminal
 
 if TYPE_CHECKING:
+    from keras_bclista.inspection.result import Result
     from keras_bclista.io.capture import Capture
 
 _MOST_PRINTED = 10
@@ -63,7 +64,10 @@ def image(capture: "Capture", folder: Path, **settings: Any) -> None:
 
         result = reconstruct(capture, progress=update, **settings)
         result.save(folder)
+    _print_summary(result, folder)
 
+
+def _print_summary(result: "Result", folder: Path) -> None:
     report = result.report
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]
@@ -77,9 +81,7 @@ def image(capture: "Capture", folder: Path, **settings: Any) -> None:
         print(f"{row.frame:5} {row.x_mm:z7.2f} {row.z_mm:7.2f} {row.amplitude_db:z7.1f}{remark}")
     if len(result.indications) > _MOST_PRINTED:
         print(f"and {len(result.indications) - _MOST_PRINTED} weaker ones")
-    print(
-        f"\nWrote {folder / 'image.png'}, with indications.csv, result.npz and report.json",
-        flush=True,
-    )
+    others = "overview.png, " * (report["num_frames"] > 1) + "indications.csv, result.npz"
+    print(f"\nWrote {folder / 'image.png'}, with {others} and report.json", flush=True)
     for warning in report["warnings"]:
         terminal.warn(warning)

@@ -76,5 +76,6 @@ def readable(value: object, digits: int) -> str:
     return "not given" if value is None else str(value)
 
 
-def warn(text: str) -> None:
-    print(f"warning: {text}", file=sys.stderr)
+def warn(text: str | None) -> None:
+    if text:
+        print(f"warning: {text}", file=sys.stderr)

@@ -3,19 +3,19 @@
 import argparse
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from keras_bclista import files
 from keras_bclista.cli import options, terminal
 from keras_bclista.errors import InputError
 
+if TYPE_CHECKING:
+    from keras_bclista.models.bclista import BCLISTA
+    from keras_bclista.physics.setup import Setup
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "source",
-        metavar="SETUP",
-        help=options.SETUP_SOURCES,
-    )
+    parser.add_argument("source", metavar="SETUP", help=options.SETUP_SOURCES)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     network = parser.add_argument_group("network")
     network.add_argument(
@@ -58,40 +58,28 @@ def run(arguments: argparse.Namespace) -> None:
     files.require_writable(arguments.out, folder=True)
     setup = options.setup(arguments, arguments.source)
     assert setup
-    given = {key: value for key, value in vars(arguments).items() if value is not None}
-    network: dict[str, Any] = {
-        key: given[key] for key in ("variant", "num_layers", "train") if key in given
-    }
     with terminal.progress("Training") as update:
-        import keras
-
-        from keras_bclista import zoo
-        from keras_bclista.models.bclista import BCLISTA
         from keras_bclista.training.trainer import Plan, train
 
-        if arguments.start_from:
-            start = zoo.load_solver(arguments.start_from)
-            if network or not isinstance(start, BCLISTA):
-                raise InputError(
-                    "--start-from needs a BC-LISTA, and no --variant, --layers or --train"
-                )
-            same = start.setup == setup and arguments.engine in ("auto", start.engine)
-            model = start if same else start.bound_to(setup, arguments.engine)
-        else:
-            defaults: dict[str, Any] = {
-                "variant": "gated" if setup.quadrature else "plus",
-                "num_layers": 10,
-            }
-            model = BCLISTA(setup, engine=arguments.engine, **(defaults | network))
-        plan = Plan(
-            **{field.name: given[field.name] for field in fields(Plan) if field.name in given}
-        )
-        report = keras.callbacks.LambdaCallback(
-            on_epoch_end=lambda epoch, logs: update(
-                epoch + 1,
-                plan.epochs,
-                f"validation loss {logs['val_loss']:.4g}, NMSE {logs['val_nmse_db']:.1f} dB",
-            )
-        )
-        train(model, plan, arguments.out, [report])
+        plan = Plan(**_given(arguments, [field.name for field in fields(Plan)]))
+        train(_network(arguments, setup), plan, arguments.out, update)
     print(f"Wrote {arguments.out / 'model.keras'}, with learning_curve.png and history.json")
+
+
+def _given(arguments: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _network(arguments: argparse.Namespace, setup: "Setup") -> "BCLISTA":
+    from keras_bclista.models.bclista import BCLISTA
+    from keras_bclista.zoo.loading import load_solver
+
+    shape = _given(arguments, ["variant", "num_layers", "train"])
+    if not arguments.start_from:
+        shape = {"variant": "gated" if setup.quadrature else "plus", "num_layers": 10, **shape}
+        return BCLISTA(setup, engine=arguments.engine, **shape)
+    start = load_solver(arguments.start_from)
+    if shape or not isinstance(start, BCLISTA):
+        raise InputError("--start-from needs a BC-LISTA, and no --variant, --layers or --train")
+    same = start.setup == setup and arguments.engine in ("auto", start.engine)
+    return start if same else start.bound_to(setup, arguments.engine)

@@ -53,11 +53,9 @@ def export_model(
     with files.staging(near) as scratch:
         written = scratch / (destination.name if format == "onnx" else "model")
         if format == "onnx":
-            from keras_bclista.deploy.onnx_model import (
-                write_onnx,
-            )  # the converter is slow to import
+            from keras_bclista.deploy import onnx_model  # the converter is slow to import
 
-            write_onnx(model, written)
+            onnx_model.write_onnx(model, written)
         else:
             write_saved_model(model, written, warm_up=sample[:1] if format == "serving" else None)
         _check(model, written, sample)
@@ -73,9 +71,8 @@ def export_model(
 
 def _on_one_device(model: SetupModel) -> SetupModel:
     """Weights made under a distribution strategy would be exported once per replica."""
-    if not any(
-        isinstance(weight.value, tf.distribute.DistributedValues) for weight in model.weights
-    ):
+    values = [weight.value for weight in model.weights]
+    if not any(isinstance(value, tf.distribute.DistributedValues) for value in values):
         return model
     if tf.distribute.has_strategy():
         raise InputError("call export_model outside the strategy's scope")

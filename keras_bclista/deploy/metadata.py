@@ -1,7 +1,5 @@
 """What travels with an export, so that a consumer can draw its output in mm."""
 
-import json
-
 from keras_bclista import __version__
 from keras_bclista.models.base import SetupModel
 
@@ -25,5 +23,5 @@ def describe(model: SetupModel) -> dict[str, object]:
         "output": tensor(model.output_name),
         "x_mm": (1e3 * model.setup.grid.x).round(9).tolist(),
         "z_mm": (1e3 * model.setup.grid.z).round(9).tolist(),
-        "setup": json.loads(model.setup.to_json()),
+        "setup": model.setup.model_dump(mode="json"),
     }

@@ -11,12 +11,11 @@ import tensorflow as tf
 
 from keras_bclista.deploy import metadata
 from keras_bclista.errors import InputError
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, stored_setup
 
 
 @dataclass(frozen=True)
 class ExportedModel:
-    name: str
     kind: str
     setup: Setup
     run: Callable[[np.ndarray], np.ndarray]
@@ -29,10 +28,10 @@ class ExportedModel:
         return np.asarray(self.run(np.asarray(batch, np.float32)))
 
 
-def versions(folder: Path) -> list[int]:
-    """The numbered folders of a TF-Serving model, lowest first."""
-    names = [path.name for path in folder.iterdir()] if folder.is_dir() else []
-    return sorted(int(name) for name in names if name.isascii() and name.isdigit())
+def versions(folder: Path) -> dict[int, Path]:
+    """The numbered folders of a TF-Serving model."""
+    paths = folder.iterdir() if folder.is_dir() else []
+    return {int(path.name): path for path in paths if path.name.isascii() and path.name.isdigit()}
 
 
 def is_saved_model(path: Path) -> bool:
@@ -41,19 +40,16 @@ def is_saved_model(path: Path) -> bool:
 
 def is_exported(name: str) -> bool:
     path = Path(name)
-    return (
-        (path.is_file() and path.suffix != ".keras") or is_saved_model(path) or bool(versions(path))
-    )
+    if path.is_file():
+        return path.suffix != ".keras"
+    return is_saved_model(path) or bool(versions(path))
 
 
 def load_exported(name: str) -> ExportedModel:
     """An ONNX file, a SavedModel, or the newest version in a TF-Serving model folder."""
     path = Path(name)
-    if not is_saved_model(path) and versions(path):
-        path = max(
-            (child for child in path.iterdir() if child.name.isdigit()),
-            key=lambda child: int(child.name),
-        )
+    if not is_saved_model(path) and (numbered := versions(path)):
+        path = numbered[max(numbered)]
     try:
         description, run = _load_onnx(path) if path.is_file() else _load_saved_model(path)
         version, kind, setup = (description[key] for key in ("format_version", "model", "setup"))
@@ -65,7 +61,7 @@ def load_exported(name: str) -> ExportedModel:
         raise InputError(
             f"{name} has export format {version}, newer than this release; upgrade keras-bclista"
         )
-    return ExportedModel(path.name, kind, Setup.from_json(json.dumps(setup)), run)
+    return ExportedModel(kind, stored_setup(setup), run)
 
 
 def _load_onnx(path: Path) -> tuple[dict[str, Any], Callable[[np.ndarray], Any]]:
@@ -87,6 +83,8 @@ def _load_saved_model(path: Path) -> tuple[dict[str, Any], Callable[[np.ndarray]
     description = json.loads((path / "assets" / metadata.ASSET_NAME).read_text(encoding="utf-8"))
     loaded = tf.saved_model.load(str(path))
     source, target = description["input"]["name"], description["output"]["name"]
-    return description, lambda batch: loaded.signatures["serving_default"](**{source: batch})[
-        target
-    ]
+
+    def run(batch: np.ndarray) -> Any:
+        return loaded.signatures["serving_default"](**{source: batch})[target]
+
+    return description, run

@@ -12,8 +12,6 @@ import tensorflow as tf
 from keras_bclista.deploy import metadata
 from keras_bclista.models.base import SetupModel
 
-BYTES_SIGNATURE = "serving_bytes"
-
 
 def traced(model: SetupModel) -> Any:
     """The model as a graph function with its public names and a dynamic batch."""
@@ -36,9 +34,8 @@ def write_saved_model(model: SetupModel, folder: Path, warm_up: np.ndarray | Non
     signatures = {"serving_default": serve.get_concrete_function()}
     if warm_up is not None:
         spec = tf.TensorSpec((None,), tf.string, name=f"{model.input_name}_bytes")
-        signatures[BYTES_SIGNATURE] = tf.function(
-            serve_bytes, autograph=False
-        ).get_concrete_function(spec)
+        from_bytes = tf.function(serve_bytes, autograph=False)
+        signatures["serving_bytes"] = from_bytes.get_concrete_function(spec)
 
     # Only the weights that the graph reads are kept, and nothing of the optimizer.
     root = tf.Module()
@@ -50,10 +47,9 @@ def write_saved_model(model: SetupModel, folder: Path, warm_up: np.ndarray | Non
         root.description = tf.saved_model.Asset(str(description))
         tf.saved_model.save(root, str(folder), signatures)
     if warm_up is not None:
-        (folder / "assets.extra").mkdir()
-        with tf.io.TFRecordWriter(
-            str(folder / "assets.extra" / "tf_serving_warmup_requests")
-        ) as writer:
+        requests = folder / "assets.extra" / "tf_serving_warmup_requests"
+        requests.parent.mkdir()
+        with tf.io.TFRecordWriter(str(requests)) as writer:
             writer.write(_prediction_log(model.input_name, warm_up))
 
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_bclista import zoo
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.choices import Notes, Options
 from keras_bclista.inspection.survey import Survey, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.engines import choose_engine
-from keras_bclista.layers.engines.arrays import EchoOperator
+from keras_bclista.models.arrays import EchoOperator, Solve, exact_operator, on_arrays
 from keras_bclista.models.bcfista import BCFISTA
-from keras_bclista.models.solver import Solve, Solver, exact_operator, on_arrays
+from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup
+from keras_bclista.zoo import loading, presets, records
 
 ModelChoice = str | os.PathLike[str] | Solver | None
 
@@ -37,23 +37,22 @@ class Binding:
 def bind(model: ModelChoice, capture: Capture, raw: np.ndarray, options: Options) -> Binding:
     name = os.fspath(model) if isinstance(model, str | os.PathLike) else None
     solver: Solver | ExportedModel
-    if model is None or name == "fista" or (name and zoo.binds_to_any_setup(name)):
+    if model is None or name == "fista" or (name and records.binds_to_any_setup(name)):
         found = survey(capture, raw, options)
         solver = _built_for(found.setup, name, capture.num_frames, found.notes)
     else:
         solver = model if isinstance(model, Solver) else _loaded(name)
         found = _survey_for(solver.setup, capture, raw, options)
-        found.notes.record("model", name or solver.name, "flag")
-
+        found.notes.record("model", model.name if isinstance(model, Solver) else name, "flag")
     return Binding(found, exact_operator(solver), on_arrays(solver))
 
 
 def _built_for(setup: Setup, name: str | None, num_frames: int, notes: Notes) -> Solver:
     source, preset = "flag" if name else "default", name or DEFAULT_PRESET
-    outside = [] if name == "fista" else zoo.outside_trained_range(preset, setup)
+    outside = None if name == "fista" else records.range_warning(preset, setup)
     if outside:
         outcome = "check its result against TFM" if name else "BC-FISTA is used instead"
-        notes.warnings.append(f"{preset} was not trained for {'; '.join(outside)}: {outcome}")
+        notes.warnings.append(f"{outside}: {outcome}")
     if name == "fista" or (outside and not name):
         engine = choose_engine(setup, "auto", FISTA_ITERATIONS * num_frames)
         fista = BCFISTA(setup, FISTA_ITERATIONS, engine=engine)
@@ -63,14 +62,14 @@ def _built_for(setup: Setup, name: str | None, num_frames: int, notes: Notes) ->
         return fista
     notes.record("model", preset, source)
     engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames)
-    return zoo.build_preset(preset, setup, engine)
+    return presets.build_preset(preset, setup, engine)
 
 
 def _loaded(name: str | None) -> Solver | ExportedModel:
     if not name:
         raise InputError("model must be 'fista', a preset, a path, a BCFISTA or a BCLISTA")
-    if name in zoo.list_presets() or not is_exported(name):
-        return zoo.load_solver(name)
+    if name in records.list_presets() or not is_exported(name):
+        return loading.load_solver(name)
     exported = load_exported(name)
     if not exported.is_solver:
         raise InputError(

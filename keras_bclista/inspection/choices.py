@@ -40,7 +40,5 @@ class Notes:
     warnings: list[str] = field(default_factory=list)
 
     def record(self, name: str, value: Any, source: str) -> None:
-        self.settings[name] = {
-            "value": np.round(value, 6).tolist() if not isinstance(value, str) else value,
-            "source": source,
-        }
+        plain = value if isinstance(value, str) else np.round(value, 6).tolist()
+        self.settings[name] = {"value": plain, "source": source}

@@ -10,8 +10,7 @@ from keras_bclista.imaging.tfm import TFM, analytic_traces
 from keras_bclista.inspection import indications, traces
 from keras_bclista.inspection.indications import SPARSE, TFM_ONLY, Indication
 from keras_bclista.inspection.wall import Wall, find_wall, gate
-from keras_bclista.layers.engines.arrays import EchoOperator
-from keras_bclista.models.solver import Solve
+from keras_bclista.models.arrays import EchoOperator, Solve
 
 
 @dataclass(frozen=True)

@@ -82,10 +82,9 @@ class Phantom:
             raise InputError(
                 "positions and levels must be finite numbers, and the seed not negative"
             )
-        for depth in [flaw.z_mm for flaw in self.flaws] + [self.wall_mm] * (
-            self.wall_mm is not None
-        ):
-            if not depth or 1e-3 * depth <= self.setup.medium.water_path:
+        walls = [] if self.wall_mm is None else [self.wall_mm]
+        for depth in [flaw.z_mm for flaw in self.flaws] + walls:
+            if 1e-3 * depth <= self.setup.medium.water_path:
                 raise InputError(
                     f"z = {depth:g} mm is not inside the specimen; z is depth below the array"
                 )

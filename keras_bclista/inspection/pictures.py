@@ -58,11 +58,11 @@ def _title(figure: Figure, report: dict[str, Any], detail: str) -> None:
 
 def frame_picture(
     setup: Setup,
-    tfm: np.ndarray,
-    reflectivity: np.ndarray,
-    frame: int,
     indications: list[Indication],
     report: dict[str, Any],
+    frame: int,
+    tfm: np.ndarray,
+    reflectivity: np.ndarray,
 ) -> Figure:
     """The TFM envelope beside the sparse image, with the list underneath."""
     grid, wall = setup.grid, report["frames"][frame]["wall"]
@@ -146,13 +146,12 @@ def _footer(listed: list[Indication], report: dict[str, Any]) -> tuple[str, str]
         )
     if len(listed) > _MOST_NUMBERED:
         rows.append(f"and {len(listed) - _MOST_NUMBERED} weaker ones in indications.csv")
-    return "\n".join(rows), "\n".join(
-        textwrap.fill(f"Warning: {text}", 85) for text in report["warnings"]
-    )
+    warnings = [textwrap.fill(f"Warning: {text}", 85) for text in report["warnings"]]
+    return "\n".join(rows), "\n".join(warnings)
 
 
 def overview(
-    setup: Setup, tfm: np.ndarray, indications: list[Indication], report: dict[str, Any]
+    setup: Setup, indications: list[Indication], report: dict[str, Any], tfm: np.ndarray
 ) -> Figure:
     """A scan from the side and from above: the largest TFM value over x, and over z."""
     grid, frames = setup.grid, np.arange(len(tfm))

@@ -26,10 +26,8 @@ def choose_grid(
             )
         top = top if top > surface + pixel / 10 else surface + pixel
     else:
-        top, bottom = (
-            dead_zone,
-            min(wall.depth + 2 * setup.wavelength, deepest) if wall else deepest,
-        )
+        top = dead_zone
+        bottom = min(wall.depth + 2 * setup.wavelength, deepest) if wall else deepest
         if bottom <= top:
             raise InputError(
                 "the recording ends before any echo from the specimen could arrive; "

@@ -22,11 +22,10 @@ def frame_record(frame: Frame, findings: Findings, setup: Setup) -> dict[str, An
         "tilt_degrees": round(float(np.degrees(np.arctan(frame.wall.slope))), 2),
         "blind_zone_mm": round(1e3 * frame.wall.blind_zone(setup), 2),
     }
+    placed = np.isfinite(frame.position).all()
     return {
         "frame": frame.index,
-        "probe_position_mm": (1e3 * frame.position).tolist()
-        if np.isfinite(frame.position).all()
-        else None,
+        "probe_position_mm": (1e3 * frame.position).tolist() if placed else None,
         "wall": wall,
         "explained": round(findings.explained, 4),
         "num_indications": len(findings.indications),

@@ -70,39 +70,29 @@ class Result:
             self._write_table(scratch / "indications.csv")
             arrays = {name: getattr(self, name) for name in ("reflectivity", "tfm", "x_mm", "z_mm")}
             np.savez(scratch / "result.npz", **arrays)
-            (scratch / "report.json").write_text(
-                json.dumps(self.report, indent=2), encoding="utf-8"
+            (scratch / "report.json").write_text(json.dumps(self.report, indent=2), "utf-8")
+            found = self.setup, self.indications, self.report
+            picture = pictures.frame_picture(
+                *found, shown, self.tfm[shown], self.reflectivity[shown]
             )
-            pictures.frame_picture(
-                self.setup,
-                self.tfm[shown],
-                self.reflectivity[shown],
-                shown,
-                self.indications,
-                self.report,
-            ).savefig(scratch / "image.png")
+            picture.savefig(scratch / "image.png")
             if is_scan:
-                pictures.overview(self.setup, self.tfm, self.indications, self.report).savefig(
-                    scratch / "overview.png"
-                )
+                pictures.overview(*found, self.tfm).savefig(scratch / "overview.png")
         if not is_scan:
             # One left by an earlier scan would pass for part of this result.
             Path(folder, "overview.png").unlink(missing_ok=True)
 
     def _write_table(self, path: Path) -> None:
-        def cell(name: str, value: Any) -> Any:
-            if not isinstance(value, float):
-                return value
-            return (
-                ""
-                if math.isnan(value)
-                else f"{value:.6g}"
-                if name == "amplitude"
-                else f"{value:z.3f}"
-            )
-
         names = [column.name for column in fields(Indication)]
         with path.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(names)
-            writer.writerows(map(cell, names, astuple(row)) for row in self.indications)
+            writer.writerows(map(_cell, names, astuple(row)) for row in self.indications)
+
+
+def _cell(column: str, value: Any) -> Any:
+    if not isinstance(value, float):
+        return value
+    if math.isnan(value):
+        return ""
+    return f"{value:.6g}" if column == "amplitude" else f"{value:z.3f}"

@@ -13,9 +13,9 @@ from keras_bclista.inspection.choices import Notes
 from keras_bclista.inspection.phantom import demo_setup
 from keras_bclista.inspection.survey import nominal_setup
 from keras_bclista.io.capture import MAX_ELEMENTS
-from keras_bclista.io.geometry import read_text
+from keras_bclista.io.text import read_text
 from keras_bclista.physics import rays
-from keras_bclista.physics.setup import Setup, explain
+from keras_bclista.physics.setup import Setup, explain, stored_setup
 
 
 def named_setup(source: str) -> Setup | None:
@@ -31,7 +31,7 @@ def named_setup(source: str) -> Setup | None:
         return None
     try:
         record = dict(json.loads(read_text(Path(source), most_mib=256)))
-        return Setup.from_json(json.dumps(record.get("setup", record)))
+        return stored_setup(record.get("setup", record))
     except (ValueError, TypeError) as error:
         raise InputError(f"{source}: {error}; write one with Setup.to_json()") from None
 

@@ -43,12 +43,9 @@ def measure_pulse(fmc: np.ndarray, setup: Setup) -> Pulse | None:
     if not peaks:
         return None
     relative = scipy.fft.rfftfreq(_FFT_LENGTH, 1 / setup.sampling.rate) / setup.pulse.frequency
-    power = sum(_focused_power(fmc, setup, peak) for peak in peaks)
+    power = np.sum([_focused_power(fmc, setup, peak) for peak in peaks], axis=0)
     band = (relative > 0.35) & (relative < 2.2)
-    relative, amplitude = (
-        relative[band],
-        np.sqrt(np.asarray(power)[band] / np.max(np.asarray(power)[band])),
-    )
+    relative, amplitude = relative[band], np.sqrt(power[band] / power[band].max())
 
     def misfit(parameters: np.ndarray) -> np.ndarray:
         height, centre, width = parameters

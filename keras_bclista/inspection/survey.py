@@ -74,8 +74,9 @@ def survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     notes = Notes(warnings=list(capture.warnings))
     for key, value in capture.settings.items():
         notes.record(key, value, capture.origins[key])
-    for key in _DEFAULTS.keys() - capture.settings.keys():
-        notes.record(key, _DEFAULTS[key], "default")
+    for key, value in _DEFAULTS.items():
+        if key not in capture.settings:
+            notes.record(key, value, "default")
     fmc = traces.without_offsets(raw)
     settings = dict(capture.settings)
     if "frequency_mhz" not in settings:

@@ -46,9 +46,9 @@ def clipped_samples(raw: np.ndarray) -> np.ndarray:
         on_rail = raw == rail
         flat_top = np.any(on_rail[1:] & on_rail[:-1])
         just_inside = np.count_nonzero(np.abs(raw - rail) < 0.02 * abs(rail)) - on_rail.sum()
-        if rail and on_rail.sum() > max(
-            4, just_inside if flat_top else 4 * just_inside + raw.shape[1] * 2
-        ):
+        # Without a flat top, the pile may be one unclipped echo that many A-scans repeat.
+        by_chance = just_inside if flat_top else 4 * just_inside + 2 * raw.shape[1]
+        if rail and on_rail.sum() > max(4, by_chance):
             clipped |= on_rail
     return clipped
 

@@ -65,9 +65,8 @@ class _ClosePairs:
         spacing = np.diff(pairs)[:, 0] * setup.probe.pitch
         widest = max(_WIDEST_PAIR_WAVELENGTHS * setup.wavelength, 2.5 * setup.probe.pitch)
         pairs = pairs[spacing <= spacing.min() + widest]
-        pairs = pairs[np.argsort(pairs.sum(axis=1), kind="stable")][
-            :: 1 + len(pairs) // _MOST_PAIRS
-        ]
+        along_array = np.argsort(pairs.sum(axis=1), kind="stable")
+        pairs = pairs[along_array[:: 1 + len(pairs) // _MOST_PAIRS]]
         self.setup, (self.first, self.second) = setup, pairs.T
         traces = analytic_traces(fmc[:, self.first, self.second].T, setup, _UPSAMPLING)
         self._traces = np.pad(traces, [(0, 0), (1, 1)])
@@ -121,9 +120,9 @@ def _wall_near(pairs: _ClosePairs, rough_depth: float, slope: float) -> Wall | N
     envelope = np.abs(echoes.mean(axis=1))
     top = int(np.argmax(envelope * (np.abs(depths - rough_depth) < setup.wavelength / 2)))
     thirds = [abs(part.mean()) for part in np.array_split(echoes[top], 3)]
-    if min(thirds) < 0.25 * max(thirds) or envelope[top] < _FLATTER_THAN_A_POINT * pairs.best_point(
-        depths[top]
-    ):
+    if min(thirds) < 0.25 * max(thirds):
+        return None
+    if envelope[top] < _FLATTER_THAN_A_POINT * pairs.best_point(depths[top]):
         return None
     # Clipping flattens the peak, so its middle is a better guide than its highest point.
     plateaus, _ = ndimage.label(envelope > 0.85 * envelope[top])
@@ -168,11 +167,8 @@ def gate(setup: Setup, wall: Wall | None) -> np.ndarray:
     weights = np.ones((setup.sampling.num_samples, len(receivers)), np.float32)
     times = (np.arange(len(weights)) / setup.sampling.rate).astype(np.float32)[:, None]
     for arrival, lead, tail in echoes:
-        span = slice(
-            *np.searchsorted(
-                times[:, 0], [arrival.min() - lead - period, arrival.max() + tail + period]
-            )
-        )
+        ends = [arrival.min() - lead - period, arrival.max() + tail + period]
+        span = slice(*np.searchsorted(times[:, 0], ends))
         lag = times[span] - arrival.astype(np.float32)
         # Half a period of ramp, because a hard edge would itself look like an echo.
         weights[span] *= np.clip(np.maximum(-lead - lag, lag - tail) * (2 / period), 0, 1)

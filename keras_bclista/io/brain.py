@@ -47,10 +47,8 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
 
     tips = [points(suffix) for suffix in "12" if optional(f"array/el_x{suffix}").size]
     layout = linear_layout(points("c"), [tip - points("c") for tip in tips])
-    harmonics, frequency = (
-        optional("material/vel_spherical_harmonic_coeffs"),
-        optional("array/centre_freq"),
-    )
+    harmonics = optional("material/vel_spherical_harmonic_coeffs")
+    frequency = optional("array/centre_freq")
     speeds = np.concatenate(
         [harmonics[:1], optional("ph_velocity")[:1], optional("material/velocity")[:1]]
     )

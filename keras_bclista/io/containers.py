@@ -151,9 +151,8 @@ def hdf5_arrays(file: h5py.File, matlab: bool) -> dict[str, Stored]:
         def read(axis: int | None, index: int) -> np.ndarray:
             if not matlab:
                 return _slab(hdf5.inside(dataset), axis, index)
-            return _slab(
-                hdf5.inside(dataset), None if axis is None else dataset.ndim - 1 - axis, index
-            ).T
+            stored_axis = None if axis is None else dataset.ndim - 1 - axis
+            return _slab(hdf5.inside(dataset), stored_axis, index).T
 
         return Stored(dataset.shape[::-1] if matlab else dataset.shape, dataset.dtype, read)
 

@@ -1,10 +1,8 @@
 """What is known about a measurement, in the units that inspectors speak."""
 
-import codecs
 import difflib
 import json
 import math
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_bclista.errors import InputError
+from keras_bclista.io.text import read_text
 
 
 class Quantity(NamedTuple):
@@ -83,26 +82,6 @@ def checked(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         key: [int(number) for number in value] if key == "dead_elements" else float(value)
         for key, value in given.items()
     }
-
-
-def read_text(path: Path, most_mib: int = 1) -> str:
-    """A small text file, in whichever encoding and line ending an editor chose."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(most_mib * 2**20 + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    if len(raw) > most_mib * 2**20:
-        raise InputError(
-            f"{path} is over {most_mib} MiB, too large for a settings file; check the path"
-        )
-    # JSON's detector knows every Unicode form, with or without a byte-order mark.
-    encoding = json.detect_encoding(raw)
-    if encoding == "utf-8" and b"\0" in raw[:64]:
-        encoding = "utf-16-le" if raw.index(b"\0") % 2 else "utf-16-be"
-    # Keys and numbers are ASCII, so a legacy code page can only touch comments.
-    text = codecs.decode(raw, encoding, errors="replace")
-    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
 
 
 def read_geometry(path: Path) -> dict[str, Any]:

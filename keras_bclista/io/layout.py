@@ -37,6 +37,7 @@ def linear_layout(centres: np.ndarray, half_axes: list[np.ndarray]) -> Layout:
     tilt = np.degrees(np.arcsin(min(abs(direction[2]), 1)))
     width = 2 * max((np.median(np.abs(axis @ direction)) for axis in half_axes), default=0)
     backwards = direction[np.abs(direction).argmax()] < 0
+    tilted = f"the array is tilted by {tilt:.1f} degrees"
     mirrored = (
         "the file's elements are in descending order; x in the results grows with the element "
         "number, against the file's own axis"
@@ -44,8 +45,6 @@ def linear_layout(centres: np.ndarray, half_axes: list[np.ndarray]) -> Layout:
     return Layout(
         pitch_mm=1e3 * pitch,
         element_width_mm=1e3 * float(width) if 0 < width <= 1.001 * pitch else None,
-        obstacles=(f"the array is tilted by {tilt:.1f} degrees",)
-        if tilt > MAX_TILT_DEGREES
-        else (),
+        obstacles=(tilted,) if tilt > MAX_TILT_DEGREES else (),
         warnings=(mirrored,) if backwards else (),
     )

@@ -166,14 +166,12 @@ def _wedge(probe: h5py.Group, centres: np.ndarray) -> tuple[float, list[str]]:
 
 
 def _positions(sequence: h5py.Group, probe: h5py.Group, num_frames: int) -> np.ndarray | None:
-    if any(
-        hdf5.member(sequence, name) is None for name in ("PROBE_POSITION", "PROBE_PLACEMENT_INDEX")
-    ):
+    needed = ("PROBE_POSITION", "PROBE_PLACEMENT_INDEX")
+    if any(hdf5.member(sequence, name) is None for name in needed):
         return None
     probes = _referenced(sequence, "PROBE_LIST")
-    places = _numbers(sequence, "PROBE_POSITION").reshape(-1, len(probes), 3)[
-        :, probes.index(probe)
-    ]
+    of_all_probes = _numbers(sequence, "PROBE_POSITION").reshape(-1, len(probes), 3)
+    places = of_all_probes[:, probes.index(probe)]
     index = _dataset(sequence, "PROBE_PLACEMENT_INDEX")
     first = np.ravel(index[:num_frames, 0] if index.ndim == 2 else index[:1])
     if len(first) != num_frames or not np.all((first >= 1) & (first <= len(places))):

@@ -1,6 +1,5 @@
 """What the layers share: float32 arithmetic, and physics that is rebuilt rather than saved."""
 
-import json
 from typing import Any, Self, TypeAlias
 
 import keras
@@ -8,7 +7,7 @@ import numpy as np
 
 from keras_bclista._runtime import WRONG_BACKEND
 from keras_bclista.errors import InputError
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, stored_setup
 
 if keras.backend.backend() != "tensorflow":
     raise ImportError(WRONG_BACKEND)
@@ -78,4 +77,4 @@ class SetupLayer(TableLayer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        return cls(**{**config, "setup": Setup.from_json(json.dumps(config["setup"]))})
+        return cls(**{**config, "setup": stored_setup(config["setup"])})

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import keras
 import numpy as np
@@ -28,7 +29,7 @@ class SliceCapture(SetupLayer):
     Output: a list of Nc tensors, (batch, Nc - s, time).
     """
 
-    def __init__(self, setup: Setup, **kwargs: object) -> None:
+    def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
         count = setup.probe.num_elements
         receivers, transmitters = _pairs(count)
@@ -54,7 +55,7 @@ class AssembleCapture(SetupLayer):
     Output: (batch, time, receiver, transmitter).
     """
 
-    def __init__(self, setup: Setup, **kwargs: object) -> None:
+    def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
         receivers, transmitters = _pairs(setup.probe.num_elements)
         places = np.empty(setup.pair_mask.shape, int)

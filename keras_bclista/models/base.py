@@ -22,7 +22,7 @@ class SetupModel(SetupLayer, keras.Model):
     def frame_shape(self, name: str) -> tuple[int, int, int]:
         return self.setup.fmc_shape if name == "fmc" else self.setup.map_shape
 
-    def checked(self, values: Tensor, name: str) -> Tensor:
+    def _checked(self, values: Tensor, name: str) -> Tensor:
         """`values` as float32, after checking that they are a batch of captures or of maps."""
         expected = self.frame_shape(name)
         if tuple(values.shape[1:]) != expected:

@@ -6,11 +6,11 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_bclista.errors import InputError
+from keras_bclista.errors import InputError, require_count
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.engines import Transposes, choose_engine
 from keras_bclista.layers.threshold import frame_max, magnitude, soft_threshold
-from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, require_count, unit_of
+from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
 from keras_bclista.physics.setup import Setup
 
 
@@ -45,7 +45,7 @@ class BCFISTA(Solver):
             raise InputError("non_negative needs a real map: I/Q values have a phase, not a sign")
         super().__init__(setup, engine, **kwargs)
         num_steps = (num_iterations - 1) * EXPECTED_FRAMES
-        self.operator = self.make_operator(choose_engine(setup, engine, num_steps), Transposes())
+        self.operator = self._make_operator(choose_engine(setup, engine, num_steps), Transposes())
         self.num_iterations = num_iterations
         self.regularization = float(regularization)
         self.relative = relative
@@ -64,9 +64,9 @@ class BCFISTA(Solver):
         threshold = regularization * scale
 
         def shrink(maps: Tensor) -> Tensor:
-            return (
-                ops.relu(maps - threshold) if self.non_negative else soft_threshold(maps, threshold)
-            )
+            if self.non_negative:
+                return ops.relu(maps - threshold)
+            return soft_threshold(maps, threshold)
 
         def iterate(_: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
             current, previous, t = state

@@ -1,12 +1,13 @@
 """The paper's learned solver, and stronger forms of it."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import keras
 from keras import ops
 
-from keras_bclista.errors import InputError
+from keras_bclista.errors import InputError, require_count
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.engines import (
     Engine,
@@ -18,11 +19,11 @@ from keras_bclista.layers.engines import (
 from keras_bclista.layers.threshold import frame_max, magnitude
 from keras_bclista.layers.updates import VARIANTS
 from keras_bclista.models.distributed import MultiWorkerFit
-from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, require_count, unit_of
+from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
-TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels")
+_TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels")
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -54,9 +55,9 @@ class BCLISTA(MultiWorkerFit, Solver):
     ) -> None:
         num_layers = require_count("num_layers", num_layers)
         parts = {train} if isinstance(train, str) else set(train)
-        if unknown := parts - set(TRAINABLE_PARTS):
+        if unknown := parts - set(_TRAINABLE_PARTS):
             raise InputError(
-                f"cannot train {sorted(unknown)}; choose from {', '.join(TRAINABLE_PARTS)}"
+                f"cannot train {sorted(unknown)}; choose from {', '.join(_TRAINABLE_PARTS)}"
             )
         if variant not in VARIANTS:
             raise InputError(f"unknown variant {variant!r}; choose from {', '.join(VARIANTS)}")
@@ -69,25 +70,23 @@ class BCLISTA(MultiWorkerFit, Solver):
                 "train on factored or conv, then call fold()"
             )
         if transposes.learned and not share_transpose:
-            transposes = Transposes(
-                num_layers, transposes.learn_kernels, transposes.learn_aggregator
-            )
+            transposes = replace(transposes, count=num_layers)
         if folded and transposes.count > 1:
             raise InputError("only a transpose that the layers share folds into one matrix")
         num_steps = 0 if transposes.learned else (num_layers - 1) * EXPECTED_FRAMES
         super().__init__(setup, engine, **kwargs)
 
-        operator = self.make_operator(choose_engine(setup, engine, num_steps), transposes)
+        operator = self._make_operator(choose_engine(setup, engine, num_steps), transposes)
         self.operator = _frozen_in_gram(operator) if folded else operator
         self.update = VARIANTS[variant](num_layers, setup.channels, regularization, parts)
         self.num_layers = num_layers
         self.variant = variant
-        self.train = tuple(part for part in TRAINABLE_PARTS if part in parts)
+        self.train = tuple(part for part in _TRAINABLE_PARTS if part in parts)
         self.share_transpose = share_transpose
         self.regularization = regularization
         self.folded = folded
         self.takes_backprojection = not transposes.learned
-        self.overlap = self.lipschitz / rays.column_energy(setup)
+        self._overlap = self.lipschitz / rays.column_energy(setup)
         self._one_transpose = transposes.count == 1
         self.build()
 
@@ -103,15 +102,13 @@ class BCLISTA(MultiWorkerFit, Solver):
 
         def residual_of(maps: Tensor, layer: Tensor) -> Tensor:
             if self._one_transpose:
-                return image - self.overlap * self.normal(maps)
-            return self.backprojection(inputs, layer) / unit / peak - self.overlap * self.normal(
-                maps, layer
-            )
+                return image - self._overlap * self.normal(maps)
+            own_image = self.backprojection(inputs, layer) / unit / peak
+            return own_image - self._overlap * self.normal(maps, layer)
 
-        maps = self.update.run(
-            image, residual_of, self.overlap, bool(training) or not self._one_transpose
-        )
-        return ops.where(peak > 1e-6, maps * (peak * self.overlap) * unit * self.gain, 0.0)
+        unroll = bool(training) or not self._one_transpose
+        maps = self.update.run(image, residual_of, self._overlap, unroll)
+        return ops.where(peak > 1e-6, maps * (peak * self._overlap) * unit * self.gain, 0.0)
 
     def fold(self) -> "BCLISTA":
         """A copy for inference with the same output, whose layers each use one Gram matrix."""

@@ -5,6 +5,8 @@ from typing import Any
 import keras
 from keras import ops
 
+_MULTI_WORKER = ("CollectiveAllReduceStrategy", "MultiWorkerMirroredStrategy")
+
 
 class MultiWorkerFit(keras.Model):
     def _maybe_symbolic_build(self, *args: Any, **kwargs: Any) -> None:
@@ -21,9 +23,6 @@ class MultiWorkerFit(keras.Model):
 
     def _reducible(self, logs: dict[str, Any]) -> dict[str, Any]:
         # Workers average their logs along axis 0, which a scalar does not have.
-        if type(self.distribute_strategy).__name__ not in (
-            "CollectiveAllReduceStrategy",
-            "MultiWorkerMirroredStrategy",
-        ):
+        if type(self.distribute_strategy).__name__ not in _MULTI_WORKER:
             return logs
         return {name: ops.reshape(value, (1,)) for name, value in logs.items()}

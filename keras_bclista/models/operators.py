@@ -32,7 +32,7 @@ class ForwardModel(SetupModel):
         self.build()
 
     def call(self, maps: Tensor) -> Tensor:
-        return self.operator.forward(self.checked(maps, "reflectivity"))
+        return self.operator.forward(self._checked(maps, "reflectivity"))
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -50,4 +50,4 @@ class AdjointModel(SetupModel):
         self.build()
 
     def call(self, fmc: Tensor) -> Tensor:
-        return self.operator.adjoint(self.checked(fmc, "fmc"))
+        return self.operator.adjoint(self._checked(fmc, "fmc"))

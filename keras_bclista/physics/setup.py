@@ -258,3 +258,11 @@ class Setup(Frozen):
         first, second = np.array(self.missing_pairs, int).reshape(-1, 2).T
         mask[first, second] = mask[second, first] = False
         return mask
+
+
+def stored_setup(fields: Any) -> Setup:
+    """The setup inside a model's config, a preset, an export or a report."""
+    try:
+        return Setup.model_validate(fields)
+    except pydantic.ValidationError as error:
+        raise InputError(f"not a valid setup: {explain(error)}") from None

@@ -7,9 +7,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_bclista.errors import InputError
-from keras_bclista.layers.compiled import compiled
-from keras_bclista.models.solver import Solver, require_count
+from keras_bclista.errors import InputError, require_count
+from keras_bclista.models.arrays import EchoOperator
+from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup
 from keras_bclista.training import scenes as scene_makers
 from keras_bclista.training.scenes import Scene
@@ -53,7 +53,7 @@ class SyntheticDataset(keras.utils.PyDataset):
         self.seed = seed
         self.fixed = fixed
         self.epoch = 0
-        self._backprojector: _Backprojector | None = None
+        self._operator: EchoOperator | None = None
 
     def __len__(self) -> int:
         return math.ceil(self.scenes_per_epoch / self.batch_size)
@@ -72,9 +72,10 @@ class SyntheticDataset(keras.utils.PyDataset):
         rngs = [np.random.default_rng([self.seed, self.epoch, number]) for number in numbers]
         drawn = [scene_makers.KINDS[self.scenes](self.setup, rng) for rng in rngs]
         maps = np.stack([scene.target(self.setup) for scene in drawn])
-        if self._backprojector:
-            return {"backprojection": self._backprojections(drawn, maps, rngs)}, maps, drawn
-        fmc = np.stack([scene.capture(self.setup) for scene in drawn])
+        if self._operator:
+            images = self._backprojections(self._operator, drawn, maps, rngs)
+            return {"backprojection": images}, maps, drawn
+        fmc = self._captures(drawn)
         for frame, rng in zip(fmc, rngs, strict=True):
             level = self._noise_level(float(np.vdot(frame, frame)), rng)
             frame += level * rng.standard_normal(frame.shape, np.float32)
@@ -91,22 +92,27 @@ class SyntheticDataset(keras.utils.PyDataset):
                 "back-projections need a model of this setup whose transpose does not train"
             )
         view = copy.copy(self)
-        view._backprojector = _Backprojector(model, self.seed)
+        view._operator = EchoOperator(model.operator)
+        rng, shape = np.random.default_rng(self.seed), (1, *self.setup.fmc_shape)
+        white = (rng.standard_normal(shape, np.float32) for _ in range(_NOISE_POOL))
+        view._noise_pool = np.concatenate([view._operator.backproject(fmc) for fmc in white])
         return view
 
+    def _captures(self, drawn: list[Scene]) -> np.ndarray:
+        return np.stack([scene.capture(self.setup) for scene in drawn])
+
     def _backprojections(
-        self, drawn: list[Scene], maps: np.ndarray, rngs: list[np.random.Generator]
+        self,
+        operator: EchoOperator,
+        drawn: list[Scene],
+        maps: np.ndarray,
+        rngs: list[np.random.Generator],
     ) -> np.ndarray:
-        assert self._backprojector
-        if self.scenes == "paper":
-            images = self._backprojector.normal(maps)
-        else:
-            images = self._backprojector.adjoint(
-                np.stack([scene.capture(self.setup) for scene in drawn])
-            )
+        on_grid = self.scenes == "paper"
+        images = operator.normal(maps) if on_grid else operator.backproject(self._captures(drawn))
         energies = np.sum(images * maps, axis=(1, 2, 3))  # |A x|^2 = <x, A^T A x>
         noise = [
-            self._noise_level(max(energy, 0), rng) * self._backprojector.noise(rng)
+            self._noise_level(max(energy, 0), rng) * scene_makers.mixed_noise(self._noise_pool, rng)
             for energy, rng in zip(energies, rngs, strict=True)
         ]
         return np.asarray(images + noise, np.float32)
@@ -117,17 +123,3 @@ class SyntheticDataset(keras.utils.PyDataset):
             return float(math.sqrt(energy / math.prod(self.setup.fmc_shape)) * 10 ** (-snr_db / 20))
         snr_db = rng.uniform(*scene_makers.REALISTIC_SNR_DB) if self.snr_db is None else self.snr_db
         return scene_makers.image_noise_level(self.setup, snr_db)
-
-
-class _Backprojector:
-    def __init__(self, model: Solver, seed: int) -> None:
-        self.normal = model.operator.evaluate
-        self.adjoint = compiled(model.operator.adjoint, model.setup.fmc_shape)
-        rng, shape = np.random.default_rng(seed), (1, *model.setup.fmc_shape)
-        self._pool = np.concatenate(
-            [self.adjoint(rng.standard_normal(shape, np.float32)) for _ in range(_NOISE_POOL)]
-        )
-
-    def noise(self, rng: np.random.Generator) -> np.ndarray:
-        mix = rng.standard_normal(_NOISE_POOL)
-        return np.asarray(np.einsum("n,nzxc->zxc", mix / np.linalg.norm(mix), self._pool))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from keras_bclista.imaging import peaks
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, Peak
 from keras_bclista.imaging.tfm import TFM
 from keras_bclista.layers.compiled import compiled
-from keras_bclista.layers.engines.arrays import EchoOperator
+from keras_bclista.models.arrays import EchoOperator, on_arrays
 from keras_bclista.models.bcfista import BCFISTA
-from keras_bclista.models.solver import Solver, on_arrays
+from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup
 from keras_bclista.training.dataset import SyntheticDataset
 from keras_bclista.training.scenes import Scene
-from keras_bclista.training.scoring import Tally
+from keras_bclista.training.scoring import Method, Tally
 
 # Training and validation use seeds below 2^33.
 _TEST_SEED, _TUNING_SEED = 2**33, 2**34
@@ -27,51 +27,6 @@ _RANGES_DB = (6.0, 9.0, 12.0, 15.0, 18.0, 22.0, 26.0, DYNAMIC_RANGE_DB)
 _BATCH_BYTES, _BATCH_UNKNOWNS = 2**28, 2**18
 
 Progress = Callable[[int, int], None]
-
-
-@dataclass
-class Method:
-    """One row of the comparison, and its running counts."""
-
-    name: str
-    tally: Tally
-    dynamic_range_db: float = DYNAMIC_RANGE_DB
-    regularization: float | None = None
-    errors: list[float] = field(default_factory=list)
-    energies: list[float] = field(default_factory=list)
-
-    def add(
-        self,
-        scenes: list[Scene],
-        found: list[list[Peak]],
-        truth: np.ndarray,
-        maps: np.ndarray | None,
-    ) -> None:
-        for scene, candidates in zip(scenes, found, strict=True):
-            self.tally.add(scene, peaks.strongest_first(candidates, 0, self.dynamic_range_db))
-        if maps is not None:
-            self.errors += np.sum((maps - truth) ** 2, axis=(1, 2, 3)).tolist()
-            self.energies += np.sum(truth**2, axis=(1, 2, 3)).tolist()
-
-    def nmse_db(self) -> tuple[float, float]:
-        """(median over the scenes that are not empty, pooled)"""
-        errors, energies = np.array(self.errors) + 1e-30, np.array(self.energies)
-        if not energies.any():
-            return np.nan, np.nan
-        median = np.median(errors[energies > 0] / energies[energies > 0])
-        return float(10 * np.log10(median)), float(10 * np.log10(errors.sum() / energies.sum()))
-
-
-def sparse_indications(
-    operator: EchoOperator, backprojections: np.ndarray, maps: np.ndarray
-) -> list[list[Peak]]:
-    """Each frame's indications, by the rule that `reconstruct` uses."""
-    floors = operator.noise_floors(backprojections, maps)
-    frames = zip(operator.strength(maps), operator.image(backprojections), floors, strict=True)
-    return [
-        peaks.sparse_peaks(strength, image, operator.setup, floor)
-        for strength, image, floor in frames
-    ]
 
 
 @dataclass(frozen=True)
@@ -119,7 +74,7 @@ class _Sample:
             found = [
                 frame
                 for part in self._parts()
-                for frame in sparse_indications(operator, self.backprojections[part], maps[part])
+                for frame in operator.indications(self.backprojections[part], maps[part])
             ]
         for method in methods:
             method.add(self.scenes, found, self.truth, maps)
@@ -159,15 +114,13 @@ def evaluate(
         return (-trial.nmse_db()[1] if by_error else 0.0), trial.tally.f1_score
 
     # Both baselines are tuned on scenes of their own: lambda, and how far down to report.
-    tuning = _Sample.draw(
-        dataset(scenes_per_epoch=_TUNING_SCENES, seed=_TUNING_SEED + seed), operator, {}
-    )
+    tuning_data = dataset(scenes_per_epoch=_TUNING_SCENES, seed=_TUNING_SEED + seed)
+    tuning = _Sample.draw(tuning_data, operator, {})
+    fista_name = f"BC-FISTA, {fista_iterations} steps"
     tfm_trials, fista_trials = [method("TFM", span) for span in _RANGES_DB], []
     tuning.score(tfm_trials, operator, None)
     for weight in _REGULARIZATIONS:
-        trials = [
-            method(f"BC-FISTA, {fista_iterations} steps", span, weight) for span in _RANGES_DB
-        ]
+        trials = [method(fista_name, span, weight) for span in _RANGES_DB]
         tuning.score(trials, operator, fista_maps(tuning, weight))
         fista_trials += trials
     best = [max(trials, key=merit) for trials in (tfm_trials, fista_trials)]
@@ -181,9 +134,8 @@ def evaluate(
     test.score(rows[1:], operator, fista_maps(test, rows[1].regularization))
     for name, model in models.items():
         rows.append(method(name))
-        test.score(
-            rows[-1:], operator, test.maps[name] if name in test.maps else test.solved_by(model)
-        )
+        maps = test.maps[name] if name in test.maps else test.solved_by(model)
+        test.score(rows[-1:], operator, maps)
     shared = set.intersection(*(set(row.tally.position_errors) for row in rows[1:]))
     return [_figures(row, shared) for row in rows]
 
@@ -205,24 +157,3 @@ def _figures(row: Method, shared: set[tuple[int, int]]) -> dict[str, Any]:
         "regularization": row.regularization,
         "dynamic_range_db": row.dynamic_range_db,
     }
-
-
-def markdown_table(rows: list[dict[str, Any]]) -> str:
-    columns = {
-        "nmse_median_db": ("median NMSE (dB)", ".1f"),
-        "nmse_pooled_db": ("pooled NMSE (dB)", ".1f"),
-        "detection_rate": ("detected", ".1%"),
-        "false_calls_per_scene": ("false calls per scene", ".2f"),
-        "position_error_mm": ("position error (mm)", ".3f"),
-        "shared_position_error_mm": ("on shared flaws (mm)", ".3f"),
-        "regularization": ("lambda", "g"),
-        "dynamic_range_db": ("range (dB)", "g"),
-    }
-    lines = [["method", *(title for title, _ in columns.values())], ["---"] * (len(columns) + 1)]
-    for row in rows:
-        cells = [
-            "" if row[key] is None else format(row[key], style)
-            for key, (_, style) in columns.items()
-        ]
-        lines.append([row["method"].replace("|", "\\|"), *cells])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -9,7 +9,7 @@ from keras import ops
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import magnitude
 from keras_bclista.physics import rays
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, stored_setup
 
 _FRAME = (1, 2, 3)
 
@@ -25,11 +25,7 @@ class NMSE(keras.metrics.Metric):
 
     def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor = None) -> None:
         y_true, y_pred = ops.cast(y_true, self.dtype), ops.cast(y_pred, self.dtype)
-        weight = (
-            1.0
-            if sample_weight is None
-            else ops.cast(ops.reshape(sample_weight, (-1,)), self.dtype)
-        )
+        weight = 1.0 if sample_weight is None else ops.ravel(ops.cast(sample_weight, self.dtype))
         self.error.assign_add(ops.sum(weight * ops.sum(ops.square(y_true - y_pred), _FRAME)))
         self.energy.assign_add(ops.sum(weight * ops.sum(ops.square(y_true), _FRAME)))
 
@@ -102,4 +98,4 @@ class FlawLoss(keras.losses.Loss):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        return cls(**{**config, "setup": config["setup"] and Setup.model_validate(config["setup"])})
+        return cls(**{**config, "setup": config["setup"] and stored_setup(config["setup"])})

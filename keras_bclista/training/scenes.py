@@ -1,7 +1,7 @@
 """Random specimens: the paper's, and realistic ones that no grid describes exactly."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ EMPTY_SHARE = 0.08
 PAPER_SNR_DB = 20.0
 REALISTIC_SNR_DB = (25.0, 70.0)
 
-sensitivity = functools.lru_cache(maxsize=4)(rays.sensitivity)
+_sensitivity = functools.lru_cache(maxsize=4)(rays.sensitivity)
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Scene:
 
     def reflectivity(self, setup: Setup) -> np.ndarray:
         row, column = np.rint(self._pixel_coordinates(setup)).astype(int)
-        return np.asarray(self.strength / sensitivity(setup)[row, column])
+        return np.asarray(self.strength / _sensitivity(setup)[row, column])
 
     def capture(self, setup: Setup) -> np.ndarray:
         """The noise-free capture. Under a speed error, (x, z) is where a scatterer seems to be."""
@@ -118,15 +118,14 @@ def with_model_errors(scene: Scene, setup: Setup, rng: np.random.Generator) -> S
         ),
         medium=medium.replace(velocity=medium.velocity * rng.uniform(0.995, 1.005)),
     )
-    return Scene(scene.x, scene.z, scene.strength, scene.flaw, actual, rng.uniform(-0.15, 0.15))
+    return replace(scene, actual=actual, ringing=rng.uniform(-0.15, 0.15))
 
 
 def flaw_levels(rng: np.random.Generator) -> np.ndarray:
     """The strengths of a scene's flaws: none, or 1 and up to five weaker ones."""
     count = 0 if rng.random() < EMPTY_SHARE else int(rng.integers(1, 7))
-    return np.asarray(
-        10 ** (-rng.uniform(0, AMPLITUDE_RANGE_DB, count) * (np.arange(count) > 0) / 20)
-    )
+    below_db = rng.uniform(0, AMPLITUDE_RANGE_DB, count) * (np.arange(count) > 0)
+    return np.asarray(10 ** (-below_db / 20))
 
 
 def realistic_scene(setup: Setup, rng: np.random.Generator) -> Scene:
@@ -146,3 +145,9 @@ KINDS = {"paper": paper_scene, "realistic": realistic_scene}
 def image_noise_level(setup: Setup, snr_db: float) -> float:
     """The white noise whose back-projection lies `snr_db` below a reflector of unit strength."""
     return float(10 ** (-snr_db / 20) * np.sqrt(rays.column_energy(setup) / setup.channels))
+
+
+def mixed_noise(pool: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A new noise image with the level and the correlation of those in `pool`."""
+    mix = rng.standard_normal(len(pool))
+    return np.asarray(np.einsum("n,n...->...", mix / np.linalg.norm(mix), pool))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import optimize
 
-from keras_bclista.imaging.peaks import Peak
+from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, Peak, strongest_first
 from keras_bclista.training.scenes import Scene
 
 MATCH_WAVELENGTHS = 0.5
@@ -31,9 +31,8 @@ class Tally:
         distance = np.array([to_scatterers[scene.flaw == flaw].min(axis=0) for flaw in flaws])
         distance = distance.reshape(len(flaws), len(peaks))
         near = distance <= MATCH_WAVELENGTHS * self.wavelength
-        rows, columns = optimize.linear_sum_assignment(
-            np.where(near, distance / self.wavelength, 1e3)
-        )
+        cost = np.where(near, distance / self.wavelength, 1e3)
+        rows, columns = optimize.linear_sum_assignment(cost)
         rows, columns = rows[near[rows, columns]], columns[near[rows, columns]]
 
         # A crack may rightly show as several indications, and has no single position.
@@ -66,3 +65,36 @@ class Tally:
     @property
     def f1_score(self) -> float:
         return 2 * self.num_found / max(self.num_found + self.num_flaws + self.num_false_calls, 1)
+
+
+@dataclass
+class Method:
+    """One row of a comparison, and its running counts."""
+
+    name: str
+    tally: Tally
+    dynamic_range_db: float = DYNAMIC_RANGE_DB
+    regularization: float | None = None
+    errors: list[float] = field(default_factory=list)
+    energies: list[float] = field(default_factory=list)
+
+    def add(
+        self,
+        scenes: list[Scene],
+        found: list[list[Peak]],
+        truth: np.ndarray,
+        maps: np.ndarray | None,
+    ) -> None:
+        for scene, candidates in zip(scenes, found, strict=True):
+            self.tally.add(scene, strongest_first(candidates, 0, self.dynamic_range_db))
+        if maps is not None:
+            self.errors += np.sum((maps - truth) ** 2, axis=(1, 2, 3)).tolist()
+            self.energies += np.sum(truth**2, axis=(1, 2, 3)).tolist()
+
+    def nmse_db(self) -> tuple[float, float]:
+        """(median over the scenes that are not empty, pooled)"""
+        errors, energies = np.array(self.errors) + 1e-30, np.array(self.energies)
+        if not energies.any():
+            return np.nan, np.nan
+        median = np.median(errors[energies > 0] / energies[energies > 0])
+        return float(10 * np.log10(median)), float(10 * np.log10(errors.sum() / energies.sum()))

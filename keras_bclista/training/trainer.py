@@ -1,18 +1,17 @@
 """A training run that can be killed and started again."""
 
-import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import keras
-from matplotlib.figure import Figure
 
 from keras_bclista import files
 from keras_bclista.errors import InputError
 from keras_bclista.models.bclista import BCLISTA
+from keras_bclista.training.checkpoint import Checkpoint, learning_curve
 from keras_bclista.training.dataset import SyntheticDataset
 from keras_bclista.training.losses import NMSE, FlawLoss, NMSELoss
 
@@ -43,7 +42,7 @@ def adam(rate: float, num_steps: int) -> keras.optimizers.Optimizer:
 
 
 def train(
-    model: BCLISTA, plan: Plan, folder: Path, callbacks: Sequence[keras.callbacks.Callback] = ()
+    model: BCLISTA, plan: Plan, folder: Path, progress: Callable[[int, int, str], None] = print
 ) -> BCLISTA:
     """Train on simulated scenes, or go on with the same run if `folder` holds its checkpoint.
 
@@ -76,10 +75,14 @@ def train(
         metrics=[NMSE()],
     )
     model.optimizer.build(model.trainable_variables)
-    checkpoint = _Checkpoint(
-        folder, {"plan": asdict(plan), "model": {**model.get_config(), "name": None}}
-    )
+    run = {"plan": asdict(plan), "model": {**model.get_config(), "name": None}}
+    checkpoint = Checkpoint(folder, run)
     data.epoch = checkpoint.restore(model, len(data))
+
+    def report(epoch: int, logs: dict[str, float]) -> None:
+        figures = f"validation loss {logs['val_loss']:.4g}, NMSE {logs['val_nmse_db']:.1f} dB"
+        progress(epoch + 1, plan.epochs, figures)
+
     if data.epoch < plan.epochs:
         model.fit(
             data,
@@ -88,7 +91,7 @@ def train(
             epochs=plan.epochs,
             shuffle=False,
             verbose=0,
-            callbacks=[checkpoint, *callbacks],
+            callbacks=[checkpoint, keras.callbacks.LambdaCallback(on_epoch_end=report)],
         )
     with files.new_files(folder) as scratch:
         model.save(scratch / "model.keras")
@@ -102,61 +105,3 @@ def _loss(model: BCLISTA, plan: Plan, data: SyntheticDataset) -> Any:
         return FlawLoss(model.setup)
     # The paper's update leaves an error in every frame, so there the plain mean does best.
     return NMSELoss(1.0 if model.variant == "paper" else 0.25) if name == "nmse" else name
-
-
-class _Checkpoint(keras.callbacks.Callback):
-    """Saves after every epoch. The history goes first: the weights say how much of it counts."""
-
-    def __init__(self, folder: Path, run: dict[str, Any]) -> None:
-        super().__init__()
-        self._weights, self._record = folder / "checkpoint.weights.h5", folder / "history.json"
-        self._run = json.loads(json.dumps(run))
-        self.history: list[dict[str, float]] = []
-
-    def restore(self, model: BCLISTA, steps_per_epoch: int) -> int:
-        """The number of epochs already done."""
-        if not self._weights.exists():
-            return 0
-        try:
-            record = json.loads(self._record.read_text(encoding="utf-8"))
-            same_run = record["run"] == self._run
-            if same_run:
-                model.load_weights(self._weights)
-        except (OSError, ValueError, KeyError) as error:
-            raise InputError(
-                f"the checkpoint in {self._weights.parent} is damaged; use another --out"
-            ) from error
-        if not same_run:
-            raise InputError(
-                f"{self._weights.parent} holds a run with other settings; repeat them to resume, "
-                "or use another --out (with --start-from to build on it)"
-            )
-        self.history = record["epochs"][
-            : int(model.optimizer.iterations.numpy()) // steps_per_epoch
-        ]
-        return len(self.history)
-
-    def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
-        if not math.isfinite(logs["loss"]):
-            raise InputError(f"training diverged in epoch {epoch + 1}; lower the learning rate")
-        self.history.append({name: float(value) for name, value in logs.items()})
-        with files.new_file(self._record) as path:
-            path.write_text(
-                json.dumps({"run": self._run, "epochs": self.history}, indent=1), encoding="utf-8"
-            )
-        with files.new_file(self._weights) as path:
-            self.model.save_weights(path)
-
-
-def learning_curve(history: list[dict[str, float]]) -> Figure:
-    figure = Figure(figsize=(10, 4), dpi=120, layout="constrained")
-    epochs = range(1, len(history) + 1)
-    for axes, (key, label) in zip(
-        figure.subplots(1, 2), [("loss", "loss"), ("nmse_db", "pooled NMSE (dB)")], strict=True
-    ):
-        axes.plot(epochs, [row[key] for row in history], ".-", label="training")
-        axes.plot(epochs, [row[f"val_{key}"] for row in history], ".-", label="validation")
-        axes.set(xlabel="epoch", ylabel=label)
-        axes.grid(alpha=0.3)
-        axes.legend()
-    return figure

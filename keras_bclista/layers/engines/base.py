@@ -48,10 +48,7 @@ class Engine(SetupLayer):
 
     def take_transposes(self, other: "Engine") -> None:
         """Copy what another engine of this kind has learned."""
-        mine, theirs = (
-            [*self.transposes, *self.aggregators],
-            [*other.transposes, *other.aggregators],
-        )
+        mine, theirs = ([*engine.transposes, *engine.aggregators] for engine in (self, other))
         for target, source in zip(mine, theirs, strict=True):
             target.set_weights(source.get_weights())
 

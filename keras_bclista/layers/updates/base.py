@@ -72,10 +72,9 @@ class Update(TableLayer):
             return maps, state[0], residual, memory
 
         zeros = ops.zeros_like(image)
+        blank_memory = zeros[..., :1] * np.zeros(self.memory_size, "float32")
         # The residual of an empty map is the image itself, so the first layer needs no operator.
-        state = advance(
-            0, (zeros, zeros, image, zeros[..., :1] * np.zeros(self.memory_size, "float32")), image
-        )
+        state = advance(0, (zeros, zeros, image, blank_memory), image)
         if not unroll and self.num_layers > 1:
             return ops.fori_loop(1, self.num_layers, advance, state)[0]
         for layer in range(1, self.num_layers):

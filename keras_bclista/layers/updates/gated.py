@@ -93,9 +93,8 @@ class GatedUpdate(Update):
             + shares[3] * far[..., 1:]
         )
         rivals = _nearby_max(ops.stop_gradient(magnitude(moved)), _NEIGHBOURHOOD)
-        threshold = (step * level + ops.exp(self.log_inhibition[layer]) * rivals) * ops.exp(
-            threshold_gate
-        )
+        inhibition = ops.exp(self.log_inhibition[layer]) * rivals
+        threshold = (step * level + inhibition) * ops.exp(threshold_gate)
         return firm_threshold(moved, threshold, 1 + ops.exp(self.log_firmness[layer])), memory
 
     def _remember(

@@ -1,0 +1,91 @@
+"""A model to a preset's folder, and back."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import keras
+
+from keras_bclista import files
+from keras_bclista.errors import InputError
+from keras_bclista.models.bcfista import BCFISTA
+from keras_bclista.models.bclista import BCLISTA
+from keras_bclista.models.solver import Solver
+from keras_bclista.physics.setup import Setup
+from keras_bclista.training.probes import traits
+from keras_bclista.zoo import records
+from keras_bclista.zoo.records import CARD, CONFIG, WEIGHTS, PathLike
+
+_CLASSES: dict[str, type[Solver]] = {"BCFISTA": BCFISTA, "BCLISTA": BCLISTA}
+
+
+def from_preset(preset: PathLike, setup: Setup | None = None, engine: str | None = None) -> Solver:
+    """Load a preset by its name or its folder.
+
+    `bclista_universal` binds to any `setup`, with a warning outside the range it was trained on.
+    """
+    if warning := records.range_warning(preset, setup):
+        warnings.warn(warning, stacklevel=2)
+    return build_preset(preset, setup, engine)
+
+
+def save_preset(
+    model: Solver,
+    folder: PathLike,
+    description: str = "",
+    trained_range: Mapping[str, tuple[float, float]] | None = None,
+) -> None:
+    """Write a folder that `from_preset` loads. A `trained_range` lets it bind to other setups."""
+    if type(model) not in _CLASSES.values():
+        raise InputError(f"a preset holds a BCFISTA or a BCLISTA, not a {type(model).__name__}")
+    scales = traits(model.setup).keys()
+    if trained_range and not (model.takes_backprojection and trained_range.keys() <= scales):
+        raise InputError(f"trained_range needs a fixed transpose, and keys from {list(scales)}")
+    record = {
+        "format_version": records.PRESET_FORMAT,
+        "description": description,
+        "class_name": type(model).__name__,
+        "trained_range": trained_range,
+        "config": model.get_config(),
+    }
+    with files.new_files(Path(folder)) as scratch:
+        (scratch / CONFIG).write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+        # A bare container leaves out the optimizer's state, which is twice the weights.
+        _weights_of(model).save_weights(scratch / WEIGHTS)
+        if not Path(folder, CARD).exists():
+            card = f"# {Path(folder).name}\n\n{description}\n"
+            (scratch / CARD).write_text(card, encoding="utf-8")
+
+
+def _weights_of(model: Solver) -> keras.Model:
+    container = keras.Model(name="preset")
+    container.parts = {
+        name: getattr(model, name)
+        for name in ["update"] + ["operator"] * (not model.takes_backprojection)
+        if hasattr(model, name)
+    }
+    container.built = True
+    return container
+
+
+def build_preset(preset: PathLike, setup: Setup | None, engine: str | None = None) -> Solver:
+    """`from_preset` for callers that report the trained range themselves."""
+    record = records.read_record(preset)
+    setup = setup or record["setup"]
+    if setup != record["setup"] and not record.get("trained_range"):
+        raise InputError(f"{preset} was made for one setup; bclista_universal binds to any")
+    config = {**record["config"], "setup": setup.model_dump()}
+    if engine:
+        config["engine"] = engine
+    try:
+        model = _CLASSES[record["class_name"]].from_config(config)
+        _weights_of(model).load_weights(records.locate(preset) / WEIGHTS)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"the weights of {preset} are missing or damaged, or belong to another engine; "
+            "save the preset again, or keep its own engine"
+        ) from error
+    return model
