@@ -147,7 +147,7 @@ def further_frames(path: str, *region: str) -> Figures:
     from dataclasses import replace
 
     capture, ends = kb.read_capture(path), []
-    scan = replace(capture, num_frames=8, read_traces=lambda _: capture.read_traces(0))
+    scan = replace(capture, num_frames=12, read_traces=lambda _: capture.read_traces(0))
     left, right, top, bottom = map(float, region)
     kb.reconstruct(
         scan,
@@ -155,7 +155,9 @@ def further_frames(path: str, *region: str) -> Figures:
         z_range_mm=(top, bottom),
         progress=lambda done, _: ends.append((done, time.perf_counter())),
     )
-    return {"warm": (ends[-1][1] - ends[0][1]) / (ends[-1][0] - ends[0][0])}
+    # The last batch is left out: no further one is being prepared beside it.
+    (first, start), (last, end) = ends[0], ends[-2]
+    return {"warm": (end - start) / (last - first)}
 
 
 def scaling() -> Figures:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from keras_bclista.inspection.indications import Indication
 from keras_bclista.inspection.result import FrameStore, Result
 from keras_bclista.inspection.survey import reference_frame
 from keras_bclista.io.capture import Capture
+from keras_bclista.physics.setup import Setup
 
 _BATCH_BYTES = 16 * 2**20
 _MOST_FRAMES_IN_A_BATCH = 8
@@ -66,18 +68,14 @@ def reconstruct(
     envelopes = FrameStore(capture.num_frames, setup.map_shape[:2])
     records: dict[int, dict[str, Any]] = {}
     found: list[Indication] = []
-    frames = _usable_frames(capture, imager, records)
-    batch_size = int(
-        np.clip(_BATCH_BYTES // (4 * math.prod(setup.fmc_shape)), 1, _MOST_FRAMES_IN_A_BATCH)
-    )
-    while batch := list(itertools.islice(frames, batch_size)):
+    for batch in _batches(_usable_frames(capture, imager, records), setup):
         for frame, findings in zip(batch, imager.image(batch), strict=True):
             maps.put(frame.index, findings.reflectivity)
             envelopes.put(frame.index, frame.tfm)
             records[frame.index] = report.frame_record(frame, findings, setup)
             found += findings.indications
         if progress:
-            progress(len(records), capture.num_frames)
+            progress(batch[-1].index + 1, capture.num_frames)
 
     found.sort(key=lambda indication: -indication.amplitude)
     found = [
@@ -88,6 +86,16 @@ def reconstruct(
         capture, survey, [records[index] for index in sorted(records)], found
     )
     return Result(setup, maps.finish(), envelopes.finish(), found, summary)
+
+
+def _batches(frames: Iterator[Frame], setup: Setup) -> Iterator[list[Frame]]:
+    """Preparing frames keeps only one core busy, so it runs while the batch before is solved."""
+    size = np.clip(_BATCH_BYTES // (4 * math.prod(setup.fmc_shape)), 1, _MOST_FRAMES_IN_A_BATCH)
+    with ThreadPoolExecutor(1) as background:
+        upcoming = background.submit(list, itertools.islice(frames, size))
+        while batch := upcoming.result():
+            upcoming = background.submit(list, itertools.islice(frames, size))
+            yield batch
 
 
 def _usable_frames(

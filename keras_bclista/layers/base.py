@@ -35,7 +35,7 @@ class TableLayer(Float32Layer):
         self._saved_names: set[str] = set()
 
     def add_table(
-        self, name: str, values: np.ndarray, learned: bool = False, saved: bool = False
+        self, name: str, values: Tensor, learned: bool = False, saved: bool = False
     ) -> keras.Variable:
         """Make a weight, to be kept in the attribute `name`."""
         if learned or saved:
@@ -45,8 +45,8 @@ class TableLayer(Float32Layer):
         return self.add_weight(
             name=name,
             shape=values.shape,
-            dtype="int32" if values.dtype.kind in "iu" else "float32",
-            initializer=lambda shape, dtype: np.asarray(pending.pop(), dtype),
+            dtype="int32" if keras.backend.is_int_dtype(values.dtype) else "float32",
+            initializer=lambda shape, dtype: keras.ops.cast(pending.pop(), dtype),
             trainable=learned,
         )
 

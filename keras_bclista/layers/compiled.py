@@ -9,11 +9,23 @@ import tensorflow as tf
 from keras_bclista.layers.base import Tensor
 
 ArrayFunction = Callable[[np.ndarray], np.ndarray]
+_ALIGNMENT = 64
 
 
 def gather(values: Tensor, index: keras.Variable, axis: int = 0) -> Tensor:
     """`keras.ops.take` without its pass over the indices for negative ones, on every call."""
     return tf.gather(values, keras.ops.convert_to_tensor(index), axis=axis)
+
+
+def aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """A float32 matrix at an address that TensorFlow's kernels accept."""
+    memory = np.zeros(4 * rows * columns + _ALIGNMENT, np.uint8)
+    return np.ndarray((rows, columns), np.float32, memory, -memory.ctypes.data % _ALIGNMENT)
+
+
+def shared_tensor(aligned: np.ndarray) -> Tensor:
+    """A tensor in the memory of `aligned_zeros`. Converting would hold three copies at once."""
+    return tf.experimental.dlpack.from_dlpack(aligned.__dlpack__())
 
 
 def compiled(function: Callable[[Tensor], Tensor], frame_shape: tuple[int, ...]) -> ArrayFunction:

@@ -18,11 +18,12 @@ _PAIRS_AT_ONCE = 32
 _BLOCK_PERIODS = 5
 
 
-def gram_matrix(setup: Setup, leading_rows: Callable[[int], np.ndarray]) -> np.ndarray:
-    """The matrix over maps flattened as (x, z, channel). `leading_rows(count)` starts it off."""
-    size = math.prod(setup.map_shape)
+def fill_gram_matrix(
+    matrix: np.ndarray, setup: Setup, leading_rows: Callable[[int], np.ndarray]
+) -> None:
+    """Fill zeros, for maps flattened as (x, z, channel). `leading_rows(count)` starts it off."""
+    size = len(matrix)
     shift = min(setup.lateral_period[0] * size // setup.grid.num_x, size)
-    matrix = np.zeros((size, size), np.float32)
     with ThreadPoolExecutor(1) as background:
         changes = background.submit(_add_changes, setup, matrix[shift:, shift:])
         rows = leading_rows(shift)
@@ -30,7 +31,6 @@ def gram_matrix(setup: Setup, leading_rows: Callable[[int], np.ndarray]) -> np.n
     matrix[:shift], matrix[:, :shift] = rows, rows.T
     for row in range(shift, size):
         matrix[row, shift:] += matrix[row - shift, :-shift]
-    return matrix
 
 
 def _add_changes(setup: Setup, target: np.ndarray) -> None:

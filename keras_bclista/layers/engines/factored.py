@@ -1,7 +1,6 @@
 """The factored engine: a filter bank along time, then one small matrix per tile of points."""
 
-import functools
-import operator
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from keras import ops
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
 from keras_bclista.layers.engines.base import Engine, Transposes
-from keras_bclista.layers.engines.slice_group import SliceGroup
+from keras_bclista.layers.engines.slice_group import SliceGroup, add
 from keras_bclista.physics import factorization
 from keras_bclista.physics.factorization import FilterBank
 from keras_bclista.physics.setup import Setup
@@ -26,11 +25,11 @@ def _retime(traces: Tensor, have: Span, want: Span, axis: int = 0) -> Tensor:
     """Crop and zero-pad the time axis from one range of sample numbers to another."""
     if have == want:
         return traces
+    start, stop = np.clip(have, *want).tolist()
     padding = [(0, 0)] * len(traces.shape)
-    padding[axis] = (max(have[0] - want[0], 0), max(want[1] - have[1], 0))
-    start = max(want[0] - have[0], 0)
-    crop = (*[slice(None)] * axis, slice(start, start + want[1] - want[0]))
-    return (ops.pad(traces, padding) if any(padding[axis]) else traces)[crop]
+    padding[axis] = (start - want[0], want[1] - stop)
+    traces = traces[(*[slice(None)] * axis, slice(start - have[0], stop - have[0]))]
+    return ops.pad(traces, padding) if any(padding[axis]) else traces
 
 
 class Filters(TableLayer):
@@ -65,9 +64,11 @@ class FactoredEngine(Engine):
         ]
 
         self.recording = (0, num_samples)
-        first = min(group.span[0] for group in self.groups)
-        self.num_chunks = -((first - max(group.span[1] for group in self.groups)) // _CHUNK)
-        self.span = (first, first + self.num_chunks * _CHUNK)
+        # Whole chunks from within the recording, so that a capture is cropped but not padded.
+        first = max(min(group.span[0] for group in self.groups), 0)
+        last = min(max(group.span[1] for group in self.groups), num_samples)
+        self.num_chunks = max(math.ceil((last - first) / _CHUNK), 1)
+        self.span = (last - self.num_chunks * _CHUNK, last)
         pairs = np.concatenate([group.pair_numbers.ravel() for group in self.groups])
         places = np.full(count**2, len(pairs))  # past the traces, where `forward` puts zeros
         places[pairs[pairs >= 0]] = np.flatnonzero(pairs >= 0)
@@ -124,5 +125,5 @@ class FactoredEngine(Engine):
             for group, part in zip(self.groups, traces, strict=True)
         ]
         num_z, num_x, channels = self.setup.map_shape
-        columns = ops.reshape(functools.reduce(operator.add, images), (num_x, num_z, channels, -1))
+        columns = ops.reshape(add(images), (num_x, num_z, channels, -1))
         return ops.transpose(columns, (3, 1, 0, 2))

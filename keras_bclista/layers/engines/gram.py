@@ -6,6 +6,7 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.compiled import aligned_zeros, shared_tensor
 from keras_bclista.layers.engines.base import Engine
 from keras_bclista.physics import gram
 
@@ -23,11 +24,10 @@ class GramEngine(Engine):
         super().__init__(inner.setup, name="gram")
         self.inner = inner
         self.size = math.prod(self.setup.map_shape)
-        if folded:
-            matrix = np.zeros((self.size, self.size), np.float32)
-        else:
-            matrix = gram.gram_matrix(self.setup, self._responses)
-        self.matrix = self.add_table("matrix", matrix, saved=folded)
+        matrix = aligned_zeros(self.size, self.size)
+        if not folded:
+            gram.fill_gram_matrix(matrix, self.setup, self._responses)
+        self.matrix = self.add_table("matrix", shared_tensor(matrix), saved=folded)
         self.build()
 
     def fold(self) -> None:

@@ -1,5 +1,8 @@
 """The factored model of a few neighbouring slices."""
 
+import functools
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,11 @@ from keras_bclista.layers.compiled import gather
 from keras_bclista.physics import factorization
 from keras_bclista.physics.factorization import FilterBank
 from keras_bclista.physics.setup import Setup
+
+
+def add(terms: Sequence[Tensor]) -> Tensor:
+    """For a few large terms this is faster than a reduction."""
+    return functools.reduce(operator.add, terms)
 
 
 class SliceGroup(TableLayer):
@@ -78,7 +86,7 @@ class SliceGroup(TableLayer):
 
     def project(self, columns: Tensor, toeplitz: Tensor) -> Tensor:
         """`columns` ends with one extra row of zeros."""
-        lines = ops.sum(gather(columns, self.diagonal_sources), axis=0)
+        lines = add(ops.unstack(gather(columns, self.diagonal_sources)))
         points = ops.transpose(
             ops.reshape(lines, (self.num_distances, self.num_midpoints, -1)), (0, 2, 1)
         )
@@ -86,7 +94,7 @@ class SliceGroup(TableLayer):
         tiles = ops.reshape(tiles, (self.num_tiles, self.tile_rows, -1))
         windows = ops.matmul(ops.transpose(self.tile_weights, (0, 2, 1)), tiles)
         windows = ops.reshape(windows, (self.num_tiles * self.tile_columns, -1))
-        filtered = ops.sum(gather(windows, self.coefficient_sources), axis=0)
+        filtered = add(ops.unstack(gather(windows, self.coefficient_sources)))
         filtered = ops.reshape(filtered, (self.num_blocks, toeplitz.shape[0], -1))
         blocks = ops.matmul(ops.transpose(toeplitz), filtered)
         early = ops.pad(blocks[:, : self.block], [(0, 1), (0, 0), (0, 0)])
