@@ -27,6 +27,8 @@ CASES = {
     "5-layer BC-LISTA, `conv`": "ours lista5 conv",
     "5-layer BC-LISTA, `factored`": "ours lista5 factored",
     "5-layer BC-LISTA, `auto` (`gram`)": "ours lista5 auto",
+    "5-step BC-FISTA, `conv`": "ours fista5 conv",
+    "5-step BC-FISTA, `auto`": "ours fista5 auto",
     "50-step BC-FISTA, `auto`": "ours fista50 auto",
     "5-step FISTA, PyLops": "pylops kirchhoff 5",
     "50-step FISTA, PyLops": "pylops kirchhoff 50",
@@ -38,6 +40,7 @@ CASES = {
     "128 elements: a training step, `auto`": "training auto 128",
     "256 elements: 5-layer BC-LISTA, `auto`": "ours lista5 auto 256",
 }
+SCAN = "--elements 16 --flaw 1 8 --wall-mm 12 --step-mm 0.02"
 REGION = ("-20", "20", "3", "39")
 
 Results = dict[str, dict[str, float]]
@@ -61,18 +64,15 @@ def run_all(capture: Path | None) -> Results:
     with tempfile.TemporaryDirectory() as folder:
         for count in (20, 200):
             scan = f"{folder}/{count}.mfmc"
-            specimen = [
-                "--elements",
-                "16",
-                "--flaw",
-                "1",
-                "8",
-                "--wall-mm",
-                "12",
-                "--step-mm",
-                "0.02",
+            simulate = [
+                sys.executable,
+                "-m",
+                "keras_bclista",
+                "simulate",
+                "--out",
+                scan,
+                *SCAN.split(),
             ]
-            simulate = [sys.executable, "-m", "keras_bclista", "simulate", "--out", scan, *specimen]
             subprocess.run([*simulate, "--frames", str(count)], check=True, capture_output=True)
             results[f"scan {count}"] = measure("command", "reconstruct", scan)
     return results
@@ -101,9 +101,10 @@ def target_table(results: Results) -> list[str]:
         return results[first][key] / results[second][key]
 
     lista, preset = "ours lista5 auto", results["preset bclista_plus_64"]
-    at_128 = results["training auto 128"]
+    adjoint, at_128 = "ours adjoint factored", results["training auto 128"]
     at_least = [
-        ("adjoint: `conv` over `factored`", ratio("ours adjoint conv", "ours adjoint factored"), 6),
+        ("adjoint: `conv` over `factored`", ratio("ours adjoint conv", adjoint), 6),
+        ("5 steps: `conv` over `auto`", ratio("ours fista5 conv", "ours fista5 auto"), 30),
         ("5 layers: `conv` over `auto`", ratio("ours lista5 conv", lista), 50),
         ("PyLops' 5 steps over our 5 layers", ratio("pylops kirchhoff 5", lista), 25),
         ("the TFM envelope over our 5 layers", ratio("tfm", lista), 1),
@@ -111,18 +112,10 @@ def target_table(results: Results) -> list[str]:
     ]
     at_most = [
         ("ONNX Runtime over TensorFlow", ratio("exported auto onnx", lista), 1.3),
-        (
-            "`factored` forward over adjoint",
-            ratio("ours forward factored", "ours adjoint factored"),
-            1.5,
-        ),
+        ("`factored` forward over adjoint", ratio("ours forward factored", adjoint), 1.5),
         ("preset to first image, s", preset["build"] + preset["first"], 5),
         ("128 elements, 5 layers on `auto`, s per frame", at_128["frame"], 1.5),
-        (
-            "128 elements, GiB to build, train and run",
-            at_128["peak_gib"],
-            4,
-        ),
+        ("128 elements, GiB to build, train and run", at_128["peak_gib"], 4),
         ("200 frames over 20: time", ratio("scan 200", "scan 20", "first"), 10),
         ("200 frames over 20: memory", ratio("scan 200", "scan 20", "peak_gib"), 1.1),
     ]
@@ -163,13 +156,8 @@ def plot(scaling: dict[str, float]) -> Figure:
         storage.loglog(counts, [size[form] / 2**30 for size in sizes], ".-", label=form)
     storage.set(title="Storage for the paper's problem", xlabel="elements", ylabel="GiB")
 
-    runs = np.array(
-        [
-            [*map(int, key.split(" x ")), 1e3 * value]
-            for key, value in scaling.items()
-            if " x " in key
-        ]
-    )
+    timed = {key: value for key, value in scaling.items() if " x " in key}
+    runs = np.array([[*map(int, key.split(" x ")), 1e3 * value] for key, value in timed.items()])
     for axes, varied, fixed, power, label in [
         (by_elements, 0, 4096, 2, "elements"),
         (by_pixels, 1, 64, 1, "pixels"),

@@ -67,7 +67,7 @@ panels = {
 }
 print("Pooled NMSE:", *list(panels)[1:], sep="\n  ")
 
-figure = Figure(figsize=(11, 3.6), dpi=110, layout="constrained")
+figure = Figure(figsize=(11, 4), dpi=110, layout="constrained")
 for axes, (title, maps) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
     image = axes.pcolormesh(
         1e3 * setup.grid.x,
