@@ -2,13 +2,17 @@
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import keras_bclista as kb
 from keras_bclista import cli
 from keras_bclista.inspection.indications import Indication
 
+ROOT = Path(__file__).parents[1]
 RECORD = Path(__file__).with_name("fixtures") / "interface.txt"
+# The methods and properties that docs/api.md lists.
+PROMISED_MEMBERS = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs" / "api.md").read_text()))
 
 
 def parameters(name, function):
@@ -30,9 +34,8 @@ def members(name, value):
             for key, member in vars(base).items()
         }
         for key in sorted(own.keys() & PROMISED_MEMBERS):
-            yield from members(
-                f"{name}.{key}", getattr(getattr(value, key), "__func__", getattr(value, key))
-            )
+            member = getattr(value, key)
+            yield from members(f"{name}.{key}", getattr(member, "__func__", member))
 
 
 def interface():
@@ -48,22 +51,6 @@ def interface():
     for place, column in enumerate(dataclasses.fields(Indication)):
         yield f"indications.csv column {place}: {column.name}"
 
-
-# The methods and properties that docs/api.md lists.
-PROMISED_MEMBERS = {
-    *(
-        "paper",
-        "from_json",
-        "to_json",
-        "replace",
-        "covering",
-        "fmc_shape",
-        "map_shape",
-        "wavelength",
-    ),
-    *("x", "z", "element_x", "times", "fold", "bound_to", "backprojected", "fmc", "describe"),
-    *("save", "x_mm", "z_mm"),
-}
 
 if __name__ == "__main__":
     RECORD.write_text("".join(f"{line}\n" for line in interface()))

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -28,17 +29,18 @@ def capture(tmp_path, bclista):
     return path
 
 
-def test_help_and_inspect_do_not_import_tensorflow(capture):
+def test_help_presets_and_inspect_do_not_import_tensorflow(capture):
     code = (
         "import sys; sys.modules['tensorflow'] = sys.modules['keras'] = None\n"
         "from keras_bclista.cli import main; sys.exit(main())"
     )
-    assert b"--x-range" in subprocess.check_output(
-        [sys.executable, "-c", code, "reconstruct", "--help"]
-    )
-    described = json.loads(
-        subprocess.check_output([sys.executable, "-c", code, "inspect", capture, "--json"])
-    )
+
+    def output(*arguments):
+        return subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
+
+    assert "--x-range" in output("reconstruct", "--help")
+    assert "bclista_universal" in output("presets")
+    described = json.loads(output("inspect", capture, "--json"))
     wanted = {
         "num_elements": 8,
         "num_frames": 1,
@@ -56,15 +58,20 @@ def test_demo_finds_its_flaws_without_chatter(tmp_path):
     )
     assert (run.returncode, run.stderr) == (0, "")
     folder = tmp_path / "out" / "demo"
-    assert sorted(os.listdir(folder)) == [
-        "image.png",
-        "indications.csv",
-        "report.json",
-        "result.npz",
-    ]
+    assert set(os.listdir(folder)) == {"image.png", "indications.csv", "report.json", "result.npz"}
     found = positions(folder)
     assert len(found) == len(DEMO_FLAWS)
     assert max(np.hypot(*(found - flaw[:2]).T).min() for flaw in DEMO_FLAWS) < 0.15
+
+
+def test_the_summary_says_what_is_hidden_and_what_was_written(tmp_path, bclista):
+    specimen = "--elements 12 --flaw 1 8 --flaw -2 6.5 -14 --wall-mm 12 --frames 2 --step-mm 0"
+    bclista("simulate", "--out", tmp_path / "scan.mfmc", *specimen.split())
+    flags = [*SMALL, "--dynamic-range-db", 10, "--out", tmp_path / "out"]
+    output = bclista("reconstruct", tmp_path / "scan.mfmc", *flags)[1]
+    assert re.search(r"back wall +at 12.0. mm; its echo hides the 1.. mm above it", output)
+    assert "holds 2 more, over 10 dB down" in output
+    assert all(name in output for name in os.listdir(tmp_path / "out"))
 
 
 def test_a_failure_leaves_earlier_output_alone(capture, tmp_path, bclista, monkeypatch):
@@ -118,20 +125,8 @@ def test_every_missing_parameter_is_named_at_once(tmp_path, bclista):
 @pytest.mark.parametrize("format", ["onnx", "serving"])
 def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, bclista, format):
     model = tmp_path / "model"
-    assert (
-        bclista(
-            "export",
-            "bclista_universal",
-            "--setup",
-            capture,
-            *SMALL,
-            "--format",
-            format,
-            "--out",
-            model,
-        )[0]
-        == 0
-    )
+    flags = ["--setup", capture, *SMALL, "--format", format, "--out", model]
+    assert bclista("export", "bclista_universal", *flags)[0] == 0
     assert bclista("reconstruct", capture, "--model", model, "--out", tmp_path / "out")[0] == 0
     assert positions(tmp_path / "out")[0] == pytest.approx((1, 8), abs=0.1)
     errors = bclista(
@@ -141,17 +136,8 @@ def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, b
 
 
 def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
-    flags = [
-        "train",
-        "paper:6",
-        "--layers",
-        "2",
-        "--epochs",
-        "25",
-        "--scenes-per-epoch",
-        "32",
-        "--out",
-    ]
+    plan = "--layers 2 --epochs 25 --scenes-per-epoch 32"
+    flags = ["train", "paper:6", *plan.split(), "--out"]
     killed, whole = tmp_path / "killed", tmp_path / "whole"
     with subprocess.Popen([*COMMAND, *flags, killed]) as process:
         while process.poll() is None and not (killed / "checkpoint.weights.h5").exists():
@@ -179,25 +165,14 @@ def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
 def test_training_for_a_captures_probe(capture, tmp_path, bclista):
     flags = ["--layers", 2, "--epochs", 1, "--scenes-per-epoch", 16, *SMALL]
     assert bclista("train", capture, "--out", tmp_path / "run", *flags)[0] == 0
-    assert (
-        bclista(
-            "reconstruct",
-            capture,
-            "--model",
-            tmp_path / "run" / "model.keras",
-            "--out",
-            tmp_path / "out",
-        )[0]
-        == 0
-    )
+    model = tmp_path / "run" / "model.keras"
+    assert bclista("reconstruct", capture, "--model", model, "--out", tmp_path / "out")[0] == 0
     assert positions(tmp_path / "out")[0] == pytest.approx((1, 8), abs=0.3)
 
 
 def test_another_keras_backend_is_named_as_the_cause():
-    code, environment = (
-        "import keras_bclista as kb; kb.BCFISTA",
-        {**os.environ, "KERAS_BACKEND": "jax"},
-    )
+    code = "import keras_bclista as kb; kb.BCFISTA"
+    environment = {**os.environ, "KERAS_BACKEND": "jax"}
     run = subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     )

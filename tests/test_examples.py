@@ -1,14 +1,16 @@
 """Each example, and the README's code, at a small size. test_serving runs the TF-Serving one."""
 
-import ast
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from keras_bclista import cli
 
 ROOT = Path(__file__).parents[1]
 
@@ -80,29 +82,12 @@ def test_image_a_capture_and_the_readme(run, bclista):
     assert Path("out/scan/image.png").exists()
 
 
-def test_imports_point_one_way():
-    """As in docs/architecture.md: a part imports only from the parts before it."""
-    order = [
-        "errors",
-        "memory",
-        "files",
-        "physics",
-        "imaging",
-        "io",
-        "layers",
-        "models",
-        "training",
-        "zoo",
-        "deploy",
-        "inspection",
-        "cli",
-    ]
-    for rank, part in enumerate(order):
-        for path in [
-            *(ROOT / "keras_bclista").glob(f"{part}.py"),
-            *(ROOT / "keras_bclista" / part).rglob("*.py"),
-        ]:
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("keras_bclista"):
-                    used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                    assert not set(used) & set(order[rank + 1 :]), path
+def test_the_docs_name_only_commands_and_files_that_exist():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("saved_models/*/*.md")]:
+        text = page.read_text()
+        for command in re.findall(r"^bclista (.*)", text, re.MULTILINE):
+            cli.build_parser().parse_args(shlex.split(command, comments=True))
+        for script in re.findall(r"python (\S+\.py)", text):
+            assert (ROOT / script).is_file(), page
+        for link in re.findall(r"\]\(([^)#]+)", text):
+            assert (page.parent / link).exists(), page

@@ -117,6 +117,27 @@ def test_what_the_fit_loses_is_listed_from_tfm():
     assert "tfm_only" in result.report["warnings"][0]
 
 
+def test_a_tfm_only_indication_has_its_echoes_size():
+    """Far to the side, most pairs hardly hear a reflector, and TFM's mean reads low."""
+    probe = SETUP.probe.replace(num_elements=32)
+    grid = kb.Grid.covering(probe, (-2e-3, 11e-3), (3e-3, 10e-3), 0.3e-3)
+    setup = SETUP.replace(probe=probe, grid=grid, sampling=SETUP.sampling.replace(num_samples=240))
+    fmc = specimen([Flaw(0, 8), Flaw(9.3, 4.5, -10)], setup, snr_db=40)
+    result = kb.reconstruct(opened(fmc), kb.BCFISTA(setup, 30, 0.5))
+    missed = result.indications[1]
+    assert (missed.found_by, round(missed.x_mm)) == ("tfm_only", 9)
+    assert missed.amplitude == pytest.approx(10 ** (-10 / 20), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "flaw", [Flaw(1, 15), Flaw(1, 5.6)], ids=["at the wall", "above the region"]
+)
+def test_a_flaw_that_is_cut_off_is_not_passed_as_a_small_one(flaw):
+    fmc = specimen([FLAWS[0], flaw], wall_mm=16)
+    result = kb.reconstruct(opened(fmc), x_range_mm=(-4, 4), z_range_mm=(6, 17))
+    assert any("larger than it reads" in text for text in result.report["warnings"])
+
+
 def test_a_scan_survives_bad_frames_and_carries_positions(tmp_path):
     frames = np.array([specimen(seed=seed, wall_mm=16) for seed in range(6)])
     frames[0, 9, 1, 2], frames[2] = np.nan, 0
@@ -125,14 +146,7 @@ def test_a_scan_survives_bad_frames_and_carries_positions(tmp_path):
     writers.mfmc(tmp_path / "scan", frames)
     result = kb.reconstruct(kb.read_capture(tmp_path / "scan"), **REGION)
     assert {(row.frame, row.probe_y_mm) for row in result.indications} == {(1, 2), (4, 8), (5, 10)}
-    assert np.isnan(result.tfm).all(axis=(1, 2)).tolist() == [
-        True,
-        False,
-        True,
-        False,
-        False,
-        False,
-    ]
+    assert np.flatnonzero(np.isnan(result.tfm).all(axis=(1, 2))).tolist() == [0, 2]
     warnings = " | ".join(result.report["warnings"])
     for text in (
         "frames 0, 2: NOT INSPECTED",

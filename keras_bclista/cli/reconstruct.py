@@ -72,8 +72,7 @@ def _print_summary(result: "Result", folder: Path) -> None:
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]
         print(f"{name:20} {terminal.readable(value, 5)} ({source})")
-    wall = report["wall_depth_mm"]
-    print(f"{'back wall':20} {f'at {wall:.2f} mm' if wall else 'none found'}")
+    print(f"{'back wall':20} {_wall_text(report)}")
     print(f"{'fit explains':20} {report['explained']:.0%} of the echo energy in the region")
     print("\nframe    x mm    z mm      dB" if result.indications else "\nNo indication.")
     for row in result.indications[:_MOST_PRINTED]:
@@ -81,7 +80,17 @@ def _print_summary(result: "Result", folder: Path) -> None:
         print(f"{row.frame:5} {row.x_mm:z7.2f} {row.z_mm:7.2f} {row.amplitude_db:z7.1f}{remark}")
     if len(result.indications) > _MOST_PRINTED:
         print(f"and {len(result.indications) - _MOST_PRINTED} weaker ones")
+    if unlisted := sum(record.get("num_below_range", 0) for record in report["frames"]):
+        span = report["settings"]["dynamic_range_db"]["value"]
+        print(f"The sparse image holds {unlisted} more, over {span:g} dB down; see --dynamic-range-db")
     others = "overview.png, " * (report["num_frames"] > 1) + "indications.csv, result.npz"
     print(f"\nWrote {folder / 'image.png'}, with {others} and report.json", flush=True)
     for warning in report["warnings"]:
         terminal.warn(warning)
+
+
+def _wall_text(report: dict[str, Any]) -> str:
+    blind = [record["wall"]["blind_zone_mm"] for record in report["frames"] if record.get("wall")]
+    if not blind:
+        return "none found"
+    return f"at {report['wall_depth_mm']:.2f} mm; its echo hides the {max(blind):.1f} mm above it"

@@ -34,6 +34,7 @@ class Findings:
     indications: list[Indication]
     explained: float
     num_behind_wall: int
+    num_below_range: int
 
 
 class Imager:
@@ -60,11 +61,11 @@ class Imager:
         fmc = traces.without_offsets(raw) * mask
         wall = None if self._wall_below is None else find_wall(fmc, setup, self._wall_below)
         tfm = gated_tfm = self._tfm(fmc)
-        weights = self._reach.astype(np.float32)
+        clipped = traces.clipped_samples(raw) & self._reach
         if wall or setup.medium.water_path:
             passed = gate(setup, wall)
             fmc *= passed
-            weights *= passed
+            clipped &= passed > 0
             gated_tfm = self._tfm(fmc)
         in_band = analytic_traces(fmc[self._span].T, setup).real.T[self._reach[self._span]]
         return Frame(
@@ -75,9 +76,7 @@ class Imager:
             tfm=tfm,
             gated_tfm=gated_tfm,
             energy=float(np.sum(np.square(in_band, dtype=float))),
-            num_clipped_traces=int(
-                np.any(traces.clipped_samples(raw) & (weights > 0), axis=0).sum()
-            ),
+            num_clipped_traces=int(clipped.any(axis=0).sum()),
             num_lost_pairs=int(np.triu(lost).sum()),
         )
 
@@ -97,17 +96,13 @@ class Imager:
         setup, span = self.setup, self._dynamic_range_db
         strength = self._operator.strength(reflectivity)
         everything = peaks.sparse_peaks(strength, image, setup, floor, np.inf)
-        inside = [peak for peak in everything if not indications.beyond(frame.wall, setup, peak)]
+        inside, behind = indications.split_at_wall(everything, frame.wall, setup)
         found = peaks.strongest_first(inside, floor, span)
-        behind = [peak for peak in everything if indications.beyond(frame.wall, setup, peak)]
 
         listed = reflectivity * indications.near(found + behind, setup)
         fitted = self._operator.fitted(listed[None])[0]
-        candidates = [
-            peak
-            for peak in peaks.envelope_peaks(frame.gated_tfm, setup, np.inf)
-            if not indications.beyond(frame.wall, setup, peak)
-        ]
+        by_tfm = peaks.envelope_peaks(frame.gated_tfm, setup, np.inf)
+        candidates, _ = indications.split_at_wall(by_tfm, frame.wall, setup)
         candidates = peaks.strongest_first(candidates, 0, span)
         missed = indications.missed_by_fit(candidates, found, image, image - fitted, setup)
 
@@ -125,4 +120,5 @@ class Imager:
             ],
             explained=float(np.clip(gained / frame.energy, 0, 1)) if frame.energy else 0.0,
             num_behind_wall=len(behind),
+            num_below_range=len(inside) - len(found),
         )

@@ -37,9 +37,13 @@ class Indication:
     probe_z_mm: float = math.nan
 
 
-def beyond(wall: Wall | None, setup: Setup, peak: Peak) -> bool:
-    """Whether a peak lies in or behind the wall, where only the wall's own echoes appear."""
-    return wall is not None and peak.z > wall.depth_at(peak.x) - setup.wavelength / 4
+def split_at_wall(
+    found: list[Peak], wall: Wall | None, setup: Setup
+) -> tuple[list[Peak], list[Peak]]:
+    """The peaks above the wall, and those in or behind it, where only its own echoes appear."""
+    margin = setup.wavelength / 4
+    behind = [peak for peak in found if wall and peak.z > wall.depth_at(peak.x) - margin]
+    return [peak for peak in found if peak not in behind], behind
 
 
 def missed_by_fit(
@@ -54,10 +58,11 @@ def missed_by_fit(
     missed = []
     for peak in candidates:
         pixel = peaks.nearest_pixel(setup, peak)
-        left = np.linalg.norm(residual[pixel])
-        stays = left > _UNEXPLAINED_SHARE * max(math.hypot(*image[pixel]), peak.amplitude / 2)
+        size, left = math.hypot(*image[pixel]), math.hypot(*residual[pixel])
+        stays = left > _UNEXPLAINED_SHARE * max(size, peak.amplitude / 2)
         if stays and all(math.dist(peak[:2], other[:2]) > reach for other in found):
-            missed.append(peak)
+            # TFM counts the pairs that hardly hear a reflector, so it reads lower than the fit.
+            missed.append(peak._replace(amplitude=max(size, peak.amplitude)))
     return missed
 
 

@@ -28,6 +28,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 _HOLLOW: dict[str, Any] = {"linestyle": "", "markerfacecolor": "none"}
 _WALL: dict[str, Any] = {"color": "#4d9fff", "linestyle": "--", "linewidth": 1.2}
+_BLIND: dict[str, Any] = {**_WALL, "linestyle": ":"}
 
 
 def _decibels(image: np.ndarray, reference: float) -> np.ndarray:
@@ -87,22 +88,16 @@ def frame_picture(
         axes.set_title(name, parse_math=False)
         axes.set_xlabel("x (mm)")
         if wall:
-            slope = np.tan(np.radians(wall["tilt_degrees"]))
-            axes.plot(1e3 * grid.x, wall["depth_mm"] + slope * 1e3 * grid.x, **_WALL)
+            depth = wall["depth_mm"] + np.tan(np.radians(wall["tilt_degrees"])) * 1e3 * grid.x
+            axes.plot(1e3 * grid.x, depth, **_WALL)
+            axes.plot(1e3 * grid.x, depth - wall["blind_zone_mm"], **_BLIND)
     panels[0].set_ylabel("depth z (mm)")
     _mark(panels, listed)
     scale = "brightest indication" if listed else "largest TFM value"
     upper.colorbar(shown, ax=panels, label=f"dB relative to the {scale}", shrink=0.9)
 
-    kinds = {row.found_by for row in listed}
-    keys = [Line2D([], [], **_HOLLOW, **style) for kind, style in _MARKS.items() if kind in kinds]
-    if wall:
-        outside = ", below this region" * bool(wall["depth_mm"] > 1e3 * grid.z[-1])
-        keys.append(
-            Line2D([], [], **_WALL, label=f"back wall at {wall['depth_mm']:.1f} mm{outside}")
-        )
-    if keys:
-        upper.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    if keys := _legend_keys(listed, wall, 1e3 * grid.z[-1]):
+        upper.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
     for left, text, colour in zip((0.05, 0.5), footer, ("black", "#a33000"), strict=True):
         lower.text(
             left, 1, text, va="top", family="monospace", size=8.5, color=colour, parse_math=False
@@ -110,6 +105,20 @@ def frame_picture(
     where = f"frame {frame} of {report['num_frames']}, " * (report["num_frames"] > 1)
     _title(figure, report, f"{where}{len(listed)} indication{'s' * (len(listed) != 1)}")
     return figure
+
+
+def _legend_keys(
+    listed: list[Indication], wall: dict[str, float] | None, bottom_mm: float
+) -> list[Line2D]:
+    kinds = {row.found_by for row in listed}
+    keys = [Line2D([], [], **_HOLLOW, **style) for kind, style in _MARKS.items() if kind in kinds]
+    if wall:
+        depth, blind = wall["depth_mm"], wall["blind_zone_mm"]
+        outside = ", below this region" * bool(depth > bottom_mm)
+        keys.append(Line2D([], [], **_WALL, label=f"back wall at {depth:.1f} mm{outside}"))
+        if depth - blind < bottom_mm:
+            keys.append(Line2D([], [], **_BLIND, label=f"its echo hides the last {blind:.1f} mm"))
+    return keys
 
 
 def _mark(panels: Any, listed: list[Indication]) -> None:

@@ -30,6 +30,7 @@ def frame_record(frame: Frame, findings: Findings, setup: Setup) -> dict[str, An
         "explained": round(findings.explained, 4),
         "num_indications": len(findings.indications),
         "num_behind_wall": findings.num_behind_wall,
+        "num_below_range": findings.num_below_range,
         "num_clipped_traces": frame.num_clipped_traces,
         "num_lost_pairs": frame.num_lost_pairs,
     }
@@ -66,6 +67,8 @@ def _frame_warnings(
         depth = record["wall"]["depth_mm"] if record["wall"] else np.inf
         return bool(depth != usual and abs(depth - usual) > tolerance)
 
+    walls = {record["frame"]: record["wall"] for record in imaged}
+    cut_off = {row.frame for row in found if _is_cut_off(row, walls[row.frame], survey.setup)}
     affected = {
         "NOT INSPECTED, because the data is unusable (see report.json)": [
             record["frame"] for record in records if "error" in record
@@ -73,6 +76,8 @@ def _frame_warnings(
         "TFM shows peaks that the sparse image lacks; they are listed as tfm_only": sorted(
             {indication.frame for indication in found if indication.found_by == TFM_ONLY}
         ),
+        "an indication touches the region's edge or the wall's echo, and may be larger than it "
+        "reads": sorted(cut_off),
         "echoes in the region are clipped, so amplitudes read low and ghosts may appear": [
             record["frame"] for record in imaged if record["num_clipped_traces"]
         ],
@@ -87,6 +92,17 @@ def _frame_warnings(
         ],
     }
     return [_prefix(frames, len(records)) + text for text, frames in affected.items() if frames]
+
+
+def _is_cut_off(row: Indication, wall: dict[str, float] | None, setup: Setup) -> bool:
+    x, z = 1e3 * setup.grid.x, 1e3 * setup.grid.z
+    to_edge = min(row.x_mm - x[0], x[-1] - row.x_mm, row.z_mm - z[0], z[-1] - row.z_mm)
+    if to_edge < 1e3 * setup.wavelength / 8:
+        return True
+    if not wall:
+        return False
+    depth = wall["depth_mm"] + np.tan(np.radians(wall["tilt_degrees"])) * row.x_mm
+    return bool(depth - wall["blind_zone_mm"] - row.z_mm < 1e3 * setup.wavelength / 2)
 
 
 def _prefix(frames: list[int], num_frames: int) -> str:
