@@ -90,9 +90,6 @@ class Mixtures(keras.utils.PyDataset):
     def __len__(self) -> int:
         return STEPS_PER_EPOCH
 
-    def on_epoch_end(self) -> None:
-        self.epoch += 1
-
     def __getitem__(self, index: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
         rng = np.random.default_rng([self.seed, self.epoch, index])
         stock = self.stocks[rng.integers(len(self.stocks))]

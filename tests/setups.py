@@ -65,3 +65,15 @@ def nudged(model):
     for weight in model.trainable_weights:
         weight.assign_add(0.03 * rng.standard_normal(weight.shape))
     return model
+
+
+def out_of_earshot():
+    """A wide array over a shallow grid: a short recording misses whole groups of slices."""
+    probe = kb.Probe(num_elements=20, pitch=2e-3)
+    return kb.Setup(
+        probe=probe,
+        pulse=kb.Pulse(frequency=5e6),
+        medium=kb.Medium(velocity=5900),
+        sampling=kb.Sampling(rate=25e6, num_samples=45),
+        grid=kb.Grid(x_start=0, x_step=2e-3, num_x=2, z_start=3e-3, z_step=0.3e-3, num_z=3),
+    )

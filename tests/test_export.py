@@ -10,7 +10,7 @@ import onnx
 import pytest
 import tensorflow as tf
 from reference import relative_error
-from setups import nudged, random_setup, small_probe
+from setups import nudged, out_of_earshot, random_setup, small_probe
 from tensorflow.core.protobuf import saved_model_pb2
 
 import keras_bclista as kb
@@ -70,6 +70,13 @@ def test_the_servers_own_loader_runs_a_serving_export(tmp_path):
     Path(f"{folder}.ports").write_text(" ".join(port.name.removesuffix(":0") for port in ports))
     assert "_XlaMustCompile" not in str(graph.graph_def)
     consume("cpp_loader", [(folder, model)])
+
+
+def test_slices_that_the_recording_misses_export(tmp_path):
+    setup = out_of_earshot()
+    models = [kb.ForwardModel(setup), kb.AdjointModel(setup)]
+    paths = [kb.export_model(model, tmp_path / f"{model.name}.onnx") for model in models]
+    consume("onnx", list(zip(paths, models, strict=True)))
 
 
 def test_metadata_locates_the_map(tmp_path):

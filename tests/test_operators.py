@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from reference import dense_matrix, proximal_gradient, relative_error
-from setups import random_setup
+from setups import out_of_earshot, random_setup
 
 import keras_bclista as kb
 
 TOLERANCE = {"conv": 1e-5, "factored": 1e-4, "gram": 1e-4}
 SETUPS = {"paper": kb.Setup.paper(8)} | {f"seed{seed}": random_setup(seed) for seed in range(12)}
+SETUPS["ends early"] = out_of_earshot()
 
 every_engine = pytest.mark.parametrize("engine", TOLERANCE)
 every_setup = pytest.mark.parametrize("name", SETUPS)

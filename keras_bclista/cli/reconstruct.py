@@ -82,7 +82,9 @@ def _print_summary(result: "Result", folder: Path) -> None:
         print(f"and {len(result.indications) - _MOST_PRINTED} weaker ones")
     if unlisted := sum(record.get("num_below_range", 0) for record in report["frames"]):
         span = report["settings"]["dynamic_range_db"]["value"]
-        print(f"The sparse image holds {unlisted} more, over {span:g} dB down; see --dynamic-range-db")
+        print(
+            f"The sparse image holds {unlisted} more, over {span:g} dB down; see --dynamic-range-db"
+        )
     others = "overview.png, " * (report["num_frames"] > 1) + "indications.csv, result.npz"
     print(f"\nWrote {folder / 'image.png'}, with {others} and report.json", flush=True)
     for warning in report["warnings"]:

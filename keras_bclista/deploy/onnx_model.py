@@ -19,7 +19,7 @@ from keras_bclista.deploy import metadata
 from keras_bclista.deploy.saved_model import traced
 from keras_bclista.models.base import SetupModel
 
-OPSET = 18
+_OPSET = 18
 MOST_EMBEDDED_BYTES = 2**30  # a protobuf ends at 2 GiB, and is copied while it loads
 _SMALL_BYTES = 1024
 _ALIGNMENT = 4096
@@ -40,7 +40,7 @@ def write_onnx(model: SetupModel, path: Path) -> None:
 
     specs = [tf.TensorSpec((None, *model.frame_shape(model.input_name)), name=model.input_name)]
     specs += [tf.TensorSpec(weight.shape, weight.dtype, name) for name, weight in weights.items()]
-    proto, _ = tf2onnx.convert.from_function(tf.function(run, autograph=False), specs, opset=OPSET)
+    proto, _ = tf2onnx.convert.from_function(tf.function(run, autograph=False), specs, opset=_OPSET)
 
     graph = proto.graph
     del graph.input[1:]

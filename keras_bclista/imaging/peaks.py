@@ -10,7 +10,7 @@ from keras_bclista.physics.setup import Setup
 
 DYNAMIC_RANGE_DB = 30.0
 # Noise gives a Rayleigh envelope, which passes 5 x its median in one pixel of 30 million.
-NOISE_FACTOR = 5.0
+_NOISE_FACTOR = 5.0
 _SMOOTHING_WAVELENGTHS = 0.2
 _REACH_WAVELENGTHS = 0.6
 
@@ -73,7 +73,7 @@ def envelope_peaks(
     envelope: np.ndarray, setup: Setup, dynamic_range_db: float = DYNAMIC_RANGE_DB
 ) -> list[Peak]:
     """The local maxima of a TFM image that stand clear of its background."""
-    floor = NOISE_FACTOR * float(np.median(envelope))
+    floor = _NOISE_FACTOR * float(np.median(envelope))
     peaks = [
         Peak(
             x=float(setup.grid.x[column] + setup.grid.x_step * _vertex(envelope[row], column)),
@@ -105,7 +105,7 @@ def noise_floor(
 
     def level(values: np.ndarray) -> np.ndarray:
         size = np.linalg.norm(values, axis=-1, keepdims=True)
-        return np.asarray(NOISE_FACTOR * np.median(size, axis=(1, 2), keepdims=True))
+        return np.asarray(_NOISE_FACTOR * np.median(size, axis=(1, 2), keepdims=True))
 
     certain = np.linalg.norm(image, axis=-1, keepdims=True) > level(image)
     return np.minimum(level(image), level(image - normal(maps * certain))).ravel()

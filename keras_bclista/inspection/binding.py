@@ -20,8 +20,8 @@ from keras_bclista.zoo import loading, presets, records
 
 ModelChoice = str | os.PathLike[str] | Solver | None
 
-DEFAULT_PRESET = "bclista_universal"
-FISTA_ITERATIONS = 100
+_DEFAULT_PRESET = "bclista_universal"
+_FISTA_ITERATIONS = 100
 _LAYERS_OF_A_PRESET = 16
 # How far a capture's setting may lie from a model's: (relative, absolute).
 _TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0, 1e-3)}
@@ -48,14 +48,14 @@ def bind(model: ModelChoice, capture: Capture, raw: np.ndarray, options: Options
 
 
 def _built_for(setup: Setup, name: str | None, num_frames: int, notes: Notes) -> Solver:
-    source, preset = "flag" if name else "default", name or DEFAULT_PRESET
+    source, preset = "flag" if name else "default", name or _DEFAULT_PRESET
     outside = None if name == "fista" else records.range_warning(preset, setup)
     if outside:
         outcome = "check its result against TFM" if name else "BC-FISTA is used instead"
         notes.warnings.append(f"{outside}: {outcome}")
     if name == "fista" or (outside and not name):
-        engine = choose_engine(setup, "auto", FISTA_ITERATIONS * num_frames)
-        fista = BCFISTA(setup, FISTA_ITERATIONS, engine=engine)
+        engine = choose_engine(setup, "auto", _FISTA_ITERATIONS * num_frames)
+        fista = BCFISTA(setup, _FISTA_ITERATIONS, engine=engine)
         notes.record("model", "fista", source if name else "fallback")
         notes.record("num_iterations", fista.num_iterations, "default")
         notes.record("regularization", fista.regularization, "default")
@@ -83,7 +83,7 @@ def _survey_for(setup: Setup, capture: Capture, raw: np.ndarray, options: Option
     if options.x_range_mm or options.z_range_mm or options.pixel_mm or options.thickness_mm:
         raise InputError(
             "this model has a fixed grid and speed; leave out --x-range, --z-range, --pixel-mm "
-            f"and --thickness-mm, or use --model {DEFAULT_PRESET}"
+            f"and --thickness-mm, or use --model {_DEFAULT_PRESET}"
         )
     fixed = {
         "num_elements": setup.probe.num_elements,
@@ -107,7 +107,7 @@ def _survey_for(setup: Setup, capture: Capture, raw: np.ndarray, options: Option
     if differences:
         raise InputError(
             f"the capture does not fit the model: {'; '.join(differences)}; "
-            f"use --model {DEFAULT_PRESET}, which binds to any capture"
+            f"use --model {_DEFAULT_PRESET}, which binds to any capture"
         )
     supplied = {key: value for key, value in fixed.items() if given[key] is None}
     capture = capture.overridden({**supplied, "bandwidth": setup.pulse.bandwidth}, "model")

@@ -9,7 +9,7 @@ from keras_bclista.inspection.wall import Wall, deepest_recorded
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Grid, Setup
 
-MAX_PIXELS = 2_000_000
+_MAX_PIXELS = 2_000_000
 _PIXEL_WAVELENGTHS = 0.25
 
 
@@ -41,10 +41,10 @@ def choose_grid(
     grid = Grid.covering(setup.probe, (left, right), (top, bottom), pixel)
     if options.z_range_mm and top >= deepest:
         raise _out_of_reach(setup)
-    if grid.num_x * grid.num_z > MAX_PIXELS:
+    if grid.num_x * grid.num_z > _MAX_PIXELS:
         raise InputError(
             f"the region has {grid.num_z:,} x {grid.num_x:,} pixels, over the memory limit of "
-            f"{MAX_PIXELS:,}; narrow --x-range and --z-range, or raise --pixel-mm"
+            f"{_MAX_PIXELS:,}; narrow --x-range and --z-range, or raise --pixel-mm"
         )
     delay_tables = 40 * setup.probe.num_elements * grid.num_x * grid.num_z
     memory.require_memory(delay_tables, "the region", "narrow --x-range and --z-range")

@@ -12,7 +12,7 @@ from keras_bclista.io.capture import Capture
 from keras_bclista.physics.setup import Setup
 
 REPORT_FORMAT = 1
-LITTLE_EXPLAINED = 0.05
+_LITTLE_EXPLAINED = 0.05
 _MOST_FRAMES_NAMED = 10
 
 
@@ -81,9 +81,9 @@ def _frame_warnings(
         "echoes in the region are clipped, so amplitudes read low and ghosts may appear": [
             record["frame"] for record in imaged if record["num_clipped_traces"]
         ],
-        f"the fit explains under {LITTLE_EXPLAINED:.0%} of the echoes' energy: either the region "
+        f"the fit explains under {_LITTLE_EXPLAINED:.0%} of the echoes' energy: either the region "
         "holds no clear reflector, or the speed, pitch or start time is wrong": [
-            record["frame"] for record in imaged if record["explained"] < LITTLE_EXPLAINED
+            record["frame"] for record in imaged if record["explained"] < _LITTLE_EXPLAINED
         ],
         "the wall is lost or at another depth than in the first frame, which may be wall loss "
         "or a large flat flaw": [record["frame"] for record in imaged if wall_moved(record)],

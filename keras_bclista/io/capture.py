@@ -12,19 +12,19 @@ from keras_bclista.errors import InputError
 from keras_bclista.io import geometry
 
 MAX_ELEMENTS = 1024
-MAX_SAMPLES = 2**18
-MAX_FRAMES = 10**6
-MAX_FRAME_BYTES = 4 * memory.GIB
+_MAX_SAMPLES = 2**18
+_MAX_FRAMES = 10**6
+_MAX_FRAME_BYTES = 4 * memory.GIB
 MIN_SAMPLES = 16
 
 
 def check_sizes(num_frames: int, num_traces: int, num_samples: int) -> None:
     """Refuse sizes that a file declares, before anything of that size is read."""
     for count, least, most, what in [
-        (num_frames, 1, MAX_FRAMES, "frames"),
+        (num_frames, 1, _MAX_FRAMES, "frames"),
         (num_traces, 1, MAX_ELEMENTS**2, "A-scans per frame"),
-        (num_samples, MIN_SAMPLES, MAX_SAMPLES, "samples per A-scan"),
-        (4 * num_traces * num_samples, 1, MAX_FRAME_BYTES, "bytes per frame"),
+        (num_samples, MIN_SAMPLES, _MAX_SAMPLES, "samples per A-scan"),
+        (4 * num_traces * num_samples, 1, _MAX_FRAME_BYTES, "bytes per frame"),
     ]:
         if not least <= count <= most:
             raise InputError(

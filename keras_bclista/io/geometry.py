@@ -14,7 +14,7 @@ from keras_bclista.errors import InputError
 from keras_bclista.io.text import read_text
 
 
-class Quantity(NamedTuple):
+class _Quantity(NamedTuple):
     """A size outside `least` to `most` is plainly in another unit."""
 
     unit: str
@@ -24,20 +24,20 @@ class Quantity(NamedTuple):
     signed: bool = False
 
 
-QUANTITIES = {
-    "pitch_mm": Quantity("mm", 0.02, 50),
-    "sampling_mhz": Quantity("MHz", 0.1, 5000),
-    "frequency_mhz": Quantity("MHz", 0.02, 200),
-    "velocity": Quantity("m/s", 200, 20000),
-    "start_us": Quantity("us", 1e-3, 1e4, zero=True, signed=True),
-    "delay_us": Quantity("us", 1e-4, 100, zero=True, signed=True),
-    "element_width_mm": Quantity("mm", 0.01, 50),
-    "bandwidth": Quantity("shares of the frequency", 0.05, 2),
-    "water_path_mm": Quantity("mm", 0.2, 1000, zero=True),
-    "couplant_velocity": Quantity("m/s", 200, 20000),
-    "attenuation_db_per_mm": Quantity("dB/mm", 1e-6, 5, zero=True),
+_QUANTITIES = {
+    "pitch_mm": _Quantity("mm", 0.02, 50),
+    "sampling_mhz": _Quantity("MHz", 0.1, 5000),
+    "frequency_mhz": _Quantity("MHz", 0.02, 200),
+    "velocity": _Quantity("m/s", 200, 20000),
+    "start_us": _Quantity("us", 1e-3, 1e4, zero=True, signed=True),
+    "delay_us": _Quantity("us", 1e-4, 100, zero=True, signed=True),
+    "element_width_mm": _Quantity("mm", 0.01, 50),
+    "bandwidth": _Quantity("shares of the frequency", 0.05, 2),
+    "water_path_mm": _Quantity("mm", 0.2, 1000, zero=True),
+    "couplant_velocity": _Quantity("m/s", 200, 20000),
+    "attenuation_db_per_mm": _Quantity("dB/mm", 1e-6, 5, zero=True),
 }
-KEYS = (*QUANTITIES, "dead_elements")
+KEYS = (*_QUANTITIES, "dead_elements")
 
 
 def flag(key: str) -> str:
@@ -55,7 +55,7 @@ def complaint(key: str, value: Any) -> str | None:
         if all(_is_number(number) and number >= 1 and number % 1 == 0 for number in numbers):
             return None
         return f"dead_elements must be a list of element numbers counted from 1, not {value!r}"
-    quantity = QUANTITIES[key]
+    quantity = _QUANTITIES[key]
     if not _is_number(value):
         return f"{key} must be a plain number in {quantity.unit}, not {value!r}"
     size = abs(value) if quantity.signed else value

@@ -15,24 +15,20 @@ if keras.backend.backend() != "tensorflow":
 Tensor: TypeAlias = Any
 
 
-class Float32Layer(keras.layers.Layer):
-    """Computes in float32 under any global policy: half precision drowns weak echoes."""
+class TableLayer(keras.layers.Layer):
+    """Holds physics as weights, so that it exports, but saves only what can be learned.
+
+    It computes in float32 under any global policy: half precision drowns weak echoes.
+    """
 
     def __init__(self, dtype: Any = "float32", **kwargs: Any) -> None:
         if keras.dtype_policies.get(dtype or "float32").name != "float32":
             raise InputError(f"{type(self).__name__} computes in float32 only; leave dtype unset")
         super().__init__(dtype="float32", **kwargs)
+        self._saved_names: set[str] = set()
 
     def build(self, input_shape: Any = None) -> None:
         """Nothing depends on the input, so constructors make all weights."""
-
-
-class TableLayer(Float32Layer):
-    """Holds physics as weights, so that it exports, but saves only what can be learned."""
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._saved_names: set[str] = set()
 
     def add_table(
         self, name: str, values: Tensor, learned: bool = False, saved: bool = False

@@ -9,11 +9,6 @@ from keras import ops
 from keras_bclista.layers.base import TableLayer, Tensor
 
 
-def reciprocity_counts(num_slices: int) -> np.ndarray:
-    """How often each slice occurs in a full capture: (1, 2, 2, ...)."""
-    return np.where(np.arange(num_slices) == 0, 1.0, 2.0)
-
-
 @keras.saving.register_keras_serializable("keras_bclista")
 class WeightedSum(TableLayer):
     """Adds the slices' maps with one weight each; the weights train if `learn_weights`.
@@ -28,9 +23,8 @@ class WeightedSum(TableLayer):
         super().__init__(**kwargs)
         self.num_slices = num_slices
         self.learn_weights = learn_weights
-        self.slice_weights = self.add_table(
-            "slice_weights", reciprocity_counts(num_slices), learned=learn_weights
-        )
+        occurrences = np.where(np.arange(num_slices) == 0, 1.0, 2.0)  # in a full capture
+        self.slice_weights = self.add_table("slice_weights", occurrences, learned=learn_weights)
         self.build()
 
     def call(self, images: Tensor) -> Tensor:

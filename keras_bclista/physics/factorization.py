@@ -14,11 +14,11 @@ import numpy as np
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
-TOLERANCE = 4e-5  # relative L2 error of an echo rebuilt from the bank
-HOP_PERIODS = 0.6  # from one window to the next
-SPREAD_PERIODS = 0.75  # how far apart the echoes of one tile may arrive
-TILE_POINTS = 64
-SLICES_PER_GROUP = 8
+_TOLERANCE = 4e-5  # relative L2 error of an echo rebuilt from the bank
+_HOP_PERIODS = 0.6  # from one window to the next
+_SPREAD_PERIODS = 0.75  # how far apart the echoes of one tile may arrive
+_TILE_POINTS = 64
+_SLICES_PER_GROUP = 8
 _TABLE_STEPS_PER_PERIOD = 1024
 
 
@@ -39,15 +39,15 @@ class FilterBank:
     def design(cls, setup: Setup) -> "FilterBank":
         pulse, rate = setup.pulse, setup.sampling.rate
         period = rate / pulse.frequency
-        hop, spread = round(HOP_PERIODS * period), round(SPREAD_PERIODS * period)
-        margin = math.ceil(pulse.half_duration(TOLERANCE / 2) * rate)
+        hop, spread = round(_HOP_PERIODS * period), round(_SPREAD_PERIODS * period)
+        margin = math.ceil(pulse.half_duration(_TOLERANCE / 2) * rate)
         samples = np.arange(hop + spread + 2 * margin + 1)
         steps = math.ceil((hop + spread) / period * _TABLE_STEPS_PER_PERIOD)
         arrivals = margin + np.linspace(0, hop + spread, steps + 1)
         atoms = pulse.waveform((samples - arrivals[:, None]) / rate, setup.channels).swapaxes(1, 2)
         _, values, basis = np.linalg.svd(atoms[::8].reshape(-1, len(samples)), full_matrices=False)
         left_out = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
-        filters = basis[left_out > TOLERANCE]
+        filters = basis[left_out > _TOLERANCE]
         # Learned banks are stored, so the signs must not depend on the SVD library.
         filters = filters * np.sign(filters @ np.exp(np.sin(samples**2.0)))[:, None]
         return cls(filters, hop, spread, margin, (atoms @ filters.T).astype(np.float32))
@@ -100,7 +100,7 @@ class GroupTables:
 
 def slice_groups(num_elements: int) -> list[np.ndarray]:
     """Runs of neighbouring slices that are all even or all odd, and so share their midpoints."""
-    size = max(SLICES_PER_GROUP, num_elements // 16)
+    size = max(_SLICES_PER_GROUP, num_elements // 16)
     slices = np.arange(num_elements)
     runs = [slices[start : start + 2 * size] for start in range(0, num_elements, 2 * size)]
     return [run[parity::2] for run in runs for parity in (0, 1) if len(run) > parity]
@@ -127,7 +127,7 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
     origin = math.floor(heard.min())
     heard -= origin
 
-    points, filled = _tiles(heard, bank, TILE_POINTS)
+    points, filled = _tiles(heard, bank, _TILE_POINTS)
     windows = (heard[points].min(axis=1) // bank.hop).astype(int)
     weights = bank.coefficients(heard[points] - bank.hop * windows[:, None])
     weights *= (amplitude[points] * filled[..., None])[..., None, None]

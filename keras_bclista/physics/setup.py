@@ -20,7 +20,7 @@ def explain(error: pydantic.ValidationError) -> str:
     ).replace("Value error, ", "")
 
 
-class Frozen(pydantic.BaseModel):
+class _Frozen(pydantic.BaseModel):
     """An immutable, validated record."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -30,7 +30,7 @@ class Frozen(pydantic.BaseModel):
         return type(self)(**{**dict(self), **changes})
 
 
-class Probe(Frozen):
+class Probe(_Frozen):
     """A uniform linear array along x, centred on x = 0.
 
     `element_width` switches directivity on. `dead_elements` count from 0.
@@ -50,7 +50,7 @@ class Probe(Frozen):
         return self.num_elements * self.pitch
 
 
-class Pulse(Frozen):
+class Pulse(_Frozen):
     """The Gabor pulse of equation (1): `exp(-alpha t^2) cos(2 pi frequency t)`.
 
     `bandwidth` is the spectrum's full width at -6 dB as a share of `frequency`.
@@ -78,7 +78,7 @@ class Pulse(Frozen):
         return np.stack([envelope * wave(phase) for wave in (np.cos, np.sin)[:channels]], -1)
 
 
-class Medium(Frozen):
+class Medium(_Frozen):
     """An isotropic specimen, in contact or under `water_path` of couplant.
 
     `attenuation` is in dB per metre of path in the specimen, at the pulse's frequency.
@@ -92,7 +92,7 @@ class Medium(Frozen):
     couplant_velocity: PositiveFloat = 1480.0
 
 
-class Sampling(Frozen):
+class Sampling(_Frozen):
     """The time axis of every A-scan."""
 
     rate: PositiveFloat
@@ -108,7 +108,7 @@ class Sampling(Frozen):
         return self.start_time + (self.num_samples - 1) / self.rate
 
 
-class Grid(Frozen):
+class Grid(_Frozen):
     """Pixel centres. x is measured from the array's centre, z from its face."""
 
     x_start: float
@@ -151,7 +151,7 @@ class Grid(Frozen):
         return self.z_start + np.arange(self.num_z) * self.z_step
 
 
-class Setup(Frozen):
+class Setup(_Frozen):
     """A probe, pulse, medium, time axis and image grid.
 
     With `quadrature` each pixel has an in-phase and a quadrature value, which measured

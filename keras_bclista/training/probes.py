@@ -57,14 +57,14 @@ def random_probe(rng: np.random.Generator, num_z: int = 24, num_x: int = 36) -> 
     left, top = centre - num_x / 2 * pixel, medium.water_path + depth - num_z / 2 * pixel
     grid = Grid.covering(probe, (left, left), (top, top), pixel).replace(num_x=num_x, num_z=num_z)
     sampling = Sampling(rate=pulse.frequency * rng.uniform(4.5, 7), num_samples=1)
-    return recording_all(
+    return _recording_all(
         Setup(
             probe=probe, pulse=pulse, medium=medium, sampling=sampling, grid=grid, quadrature=True
         )
     )
 
 
-def recording_all(setup: Setup) -> Setup:
+def _recording_all(setup: Setup) -> Setup:
     """`setup` with the time axis that just holds every echo from its grid."""
     flight = 2 * rays.to_pixels(setup)[0] + setup.pulse.delay
     margin = 2 * setup.pulse.half_duration(1e-3)

@@ -9,8 +9,8 @@ from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.simulation import simulate
 
-AMPLITUDE_RANGE_DB = 30.0
-EMPTY_SHARE = 0.08
+_AMPLITUDE_RANGE_DB = 30.0
+_EMPTY_SHARE = 0.08
 PAPER_SNR_DB = 20.0
 REALISTIC_SNR_DB = (25.0, 70.0)
 
@@ -123,8 +123,8 @@ def with_model_errors(scene: Scene, setup: Setup, rng: np.random.Generator) -> S
 
 def flaw_levels(rng: np.random.Generator) -> np.ndarray:
     """The strengths of a scene's flaws: none, or 1 and up to five weaker ones."""
-    count = 0 if rng.random() < EMPTY_SHARE else int(rng.integers(1, 7))
-    below_db = rng.uniform(0, AMPLITUDE_RANGE_DB, count) * (np.arange(count) > 0)
+    count = 0 if rng.random() < _EMPTY_SHARE else int(rng.integers(1, 7))
+    below_db = rng.uniform(0, _AMPLITUDE_RANGE_DB, count) * (np.arange(count) > 0)
     return np.asarray(10 ** (-below_db / 20))
 
 

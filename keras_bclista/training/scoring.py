@@ -9,7 +9,7 @@ from scipy import optimize
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, Peak, strongest_first
 from keras_bclista.training.scenes import Scene
 
-MATCH_WAVELENGTHS = 0.5
+_MATCH_WAVELENGTHS = 0.5
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Tally:
         to_scatterers = np.hypot(scene.x[:, None] - x, scene.z[:, None] - z)
         distance = np.array([to_scatterers[scene.flaw == flaw].min(axis=0) for flaw in flaws])
         distance = distance.reshape(len(flaws), len(peaks))
-        near = distance <= MATCH_WAVELENGTHS * self.wavelength
+        near = distance <= _MATCH_WAVELENGTHS * self.wavelength
         cost = np.where(near, distance / self.wavelength, 1e3)
         rows, columns = optimize.linear_sum_assignment(cost)
         rows, columns = rows[near[rows, columns]], columns[near[rows, columns]]
