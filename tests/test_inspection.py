@@ -183,6 +183,16 @@ def test_a_known_thickness_calibrates():
         surveyed(fmc, Options(thickness_mm=25))
 
 
+def test_depths_that_are_gated_out_are_named():
+    behind = surveyed(specimen(wall_mm=16), Options(z_range_mm=(6, 24))).notes.warnings
+    assert any("nothing behind the wall at z = 16.0 mm" in text for text in behind)
+
+    immersed = SETUP.replace(medium=SETUP.medium.replace(water_path=2e-3))
+    warnings = surveyed(specimen(setup=immersed), water_path_mm=2).notes.warnings
+    # 2.7 us there and back in the water is 8 mm of steel.
+    assert any("second echo falls at z = 10.0 mm" in text for text in warnings)
+
+
 def test_a_tilted_wall_is_a_wall():
     x = SETUP.probe.element_x
     below = 16e-3 + np.radians(2) * x

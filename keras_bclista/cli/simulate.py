@@ -58,8 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
             )
         flaws = flaws or phantom.flaws_on_grid(setup, arguments.seed)
     else:
-        stand_off = settings.get("water_path_mm", 0)
-        flaws = flaws or [flaw._replace(z_mm=flaw.z_mm + stand_off) for flaw in phantom.DEMO_FLAWS]
+        flaws = flaws or phantom.demo_flaws_under(settings.get("water_path_mm", 0))
         deepest = max(arguments.wall_mm or 0, *(flaw.z_mm for flaw in flaws))
         setup = sources.simulated_setup(settings, arguments.elements, arguments.samples, deepest)
     specimen = phantom.Phantom(

@@ -51,6 +51,10 @@ DEMO_FLAWS = (
 DEMO_WALL_MM = 28.0
 
 
+def demo_flaws_under(water_path_mm: float) -> list[Flaw]:
+    return [flaw._replace(z_mm=round(flaw.z_mm + water_path_mm, 4)) for flaw in DEMO_FLAWS]
+
+
 def flaws_on_grid(setup: Setup, seed: int) -> list[Flaw]:
     """One of the paper's scenes."""
     scene = paper_scene(setup, np.random.default_rng(abs(seed)))

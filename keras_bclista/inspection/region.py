@@ -71,7 +71,8 @@ def _out_of_reach(setup: Setup) -> InputError:
     )
 
 
-def check_region(setup: Setup, dead_zone: float, notes: Notes) -> None:
+def check_region(setup: Setup, dead_zone: float, wall: Wall | None, notes: Notes) -> None:
+    """Warn of each part of the region in which a flaw could go unseen."""
     coarse = setup.grid.replace(
         num_z=min(setup.grid.num_z, 64), z_step=setup.grid.z_step * max(setup.grid.num_z / 64, 1)
     )
@@ -85,4 +86,16 @@ def check_region(setup: Setup, dead_zone: float, notes: Notes) -> None:
     if setup.grid.z_start < dead_zone - setup.wavelength:
         notes.warnings.append(
             f"above z = {1e3 * dead_zone:.1f} mm the region is in the dead zone, and is unreliable"
+        )
+    z, medium = setup.grid.z, setup.medium
+    if wall and z[-1] > wall.depth + 3 * setup.wavelength:
+        notes.warnings.append(
+            f"nothing behind the wall at z = {1e3 * wall.depth:.1f} mm is listed; "
+            "if it is not the back wall, use --no-wall"
+        )
+    repeat = medium.water_path * (1 + medium.velocity / medium.couplant_velocity)
+    if z[0] < repeat < min(z[-1], wall.depth if wall else np.inf):
+        notes.warnings.append(
+            f"the surface's second echo falls at z = {1e3 * repeat:.1f} mm, where flaws read low "
+            "or are lost; use a longer water path"
         )

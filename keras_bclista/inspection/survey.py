@@ -99,7 +99,7 @@ def survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     except pydantic.ValidationError as error:
         raise InputError(f"the settings do not fit together: {explain(error)}") from None
     notes.record("dead_zone_mm", 1e3 * dead_zone, "data")
-    check_region(setup, dead_zone, notes)
+    check_region(setup, dead_zone, wall, notes)
     return Survey(setup, dead_zone, wall, notes)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_bclista.errors import require_count
 from keras_bclista.imaging import peaks
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, Peak
 from keras_bclista.imaging.tfm import TFM
@@ -99,8 +100,10 @@ def evaluate(
     dataset = functools.partial(
         SyntheticDataset, setup, scenes, batch_size=batch_size, snr_db=snr_db
     )
-    data = dataset(scenes_per_epoch=num_scenes, seed=_TEST_SEED + seed)
-    fista = BCFISTA(setup, fista_iterations)
+    data = dataset(
+        scenes_per_epoch=require_count("--num-scenes", num_scenes), seed=_TEST_SEED + seed
+    )
+    fista = BCFISTA(setup, require_count("--fista-iterations", fista_iterations))
     operator = EchoOperator(fista.operator)
 
     def method(name: str, *settings: Any) -> Method:
