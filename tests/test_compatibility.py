@@ -39,7 +39,7 @@ def test_stored_models_predict_as_they_did(name):
         else keras.saving.load_model(STORED / name)
     )
     with np.load(STORED / "predictions.npz") as stored:
-        assert relative_error(model(stored["fmc"]), stored[name]) < 1e-3
+        assert relative_error(model(stored["fmc"]), stored[name]) < 1e-4
 
 
 def test_stored_setups_open_whole():

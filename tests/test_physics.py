@@ -7,6 +7,7 @@ from setups import random_setup, small_probe
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
 from keras_bclista.physics import rays
+from keras_bclista.physics.factorization import FilterBank
 
 PAPER = kb.Setup.paper(4)
 
@@ -64,6 +65,17 @@ def test_refraction_takes_the_quickest_path(velocity):
     for lateral, depth in [(0, 0.02), (0.004, 0.0101), (-0.03, 0.015), (0.01, 0.08)]:
         expected = refracted_time(lateral, depth, 0.01, 1480, velocity)
         assert rays.one_way(setup, lateral, depth)[0] == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize("quadrature", [False, True])
+@pytest.mark.parametrize("bandwidth", [0.2, 0.4, 0.8])
+def test_rounding_does_not_turn_the_bank_that_stored_filters_rely_on(bandwidth, quadrature):
+    setup = small_probe(quadrature=quadrature)
+    exact, nudged = (
+        FilterBank.design(setup.replace(pulse=setup.pulse.replace(bandwidth=value))).filters
+        for value in (bandwidth, bandwidth + 1e-14)
+    )
+    np.testing.assert_allclose(nudged, exact, atol=1e-8)
 
 
 def test_tfm_is_delay_and_sum_of_the_analytic_echoes():

@@ -17,6 +17,7 @@ from keras_bclista.physics.setup import Setup
 _TOLERANCE = 4e-5  # relative L2 error of an echo rebuilt from the bank
 _HOP_PERIODS = 0.6  # from one window to the next
 _SPREAD_PERIODS = 0.75  # how far apart the echoes of one tile may arrive
+_CHANNEL_WEIGHTS = (1.0, 0.9)
 _TILE_POINTS = 64
 _SLICES_PER_GROUP = 8
 _TABLE_STEPS_PER_PERIOD = 1024
@@ -45,10 +46,12 @@ class FilterBank:
         steps = math.ceil((hop + spread) / period * _TABLE_STEPS_PER_PERIOD)
         arrivals = margin + np.linspace(0, hop + spread, steps + 1)
         atoms = pulse.waveform((samples - arrivals[:, None]) / rate, setup.channels).swapaxes(1, 2)
-        _, values, basis = np.linalg.svd(atoms[::8].reshape(-1, len(samples)), full_matrices=False)
+        # Learned banks are stored, so the basis must not depend on rounding. Equal channels would
+        # give pairs of equal singular values, within which it is free to turn; signs are free too.
+        weighted = atoms[::8] * np.array(_CHANNEL_WEIGHTS[: setup.channels])[:, None]
+        _, values, basis = np.linalg.svd(weighted.reshape(-1, len(samples)), full_matrices=False)
         left_out = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
         filters = basis[left_out > _TOLERANCE]
-        # Learned banks are stored, so the signs must not depend on the SVD library.
         filters = filters * np.sign(filters @ np.exp(np.sin(samples**2.0)))[:, None]
         return cls(filters, hop, spread, margin, (atoms @ filters.T).astype(np.float32))
 
