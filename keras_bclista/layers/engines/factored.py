@@ -9,10 +9,10 @@ from keras import ops
 
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
+from keras_bclista.layers.engines import factorization
 from keras_bclista.layers.engines.base import Engine, Transposes
+from keras_bclista.layers.engines.factorization import FilterBank
 from keras_bclista.layers.engines.slice_group import SliceGroup, add
-from keras_bclista.physics import factorization
-from keras_bclista.physics.factorization import FilterBank
 from keras_bclista.physics.setup import Setup
 
 # Captures are regrouped this many samples at a time: a gather of single floats is 5 x slower.

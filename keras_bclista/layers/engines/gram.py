@@ -8,7 +8,7 @@ from keras import ops
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import aligned_zeros, shared_tensor
 from keras_bclista.layers.engines.base import Engine
-from keras_bclista.physics import gram
+from keras_bclista.layers.engines.gram_matrix import fill_gram_matrix
 
 _COLUMNS_AT_ONCE = 2  # more would no longer fit in the cache
 
@@ -26,7 +26,7 @@ class GramEngine(Engine):
         self.size = math.prod(self.setup.map_shape)
         matrix = aligned_zeros(self.size, self.size)
         if not folded:
-            gram.fill_gram_matrix(matrix, self.setup, self._responses)
+            fill_gram_matrix(matrix, self.setup, self._responses)
         self.matrix = self.add_table("matrix", shared_tensor(matrix), saved=folded)
         self.build()
 

@@ -10,8 +10,8 @@ from keras import ops
 
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
-from keras_bclista.physics import factorization
-from keras_bclista.physics.factorization import FilterBank
+from keras_bclista.layers.engines import factorization
+from keras_bclista.layers.engines.factorization import FilterBank
 from keras_bclista.physics.setup import Setup
 
 
