@@ -6,7 +6,7 @@ from pathlib import Path
 from universal import train_universal
 
 import keras_bclista as kb
-from keras_bclista.inspection.phantom import demo_setup
+from keras_bclista.phantoms.phantom import demo_setup
 from keras_bclista.training.probes import TRAINED_RANGE
 from keras_bclista.training.trainer import Plan, train
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from keras_bclista.inspection import pictures
-from keras_bclista.inspection.phantom import DEMO_FLAWS
+from keras_bclista.phantoms.phantom import DEMO_FLAWS
 from keras_bclista.zoo.loading import load_solver
 
 COMMAND = [sys.executable, "-m", "keras_bclista"]

@@ -10,7 +10,7 @@ from interface import RECORD, interface
 from reference import relative_error
 
 import keras_bclista as kb
-from keras_bclista.inspection.sources import named_setup
+from keras_bclista.cli.sources import named_setup
 
 STORED = Path(__file__).with_name("fixtures") / "format_1"
 

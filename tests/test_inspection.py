@@ -9,8 +9,8 @@ from reference import refracted_time
 import keras_bclista as kb
 from keras_bclista.inspection import traces
 from keras_bclista.inspection.choices import Options
-from keras_bclista.inspection.phantom import Flaw, Phantom, demo_setup
 from keras_bclista.inspection.survey import survey
+from keras_bclista.phantoms.phantom import Flaw, Phantom, demo_setup
 
 FLAWS = [Flaw(-2.13, 8.21), Flaw(1.72, 11.46, -8)]
 SETUP = demo_setup().replace(

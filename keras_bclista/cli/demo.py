@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from keras_bclista.inspection.phantom import DEMO_FLAWS, DEMO_WALL_MM, Phantom, demo_setup
     from keras_bclista.io.read import read_capture
+    from keras_bclista.phantoms.phantom import DEMO_FLAWS, DEMO_WALL_MM, Phantom, demo_setup
 
     print("Simulated flaws (x mm, z mm, dB):", *(tuple(flaw) for flaw in DEMO_FLAWS), end="\n\n")
     with files.staging(files.require_writable(arguments.out, folder=True)) as scratch:

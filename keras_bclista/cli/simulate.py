@@ -42,8 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from keras_bclista.inspection import phantom, sources
+    from keras_bclista.cli import sources
     from keras_bclista.io import geometry
+    from keras_bclista.phantoms import phantom
 
     if any(len(flaw) not in (2, 3) for flaw in arguments.flaw or []):
         raise InputError("--flaw takes x and z in mm, and optionally a level in dB")

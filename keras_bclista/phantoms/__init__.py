@@ -1,0 +1,1 @@
+"""Simulated specimens, for the demo, `bclista simulate` and the tests."""
