@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from keras_bclista.errors import InputError
     from keras_bclista.imaging.tfm import TFM
     from keras_bclista.inspection.pipeline import reconstruct
-    from keras_bclista.inspection.result import Result
+    from keras_bclista.inspection.reports.result import Result
     from keras_bclista.io.capture import Capture
     from keras_bclista.io.read import read_capture
     from keras_bclista.models.bcfista import BCFISTA
@@ -72,7 +72,7 @@ _PLAIN_MODULES = {
     "zoo.presets": ["from_preset", "save_preset"],
     "zoo.records": ["list_presets"],
     "inspection.pipeline": ["reconstruct"],
-    "inspection.result": ["Result"],
+    "inspection.reports.result": ["Result"],
 }
 _SERIALIZABLE_MODULES = {
     "layers.slicing": ["AssembleCapture", "SliceCapture"],

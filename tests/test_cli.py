@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from keras_bclista.inspection import pictures
+from keras_bclista.inspection.reports import pictures
 from keras_bclista.phantoms.phantom import DEMO_FLAWS
 from keras_bclista.zoo.loading import load_solver
 

@@ -7,9 +7,9 @@ import writers
 from reference import refracted_time
 
 import keras_bclista as kb
-from keras_bclista.inspection import traces
-from keras_bclista.inspection.choices import Options
-from keras_bclista.inspection.survey import survey
+from keras_bclista.inspection.survey import traces
+from keras_bclista.inspection.survey.choices import Options
+from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.phantoms.phantom import Flaw, Phantom, demo_setup
 
 FLAWS = [Flaw(-2.13, 8.21), Flaw(1.72, 11.46, -8)]

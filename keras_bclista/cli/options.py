@@ -118,8 +118,8 @@ def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
 
 def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
     from keras_bclista.cli.sources import named_setup
-    from keras_bclista.inspection.choices import Options
-    from keras_bclista.inspection.survey import reference_frame, survey
+    from keras_bclista.inspection.survey.choices import Options
+    from keras_bclista.inspection.survey.survey import reference_frame, survey
 
     wanted = Options(**region(arguments))
     named = named_setup(source) if source else None

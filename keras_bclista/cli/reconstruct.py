@@ -8,7 +8,7 @@ from keras_bclista import files
 from keras_bclista.cli import options, terminal
 
 if TYPE_CHECKING:
-    from keras_bclista.inspection.result import Result
+    from keras_bclista.inspection.reports.result import Result
     from keras_bclista.io.capture import Capture
 
 _MOST_PRINTED = 10
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from keras_bclista.inspection.survey import require_imageable
+    from keras_bclista.inspection.survey.survey import require_imageable
 
     folder = arguments.out or Path("out", arguments.file.stem)
     files.require_writable(folder, folder=True)

@@ -9,8 +9,8 @@ from typing import Any
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.choices import Notes
-from keras_bclista.inspection.survey import nominal_setup
+from keras_bclista.inspection.survey.choices import Notes
+from keras_bclista.inspection.survey.survey import nominal_setup
 from keras_bclista.io.capture import MAX_ELEMENTS
 from keras_bclista.io.text import read_text
 from keras_bclista.phantoms.phantom import demo_setup

@@ -8,8 +8,8 @@ import numpy as np
 
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.choices import Notes, Options
-from keras_bclista.inspection.survey import Survey, survey
+from keras_bclista.inspection.survey.choices import Notes, Options
+from keras_bclista.inspection.survey.survey import Survey, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.engines import choose_engine
 from keras_bclista.models.arrays import EchoOperator, Solve, exact_operator, on_arrays

@@ -7,9 +7,10 @@ import numpy as np
 from keras_bclista.errors import InputError
 from keras_bclista.imaging import peaks
 from keras_bclista.imaging.tfm import TFM, analytic_traces
-from keras_bclista.inspection import indications, traces
-from keras_bclista.inspection.indications import SPARSE, TFM_ONLY, Indication
-from keras_bclista.inspection.wall import Wall, find_wall, gate
+from keras_bclista.inspection.findings import indications
+from keras_bclista.inspection.findings.indications import SPARSE, TFM_ONLY, Indication
+from keras_bclista.inspection.survey import traces
+from keras_bclista.inspection.survey.wall import Wall, find_wall, gate
 from keras_bclista.models.arrays import EchoOperator, Solve
 
 

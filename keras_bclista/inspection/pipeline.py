@@ -11,13 +11,13 @@ import numpy as np
 
 from keras_bclista.errors import InputError
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
-from keras_bclista.inspection import report
 from keras_bclista.inspection.binding import ModelChoice, bind
-from keras_bclista.inspection.choices import Options
+from keras_bclista.inspection.findings.indications import Indication
 from keras_bclista.inspection.imager import Frame, Imager
-from keras_bclista.inspection.indications import Indication
-from keras_bclista.inspection.result import FrameStore, Result
-from keras_bclista.inspection.survey import reference_frame
+from keras_bclista.inspection.reports import summary
+from keras_bclista.inspection.reports.result import FrameStore, Result
+from keras_bclista.inspection.survey.choices import Options
+from keras_bclista.inspection.survey.survey import reference_frame
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics.setup import Setup
 
@@ -72,7 +72,7 @@ def reconstruct(
         for frame, findings in zip(batch, imager.image(batch), strict=True):
             maps.put(frame.index, findings.reflectivity)
             envelopes.put(frame.index, frame.tfm)
-            records[frame.index] = report.frame_record(frame, findings, setup)
+            records[frame.index] = summary.frame_record(frame, findings, setup)
             found += findings.indications
         if progress:
             progress(batch[-1].index + 1, capture.num_frames)
@@ -82,10 +82,10 @@ def reconstruct(
         replace(indication, amplitude_db=20 * math.log10(indication.amplitude / found[0].amplitude))
         for indication in found
     ]
-    summary = report.summarise(
+    report = summary.summarise(
         capture, survey, [records[index] for index in sorted(records)], found
     )
-    return Result(setup, maps.finish(), envelopes.finish(), found, summary)
+    return Result(setup, maps.finish(), envelopes.finish(), found, report)
 
 
 def _batches(frames: Iterator[Frame], setup: Setup) -> Iterator[list[Frame]]:

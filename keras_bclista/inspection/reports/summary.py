@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from keras_bclista import __version__
+from keras_bclista.inspection.findings.indications import TFM_ONLY, Indication
 from keras_bclista.inspection.imager import Findings, Frame
-from keras_bclista.inspection.indications import TFM_ONLY, Indication
-from keras_bclista.inspection.survey import Survey
+from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics.setup import Setup
 

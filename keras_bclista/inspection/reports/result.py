@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from keras_bclista import files
-from keras_bclista.inspection import pictures
-from keras_bclista.inspection.indications import Indication
+from keras_bclista.inspection.findings.indications import Indication
+from keras_bclista.inspection.reports import pictures
 from keras_bclista.physics.setup import Setup
 
 

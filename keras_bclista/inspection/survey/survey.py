@@ -8,11 +8,11 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection import traces
-from keras_bclista.inspection.choices import Notes, Options
-from keras_bclista.inspection.region import check_region, choose_grid
-from keras_bclista.inspection.spectrum import dominant_frequency, measure_pulse
-from keras_bclista.inspection.wall import Wall, find_wall, gate
+from keras_bclista.inspection.survey import traces
+from keras_bclista.inspection.survey.choices import Notes, Options
+from keras_bclista.inspection.survey.region import check_region, choose_grid
+from keras_bclista.inspection.survey.spectrum import dominant_frequency, measure_pulse
+from keras_bclista.inspection.survey.wall import Wall, find_wall, gate
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import flag
 from keras_bclista.physics.setup import Grid, Medium, Probe, Pulse, Sampling, Setup, explain

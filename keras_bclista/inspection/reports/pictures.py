@@ -11,7 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.inspection.indications import SPARSE, TFM_ONLY, Indication, near
+from keras_bclista.inspection.findings.indications import SPARSE, TFM_ONLY, Indication, near
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 

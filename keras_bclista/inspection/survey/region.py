@@ -4,8 +4,8 @@ import numpy as np
 
 from keras_bclista import memory
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.choices import Notes, Options
-from keras_bclista.inspection.wall import Wall, deepest_recorded
+from keras_bclista.inspection.survey.choices import Notes, Options
+from keras_bclista.inspection.survey.wall import Wall, deepest_recorded
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Grid, Setup
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_bclista.imaging import peaks
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.inspection.wall import Wall
+from keras_bclista.inspection.survey.wall import Wall
 from keras_bclista.physics.setup import Setup
 
 SPARSE, TFM_ONLY = "sparse", "tfm_only"

@@ -1,0 +1,1 @@
+"""Step 3: from indications to flaws, and the wall's profile."""

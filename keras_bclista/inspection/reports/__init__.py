@@ -1,0 +1,1 @@
+"""What is written for people: tables, pictures and `report.json`."""
