@@ -15,7 +15,8 @@ from keras_bclista.io.capture import MAX_ELEMENTS
 from keras_bclista.io.text import read_text
 from keras_bclista.phantoms.phantom import demo_setup
 from keras_bclista.physics import rays
-from keras_bclista.physics.setup import Setup, explain, stored_setup
+from keras_bclista.physics.record import explain
+from keras_bclista.physics.setup import Setup, stored_setup
 
 
 def named_setup(source: str) -> Setup | None:

@@ -13,7 +13,8 @@ from keras_bclista.errors import InputError
 from keras_bclista.io.capture import check_sizes
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.physics import rays
-from keras_bclista.physics.setup import Grid, Medium, Probe, Pulse, Sampling, Setup
+from keras_bclista.physics.pulse import Pulse
+from keras_bclista.physics.setup import Grid, Medium, Probe, Sampling, Setup
 from keras_bclista.physics.simulation import simulate, simulate_wall
 from keras_bclista.training.scenes import paper_scene
 

@@ -1,36 +1,20 @@
 """Everything that fixes the forward model. All values are in SI units."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pydantic
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from keras_bclista.errors import InputError
+from keras_bclista.physics.pulse import Pulse
+from keras_bclista.physics.record import Record, explain
 
 SETUP_FORMAT = 1
 
 
-def explain(error: pydantic.ValidationError) -> str:
-    """Put every complaint of a failed validation on one line."""
-    return "; ".join(
-        ": ".join(filter(None, [".".join(map(str, item["loc"])), item["msg"]]))
-        for item in error.errors()
-    ).replace("Value error, ", "")
-
-
-class _Frozen(pydantic.BaseModel):
-    """An immutable, validated record."""
-
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    def replace(self, **changes: Any) -> Self:
-        """Return a validated copy with some fields changed."""
-        return type(self)(**{**dict(self), **changes})
-
-
-class Probe(_Frozen):
+class Probe(Record):
     """A uniform linear array along x, centred on x = 0.
 
     `element_width` switches directivity on. `dead_elements` count from 0.
@@ -50,35 +34,7 @@ class Probe(_Frozen):
         return self.num_elements * self.pitch
 
 
-class Pulse(_Frozen):
-    """The Gabor pulse of equation (1): `exp(-alpha t^2) cos(2 pi frequency t)`.
-
-    `bandwidth` is the spectrum's full width at -6 dB as a share of `frequency`.
-    `delay` is how late an echo's centre arrives.
-    """
-
-    frequency: PositiveFloat
-    bandwidth: Annotated[float, Field(ge=0.05, le=2)] = 0.6
-    delay: float = 0.0
-
-    @property
-    def alpha(self) -> float:
-        return (math.pi * self.frequency * self.bandwidth) ** 2 / (4 * math.log(2))
-
-    def half_duration(self, level: float = 1e-7) -> float:
-        """The time from the centre at which the envelope has fallen to `level`."""
-        return math.sqrt(-math.log(level) / self.alpha)
-
-    def waveform(self, time: np.ndarray, channels: int = 1) -> np.ndarray:
-        """The cosine atom, and with two channels the sine atom, on a new last axis."""
-        # Far tails become exact zeros, because denormal floats are slow.
-        envelope = np.exp(-np.minimum(self.alpha * time**2, 30))
-        envelope *= np.abs(time) < self.half_duration()
-        phase = 2 * math.pi * self.frequency * time
-        return np.stack([envelope * wave(phase) for wave in (np.cos, np.sin)[:channels]], -1)
-
-
-class Medium(_Frozen):
+class Medium(Record):
     """An isotropic specimen, in contact or under `water_path` of couplant.
 
     `attenuation` is in dB per metre of path in the specimen, at the pulse's frequency.
@@ -92,7 +48,7 @@ class Medium(_Frozen):
     couplant_velocity: PositiveFloat = 1480.0
 
 
-class Sampling(_Frozen):
+class Sampling(Record):
     """The time axis of every A-scan."""
 
     rate: PositiveFloat
@@ -108,7 +64,7 @@ class Sampling(_Frozen):
         return self.start_time + (self.num_samples - 1) / self.rate
 
 
-class Grid(_Frozen):
+class Grid(Record):
     """Pixel centres. x is measured from the array's centre, z from its face."""
 
     x_start: float
@@ -151,7 +107,7 @@ class Grid(_Frozen):
         return self.z_start + np.arange(self.num_z) * self.z_step
 
 
-class Setup(_Frozen):
+class Setup(Record):
     """A probe, pulse, medium, time axis and image grid.
 
     With `quadrature` each pixel has an in-phase and a quadrature value, which measured

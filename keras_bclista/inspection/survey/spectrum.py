@@ -9,7 +9,8 @@ from scipy import ndimage, optimize, signal
 from keras_bclista.imaging.peaks import Peak, envelope_peaks
 from keras_bclista.imaging.tfm import TFM
 from keras_bclista.physics import kernels, rays
-from keras_bclista.physics.setup import Pulse, Setup
+from keras_bclista.physics.pulse import Pulse
+from keras_bclista.physics.setup import Setup
 
 _MOST_TRACES = 512
 _MOST_ECHOES = 3

@@ -15,7 +15,9 @@ from keras_bclista.inspection.survey.spectrum import dominant_frequency, measure
 from keras_bclista.inspection.survey.wall import Wall, find_wall, gate
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import flag
-from keras_bclista.physics.setup import Grid, Medium, Probe, Pulse, Sampling, Setup, explain
+from keras_bclista.physics.pulse import Pulse
+from keras_bclista.physics.record import explain
+from keras_bclista.physics.setup import Grid, Medium, Probe, Sampling, Setup
 
 _REQUIRED = ("pitch_mm", "sampling_mhz", "velocity")
 _DEFAULTS = {"start_us": 0.0, "delay_us": 0.0, "water_path_mm": 0.0, "attenuation_db_per_mm": 0.0}
