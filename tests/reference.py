@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 
-def dense_matrix(setup):
+def dense_matrix(setup, analytic_pulse=None):
     """Equations (1) and (3). Rows are (time, receiver, transmitter), columns (z, x, channel)."""
     probe, pulse, medium, grid = setup.probe, setup.pulse, setup.medium, setup.grid
     count = probe.num_elements
@@ -30,10 +30,9 @@ def dense_matrix(setup):
                 gain *= np.sqrt(wavelength / distance)
             flight = (distance[:, None] + distance[None, :]) / medium.velocity
             lag = time[:, None, None] - flight - pulse.delay
-            envelope = used * np.outer(gain, gain) * np.exp(-alpha * lag**2)
-            columns.append(envelope * np.cos(2 * np.pi * pulse.frequency * lag))
-            if setup.quadrature:
-                columns.append(envelope * np.sin(2 * np.pi * pulse.frequency * lag))
+            gabor = np.exp(-alpha * lag**2 + 2j * np.pi * pulse.frequency * lag)
+            echo = used * np.outer(gain, gain) * (analytic_pulse(lag) if analytic_pulse else gabor)
+            columns += [echo.real, echo.imag][: 1 + setup.quadrature]
     return np.stack([column.ravel() for column in columns], axis=1)
 
 

@@ -96,8 +96,7 @@ def sensitivity(setup: Setup) -> np.ndarray:
 
 def column_energy(setup: Setup) -> float:
     """The squared norm of a column whose sensitivity is 1 and whose echoes are all recorded."""
-    pulse_energy = setup.sampling.rate * np.sqrt(np.pi / (8 * setup.pulse.alpha))
-    return float(setup.pair_mask.sum() * pulse_energy)
+    return float(setup.pair_mask.sum() * setup.sampling.rate * setup.pulse.energy)
 
 
 def recorded_share(setup: Setup) -> np.ndarray:
