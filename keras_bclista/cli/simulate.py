@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from keras_bclista.cli import options, terminal
 from keras_bclista.errors import InputError
@@ -20,6 +21,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="x mm, z mm and optionally dB; repeat for more (default: five flaws)",
     )
     parser.add_argument("--wall-mm", type=float, metavar="X", help="depth of a back wall")
+    repeated: dict[str, Any] = {"type": float, "action": "append", "default": []}
+    parser.add_argument(
+        "--crack", nargs=4, metavar=("X", "Z", "LENGTH", "DEGREES"), **repeated, help="in mm"
+    )
+    parser.add_argument(
+        "--loss",
+        nargs=3,
+        metavar=("X", "WIDTH", "DEPTH"),
+        **repeated,
+        help="metal missing from the back wall, in mm",
+    )
+    parser.add_argument(
+        "--effects",
+        nargs="+",
+        default=[],
+        choices=("tail", "ring-down", "surface-wave", "plies", "grain", "scatter"),
+        help="what a measurement adds to the model",
+    )
     parser.add_argument(
         "--snr-db",
         type=float,
@@ -51,16 +70,19 @@ def run(arguments: argparse.Namespace) -> None:
     settings = geometry.read_geometry(arguments.geometry) if arguments.geometry else {}
     settings |= geometry.checked(options.measurement(arguments))
     flaws = [phantom.Flaw(*flaw) for flaw in arguments.flaw or []]
+    cracks = [phantom.Crack(*crack) for crack in arguments.crack]
+    losses = [phantom.Loss(*loss) for loss in arguments.loss]
+    chosen = bool(flaws or cracks or losses)
     if arguments.setup:
         setup = sources.named_setup(arguments.setup)
         if not setup or settings or arguments.elements or arguments.samples:
             raise InputError(
                 "--setup takes paper:N, demo or a .json file, and no measurement flags"
             )
-        flaws = flaws or phantom.flaws_on_grid(setup, arguments.seed)
+        flaws = flaws if chosen else phantom.flaws_on_grid(setup, arguments.seed)
     else:
-        flaws = flaws or phantom.demo_flaws_under(settings.get("water_path_mm", 0))
-        deepest = max(arguments.wall_mm or 0, *(flaw.z_mm for flaw in flaws))
+        flaws = flaws if chosen else phantom.demo_flaws_under(settings.get("water_path_mm", 0))
+        deepest = max([arguments.wall_mm or 0, *(flaw.z_mm for flaw in flaws + cracks)])
         setup = sources.simulated_setup(settings, arguments.elements, arguments.samples, deepest)
     specimen = phantom.Phantom(
         setup,
@@ -70,6 +92,9 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.frames,
         arguments.step_mm,
         arguments.seed,
+        cracks,
+        losses,
+        arguments.effects,
     )
     with terminal.progress("Simulating"):
         specimen.save(arguments.out)

@@ -1,7 +1,7 @@
 """Simulated specimens, for `bclista simulate` and the demo."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,13 +12,16 @@ from keras_bclista import files, memory
 from keras_bclista.errors import InputError
 from keras_bclista.io.capture import check_sizes
 from keras_bclista.io.mfmc_writer import write_mfmc
+from keras_bclista.phantoms import effects, surfaces
+from keras_bclista.phantoms.surfaces import Crack, Loss
 from keras_bclista.physics import rays
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Grid, Medium, Probe, Sampling, Setup
 from keras_bclista.physics.simulation import simulate, simulate_wall
+from keras_bclista.physics.wall import Wall
 from keras_bclista.training.scenes import paper_scene
 
-_WALL_DB = 12.0
+_WALL_SIZE = 10 ** (12 / 20)
 
 
 class Flaw(NamedTuple):
@@ -67,7 +70,9 @@ def flaws_on_grid(setup: Setup, seed: int) -> list[Flaw]:
 class Phantom:
     """Flaws and a wall under a probe that moves `step_mm` along x from frame to frame.
 
-    `snr_db` is the echo of a 0 dB flaw over the noise in one A-scan.
+    `snr_db` is the echo of a 0 dB flaw over the noise in one A-scan. `effects` are the
+    ways in which a measurement departs from the model: "tail", "ring-down",
+    "surface-wave", "plies", "grain" and "scatter".
     """
 
     setup: Setup
@@ -77,18 +82,29 @@ class Phantom:
     num_frames: int = 1
     step_mm: float = 1.0
     seed: int = 0
+    cracks: Sequence[Crack] = ()
+    losses: Sequence[Loss] = ()
+    effects: Collection[str] = ()
 
     def __post_init__(self) -> None:
         samples, count, _ = self.setup.fmc_shape
         check_sizes(self.num_frames, count**2, samples)
         memory.require_memory(48 * count**2 * samples, "one frame", "use fewer elements or samples")
         numbers = [self.wall_mm or 0, self.step_mm, *np.ravel(self.flaws)]
+        numbers += [*np.ravel(self.cracks), *np.ravel(self.losses)]
         if not np.isfinite(numbers).all() or not self.snr_db > -200 or self.seed < 0:
             raise InputError(
                 "positions and levels must be finite numbers, and the seed not negative"
             )
+        if self.wall_mm is None and self.losses:
+            raise InputError("a loss of wall needs `wall_mm`")
+        sizes = [crack.length_mm for crack in self.cracks] + [loss.width_mm for loss in self.losses]
+        if not all(0 < size < 1e3 for size in sizes):
+            raise InputError("a crack's length and a loss's width must be from 0 to 1000 mm")
         walls = [] if self.wall_mm is None else [self.wall_mm]
-        for depth in [flaw.z_mm for flaw in self.flaws] + walls:
+        walls += [(self.wall_mm or 0) - loss.depth_mm for loss in self.losses]
+        tips = [tip.imag for crack in self.cracks for tip in crack.tips_mm]
+        for depth in [flaw.z_mm for flaw in self.flaws] + tips + walls:
             if 1e-3 * depth <= self.setup.medium.water_path:
                 raise InputError(
                     f"z = {depth:g} mm is not inside the specimen; z is depth below the array"
@@ -97,16 +113,27 @@ class Phantom:
                 raise InputError(f"the recording does not reach z = {depth:g} mm; raise --samples")
 
     def frames(self) -> Iterator[np.ndarray]:
-        setup, rng = self.setup, np.random.default_rng(self.seed)
+        rng = np.random.default_rng(self.seed)
+        setup = effects.with_tail(self.setup) if "tail" in self.effects else self.setup
         x, z, level = np.array(self.flaws, float).reshape(-1, 3).T * [[1e-3], [1e-3], [1]]
-        gain = np.mean(rays.one_way(setup, x - setup.probe.element_x[:, None], z)[1] ** 2, axis=0)
         phase = np.exp(2j * np.pi * rng.random(len(x))) if setup.quadrature else 1
-        amplitude = 10 ** (level / 20) / gain * phase
-        wall = (
-            simulate_wall(setup, 1e-3 * self.wall_mm, 10 ** (_WALL_DB / 20)) if self.wall_mm else 0
-        )
+        parts = [(x + 1j * z, 10 ** (level / 20) * phase / surfaces.loudness(setup, x + 1j * z))]
+        parts += [surfaces.crack(setup, crack, _WALL_SIZE) for crack in self.cracks]
+        bottom = 1e-3 * self.wall_mm if self.wall_mm else rays.deepest_recorded(setup)
+        travel = 1e-3 * self.step_mm * (self.num_frames - 1)
+        steady = effects.steady_waves(setup, self.effects, bottom, rng)
+        if self.losses:
+            parts.append(surfaces.wall(setup, bottom, self.losses, travel, _WALL_SIZE))
+        elif self.wall_mm:
+            steady += simulate_wall(setup, Wall(depth=bottom), _WALL_SIZE)
+        if "grain" in self.effects:
+            parts.append(effects.grain(setup, bottom, travel, rng))
+        places, amplitude = map(np.concatenate, zip(*parts, strict=True))
+        scatter = effects.element_scatter(setup, rng) if "scatter" in self.effects else None
         for index in range(self.num_frames):
-            fmc = simulate(setup, x - 1e-3 * self.step_mm * index, z, amplitude) + wall
+            moved = places.real - 1e-3 * self.step_mm * index
+            fmc = simulate(setup, moved, places.imag, amplitude) + steady
+            fmc = scatter(fmc) if scatter else fmc
             yield fmc + math.pow(10, -self.snr_db / 20) * rng.standard_normal(fmc.shape, np.float32)
 
     def save(self, path: Path) -> None:

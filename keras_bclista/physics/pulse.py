@@ -34,7 +34,7 @@ class Pulse(Record):
     frequency: PositiveFloat
     bandwidth: Annotated[float, Field(ge=0.05, le=2)] = 0.6
     delay: float = 0.0
-    samples: tuple[float, ...] | None = Field(None, repr=False)
+    samples: tuple[float, ...] | None = Field(default=None, repr=False)
     sampling_rate: PositiveFloat | None = None
 
     @pydantic.model_validator(mode="after")

@@ -103,3 +103,24 @@ def recorded_share(setup: Setup) -> np.ndarray:
     """(z, x): the share of the elements whose own echo from the pixel falls in the recording."""
     arrival = 2 * to_pixels(setup)[0] + setup.pulse.delay
     return np.mean((arrival >= setup.sampling.start_time) & (arrival <= setup.sampling.end_time), 0)
+
+
+def deepest_recorded(setup: Setup) -> float:
+    """The z straight under an element whose echo is the recording's last sample."""
+    medium = setup.medium
+    in_couplant = 2 * medium.water_path / medium.couplant_velocity
+    flight = setup.sampling.end_time - setup.pulse.delay - in_couplant
+    return medium.water_path + flight * medium.velocity / 2
+
+
+def spot_width(setup: Setup, x: ArrayLike, z: ArrayLike) -> np.ndarray:
+    """About how wide a point images at -6 dB, across the beam."""
+    ends = setup.probe.aperture / 2 * np.array([-1, 1])
+    lateral = np.asarray(x)[..., None] - ends
+    step, depth = setup.wavelength / 100, np.asarray(z)[..., None]
+    here = one_way(setup, lateral, depth)[0]
+    across = one_way(setup, lateral + step, depth)[0] - here
+    down = one_way(setup, lateral, depth + step)[0] - here
+    opening = np.abs(np.diff(np.arctan2(across, down), axis=-1))[..., 0]
+    # Directivity leaves little of the rays beyond 45 degrees.
+    return np.asarray(0.45 * setup.wavelength / np.clip(np.sin(opening / 2), 0.01, 0.7))

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from keras_bclista.physics import kernels, rays
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import Wall, mirror_echo
 
 
 def simulate(setup: Setup, x: ArrayLike, z: ArrayLike, amplitude: ArrayLike = 1.0) -> np.ndarray:
@@ -30,11 +31,10 @@ def simulate(setup: Setup, x: ArrayLike, z: ArrayLike, amplitude: ArrayLike = 1.
     return np.ascontiguousarray(fmc.transpose(2, 0, 1))
 
 
-def simulate_wall(setup: Setup, depth: float, amplitude: float = 1.0) -> np.ndarray:
-    """The mirror echo of a plane parallel to the array, of `amplitude` at normal incidence."""
-    x = setup.probe.element_x
-    half_spacing = np.subtract.outer(x, x) / 2
-    arrival, gain = rays.echo(setup, half_spacing, half_spacing, depth)
-    lag = np.arange(setup.sampling.num_samples)[:, None, None] / setup.sampling.rate - arrival
-    echoes = setup.pulse.waveform(lag.astype(np.float32))[..., 0]
-    return np.asarray(echoes * (amplitude * gain / gain.max() * setup.pair_mask), np.float32)
+def simulate_wall(setup: Setup, wall: Wall, amplitude: float = 1.0) -> np.ndarray:
+    """The mirror echo of a plane, of `amplitude` at normal incidence."""
+    first, second = np.indices(setup.pair_mask.shape).reshape(2, -1)
+    arrival, gain = mirror_echo(setup, first, second, wall.depth, wall.slope)
+    lag = np.arange(setup.sampling.num_samples)[:, None] / setup.sampling.rate - arrival
+    echoes = setup.pulse.waveform(lag.astype(np.float32))[..., 0] * (amplitude * gain / gain.max())
+    return np.asarray(echoes.reshape(setup.fmc_shape) * setup.pair_mask, np.float32)
