@@ -11,7 +11,10 @@ import numpy as np
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
-from keras_bclista.models.arrays import exact_operator, on_arrays
+from keras_bclista.inspection.findings.features import find_features
+from keras_bclista.inspection.findings.frame import Frame
+from keras_bclista.layers.compiled import compiled
+from keras_bclista.physics import rays
 from keras_bclista.training import scenes
 from keras_bclista.training.scoring import Tally
 
@@ -22,19 +25,27 @@ METHODS = ("TFM", "bclista_universal")
 class Bench:
     def __init__(self, path: Path, preset: str) -> None:
         self.setup = kb.Setup.from_json(path.read_text())
-        model = kb.from_preset(preset, self.setup)
-        self.operator, self.solve = exact_operator(model), on_arrays(model)
+        inspector = kb.Inspector(kb.from_preset(preset, self.setup))
+        self.inspect = compiled(inspector, self.setup.fmc_shape)
+        self.sensitivity = rays.sensitivity(self.setup)
         self.tfm = kb.TFM(self.setup)
         self.rng = np.random.default_rng(2**35)
 
+    def flaws(self, fmc: np.ndarray) -> list[peaks.Peak]:
+        """The rows that `reconstruct` would list."""
+        outputs = {name: values[0] for name, values in self.inspect(fmc[None]).items()}
+        frame = Frame.read(self.setup, outputs, self.sensitivity)
+        return [
+            peaks.Peak(flaw.position.real, flaw.position.imag, flaw.amplitude)
+            for flaw in find_features(frame, self.setup.grid.x)[0]
+        ]
+
     def indications(self, captures: Iterable[np.ndarray], snr_db: float) -> dict[str, list]:
-        level, images, by_tfm = scenes.image_noise_level(self.setup, snr_db), [], []
+        level, by_tfm, by_model = scenes.image_noise_level(self.setup, snr_db), [], []
         for clean in captures:
             fmc = clean + level * self.rng.standard_normal(self.setup.fmc_shape, np.float32)
-            images.append(self.operator.backproject(fmc[None])[0])
             by_tfm.append(peaks.envelope_peaks(self.tfm(fmc), self.setup))
-        batch = np.array(images)
-        by_model = self.operator.indications(batch, self.solve(None, batch))
+            by_model.append(self.flaws(fmc))
         return dict(zip(METHODS, (by_tfm, by_model), strict=True))
 
     def score(self, drawn: list[scenes.Scene], snr_db: float) -> dict[str, tuple[Tally, list]]:

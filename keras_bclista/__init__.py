@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from keras_bclista.deploy.export import export_model
     from keras_bclista.errors import InputError
     from keras_bclista.imaging.tfm import TFM
-    from keras_bclista.inspection.pipeline import reconstruct
+    from keras_bclista.inspection.inspector.model import Inspector
+    from keras_bclista.inspection.pipeline import build_inspector, reconstruct
     from keras_bclista.inspection.reports.result import Result
     from keras_bclista.io.capture import Capture
     from keras_bclista.io.read import read_capture
@@ -41,6 +42,7 @@ __all__ = [
     "ForwardModel",
     "Grid",
     "InputError",
+    "Inspector",
     "Medium",
     "NMSELoss",
     "Probe",
@@ -49,6 +51,7 @@ __all__ = [
     "Sampling",
     "Setup",
     "SyntheticDataset",
+    "build_inspector",
     "export_model",
     "from_preset",
     "layers",
@@ -73,7 +76,7 @@ _PLAIN_MODULES = {
     "deploy.export": ["export_model"],
     "zoo.presets": ["from_preset", "save_preset"],
     "zoo.records": ["list_presets"],
-    "inspection.pipeline": ["reconstruct"],
+    "inspection.pipeline": ["build_inspector", "reconstruct"],
     "inspection.reports.result": ["Result"],
 }
 _SERIALIZABLE_MODULES = {
@@ -84,6 +87,7 @@ _SERIALIZABLE_MODULES = {
     "models.operators": ["AdjointModel", "ForwardModel"],
     "models.bcfista": ["BCFISTA"],
     "models.bclista": ["BCLISTA"],
+    "inspection.inspector.model": ["Inspector"],
     "training.losses": ["NMSE", "FlawLoss", "NMSELoss"],
 }
 

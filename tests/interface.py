@@ -7,7 +7,7 @@ from pathlib import Path
 
 import keras_bclista as kb
 from keras_bclista import cli
-from keras_bclista.inspection.findings.indications import Indication
+from keras_bclista.inspection.findings.rows import Flaw, Indication
 
 ROOT = Path(__file__).parents[1]
 RECORD = Path(__file__).with_name("fixtures") / "interface.txt"
@@ -48,8 +48,9 @@ def interface():
             for flag in action.option_strings or [action.dest.upper()]:
                 for choice in action.choices or [""]:
                     yield f"bclista {command} {flag} {choice}".strip()
-    for place, column in enumerate(dataclasses.fields(Indication)):
-        yield f"indications.csv column {place}: {column.name}"
+    for table, row in [("indications.csv", Indication), ("flaws.csv", Flaw)]:
+        for place, column in enumerate(dataclasses.fields(row)):
+            yield f"{table} column {place}: {column.name}"
 
 
 if __name__ == "__main__":

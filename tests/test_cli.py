@@ -18,7 +18,7 @@ SMALL = ["--x-range", -3, 3, "--z-range", 6, 10]
 
 
 def positions(folder):
-    with open(folder / "indications.csv") as file:
+    with open(folder / "flaws.csv") as file:
         return np.array([(float(row["x_mm"]), float(row["z_mm"])) for row in csv.DictReader(file)])
 
 
@@ -58,7 +58,9 @@ def test_demo_finds_its_flaws_without_chatter(tmp_path):
     )
     assert (run.returncode, run.stderr) == (0, "")
     folder = tmp_path / "out" / "demo"
-    assert set(os.listdir(folder)) == {"image.png", "indications.csv", "report.json", "result.npz"}
+    assert set(os.listdir(folder)) == {"image.png", "report.json", "result.npz"} | {
+        f"{name}.csv" for name in ("flaws", "indications", "wall")
+    }
     found = positions(folder)
     assert len(found) == len(DEMO_FLAWS)
     assert max(np.hypot(*(found - flaw[:2]).T).min() for flaw in DEMO_FLAWS) < 0.15
@@ -69,8 +71,8 @@ def test_the_summary_says_what_is_hidden_and_what_was_written(tmp_path, bclista)
     bclista("simulate", "--out", tmp_path / "scan.mfmc", *specimen.split())
     flags = [*SMALL, "--dynamic-range-db", 10, "--out", tmp_path / "out"]
     output = bclista("reconstruct", tmp_path / "scan.mfmc", *flags)[1]
-    assert re.search(r"back wall +at 12.0. mm; its echo hides the 1.. mm above it", output)
-    assert "holds 2 more, over 10 dB down" in output
+    assert re.search(r"back wall +at 12.0. mm; its echo hides the 0.4 mm above it", output)
+    assert "2 over 10 dB down" in output
     assert all(name in output for name in os.listdir(tmp_path / "out"))
 
 

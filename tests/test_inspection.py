@@ -5,32 +5,10 @@ import numpy as np
 import pytest
 import writers
 from reference import refracted_time
+from specimens import FLAWS, REGION, SETUP, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey import traces
-from keras_bclista.inspection.survey.choices import Options
-from keras_bclista.inspection.survey.survey import survey
-from keras_bclista.phantoms.phantom import Flaw, Phantom, demo_setup
-
-FLAWS = [Flaw(-2.13, 8.21), Flaw(1.72, 11.46, -8)]
-SETUP = demo_setup().replace(
-    probe=demo_setup().probe.replace(num_elements=16),
-    sampling=kb.Sampling(rate=25e6, num_samples=200, start_time=1e-6),
-)
-REGION = {"x_range_mm": (-4, 4), "z_range_mm": (6, 13)}
-
-
-def specimen(flaws=FLAWS, setup=SETUP, **options):
-    return next(Phantom(setup, flaws, **options).frames())
-
-
-def opened(fmc, **changes):
-    return kb.read_capture(fmc, **{**writers.FLAGS, **changes})
-
-
-def surveyed(fmc, options=None, **changes):
-    capture = opened(fmc, **changes)
-    return survey(capture, capture.fmc(), options or Options())
+from keras_bclista.phantoms.phantom import Flaw
 
 
 def assert_lists(result, flaws, within):
@@ -114,6 +92,7 @@ def test_what_the_fit_loses_is_listed_from_tfm():
     assert (result.indications[1].x_mm, result.indications[1].z_mm) == pytest.approx(
         FLAWS[1][:2], abs=0.2
     )
+    assert len(result.flaws) == 2
     assert "tfm_only" in result.report["warnings"][0]
 
 
@@ -129,13 +108,13 @@ def test_a_tfm_only_indication_has_its_echoes_size():
     assert missed.amplitude == pytest.approx(10 ** (-10 / 20), rel=0.1)
 
 
-@pytest.mark.parametrize(
-    "flaw", [Flaw(1, 15), Flaw(1, 5.6)], ids=["at the wall", "above the region"]
-)
-def test_a_flaw_that_is_cut_off_is_not_passed_as_a_small_one(flaw):
-    fmc = specimen([FLAWS[0], flaw], wall_mm=16)
-    result = kb.reconstruct(opened(fmc), x_range_mm=(-4, 4), z_range_mm=(6, 17))
-    assert any("larger than it reads" in text for text in result.report["warnings"])
+def test_an_echo_from_outside_the_region_is_no_flaw_on_its_edge():
+    fmc = specimen([FLAWS[0], Flaw(1, 5.4)])
+    result = kb.reconstruct(opened(fmc), show_held_back=True, **REGION)
+    assert len(result.flaws) == 1
+    piled = result.indications[1]
+    assert (piled.held_back, piled.flaw, round(piled.x_mm)) == ("on_edge", None, 1)
+    assert "outside the region" in result.report["warnings"][0]
 
 
 def test_a_scan_survives_bad_frames_and_carries_positions(tmp_path):
@@ -151,7 +130,6 @@ def test_a_scan_survives_bad_frames_and_carries_positions(tmp_path):
     for text in (
         "frames 0, 2: NOT INSPECTED",
         "frame 3: the wall",
-        "frame 3: the fit explains under",
         "frame 4: echoes in the region are clipped",
     ):
         assert text in warnings
@@ -164,64 +142,3 @@ def test_outside_its_range_the_default_model_steps_back():
     assert result.report["settings"]["model"] == {"value": "fista", "source": "fallback"}
     assert "pixel height" in result.report["warnings"][0]
     assert_lists(result, FLAWS, 0.2)
-
-
-@pytest.mark.parametrize("label", [5, None])
-def test_the_pulse_comes_from_the_data(label):
-    true = SETUP.replace(pulse=kb.Pulse(frequency=3.9e6, bandwidth=0.8))
-    pulse = surveyed(specimen(setup=true, snr_db=10), frequency_mhz=label).setup.pulse
-    assert (pulse.frequency, pulse.bandwidth) == pytest.approx((3.9e6, 0.8), rel=0.05)
-
-
-def test_a_known_thickness_calibrates():
-    fmc = specimen(wall_mm=16)
-    by_speed = surveyed(fmc, Options(thickness_mm=16), velocity=6200).setup
-    assert by_speed.medium.velocity == pytest.approx(5900, abs=15)
-    by_delay = surveyed(fmc, Options(thickness_mm=16, calibrate="delay"), start_us=1.3).setup
-    assert by_delay.pulse.delay == pytest.approx(0.3e-6, abs=0.02e-6)
-    with pytest.raises(kb.InputError, match="too far"):
-        surveyed(fmc, Options(thickness_mm=25))
-
-
-def test_depths_that_are_gated_out_are_named():
-    behind = surveyed(specimen(wall_mm=16), Options(z_range_mm=(6, 24))).notes.warnings
-    assert any("nothing behind the wall at z = 16.0 mm" in text for text in behind)
-
-    immersed = SETUP.replace(medium=SETUP.medium.replace(water_path=2e-3))
-    warnings = surveyed(specimen(setup=immersed), water_path_mm=2).notes.warnings
-    # 2.7 us there and back in the water is 8 mm of steel.
-    assert any("second echo falls at z = 10.0 mm" in text for text in warnings)
-
-
-def test_a_tilted_wall_is_a_wall():
-    x = SETUP.probe.element_x
-    below = 16e-3 + np.radians(2) * x
-    lag = (
-        SETUP.sampling.times[:, None, None]
-        - np.sqrt(4 * np.outer(below, below) + (x[:, None] - x) ** 2) / 5900
-    )
-    wall = surveyed(specimen() + 5 * SETUP.pulse.waveform(lag)[..., 0]).wall
-    assert (1e3 * wall.depth, np.degrees(wall.slope)) == pytest.approx((16, 2), abs=0.4)
-
-
-@pytest.mark.parametrize(
-    "flaws",
-    [[], [Flaw(0, 24)], [Flaw(-1, 12), Flaw(1, 12)], [Flaw(x, 10) for x in np.arange(-2, 2, 0.2)]],
-    ids=["noise", "deep point", "pair", "crack"],
-)
-def test_flaws_are_not_taken_for_a_wall(flaws):
-    assert surveyed(specimen(flaws)).wall is None
-
-
-def test_the_region_starts_below_the_ringing():
-    time = SETUP.sampling.times[:, None, None] - 1e-6
-    ringing = 20 * np.minimum(time / 0.2e-6, 1) * (time < 1.5e-6) * np.sin(2 * np.pi * 5e6 * time)
-    assert 1e3 * surveyed(specimen() + ringing, start_us=0).setup.grid.z_start == pytest.approx(
-        4.7, abs=0.5
-    )
-    assert 1e3 * surveyed(specimen(), start_us=0).setup.grid.z_start < 2.5
-
-
-def test_a_flat_echo_that_repeats_on_every_trace_is_not_clipping():
-    assert not traces.clipped_samples(np.rint(1000 * specimen([], wall_mm=16, snr_db=200))).any()
-    assert traces.clipped_samples(np.clip(specimen(), -0.7, 0.7)).any()

@@ -18,7 +18,7 @@ from keras_bclista.cli import (
     terminal,
     train,
 )
-from keras_bclista.errors import InputError
+from keras_bclista.errors import InputError, with_flags
 
 _COMMANDS = (demo, inspect, simulate, reconstruct, train, evaluate, presets, export)
 
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, InputError):
-        return str(error)
+        return with_flags(str(error))
     if isinstance(error, MemoryError) or type(error).__name__ == "ResourceExhaustedError":
         return "out of memory; use a smaller region, larger pixels or a smaller batch"
     if isinstance(error, OSError):

@@ -25,7 +25,15 @@ _MEASUREMENT = {
     "couplant_velocity": "speed in the water path, in m/s (default: 1480)",
     "attenuation_db_per_mm": "loss per mm of path in the specimen (default: 0)",
 }
-_REGION = ("x_range_mm", "z_range_mm", "pixel_mm", "thickness_mm", "calibrate", "find_wall")
+_REGION = (
+    "x_range_mm",
+    "z_range_mm",
+    "pixel_mm",
+    "thickness_mm",
+    "calibrate",
+    "find_wall",
+    "autofocus",
+)
 
 
 def _numbers(text: str) -> list[int]:
@@ -72,10 +80,13 @@ def add_region(parser: argparse.ArgumentParser) -> None:
         help="calibrate on a wall of this known thickness",
     )
     group.add_argument(
+        "--autofocus", action="store_true", help="calibrate on what focuses the echoes best"
+    )
+    group.add_argument(
         "--calibrate",
         choices=("velocity", "delay"),
         default="velocity",
-        help="what the thickness corrects (default: velocity)",
+        help="what the thickness or the focus corrects (default: velocity)",
     )
     group.add_argument(
         "--no-wall", dest="find_wall", action="store_false", help="do not look for a back wall"
@@ -118,14 +129,15 @@ def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
 
 def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
     from keras_bclista.cli.sources import named_setup
-    from keras_bclista.inspection.survey.choices import Options
-    from keras_bclista.inspection.survey.survey import reference_frame, survey
+    from keras_bclista.inspection.survey.options import Options
+    from keras_bclista.inspection.survey.survey import survey
 
-    wanted = Options(**region(arguments))
+    wanted = Options.from_mm(**region(arguments))
     named = named_setup(source) if source else None
     if source and not named:
-        opened = capture(arguments, source)
-        return survey(opened, reference_frame(opened), wanted).setup
+        measured = survey(capture(arguments, source), wanted).setup
+        # Presets and training scenes assume a pulse without a tail.
+        return measured.replace(pulse=measured.pulse.gabor())
     flags = (*measurement(arguments).values(), arguments.geometry, arguments.elements)
     if any(value is not None for value in flags) or wanted != Options():
         raise InputError(

@@ -1,4 +1,4 @@
-"""Image a capture and list its reflectors."""
+"""Image a capture and list its flaws."""
 
 import argparse
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from keras_bclista import files
 from keras_bclista.cli import options, terminal
+from keras_bclista.errors import with_flags
 
 if TYPE_CHECKING:
     from keras_bclista.inspection.reports.result import Result
@@ -33,29 +34,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dynamic-range-db",
         type=float,
-        default=30.0,
         metavar="X",
-        help="list reflectors this far below a frame's strongest (default: 30)",
+        help="list echoes this far below a frame's strongest "
+        "(default: 40 below the back wall's echo, or without a wall 30)",
+    )
+    parser.add_argument(
+        "--show-held-back",
+        action="store_true",
+        help="add the peaks that were held back, each with its reason, to indications.csv",
     )
     options.add_region(parser)
     options.add_capture(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from keras_bclista.inspection.survey.survey import require_imageable
+    from keras_bclista.inspection.survey.nominal import require_imageable
 
     folder = arguments.out or Path("out", arguments.file.stem)
     files.require_writable(folder, folder=True)
     capture = options.capture(arguments, arguments.file)
     if arguments.model in (None, "fista"):  # other models may bring the geometry with them
         require_imageable(capture)
-    image(
-        capture,
-        folder,
-        model=arguments.model,
-        dynamic_range_db=arguments.dynamic_range_db,
-        **options.region(arguments),
-    )
+    settings = {name: getattr(arguments, name) for name in ("model", "show_held_back")}
+    if arguments.dynamic_range_db is not None:
+        settings["dynamic_range_db"] = arguments.dynamic_range_db
+    image(capture, folder, **settings, **options.region(arguments))
 
 
 def image(capture: "Capture", folder: Path, **settings: Any) -> None:
@@ -68,25 +71,19 @@ def image(capture: "Capture", folder: Path, **settings: Any) -> None:
 
 
 def _print_summary(result: "Result", folder: Path) -> None:
-    report = result.report
+    from keras_bclista.inspection.reports.tables import flaw_lines
+
+    report, is_scan = result.report, result.report["num_frames"] > 1
+    if report["verdict"]:
+        print(with_flags(report["verdict"]), end="\n\n")
+    print(*flaw_lines(result.flaws, _MOST_PRINTED, is_scan), sep="\n", end="\n\n")
+    print(f"{'back wall':20} {_wall_text(report)}")
+    print(f"{'held back':20} {_held_back_text(report)}")
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]
         print(f"{name:20} {terminal.readable(value, 5)} ({source})")
-    print(f"{'back wall':20} {_wall_text(report)}")
-    print(f"{'fit explains':20} {report['explained']:.0%} of the echo energy in the region")
-    print("\nframe    x mm    z mm      dB" if result.indications else "\nNo indication.")
-    for row in result.indications[:_MOST_PRINTED]:
-        remark = "" if row.found_by == "sparse" else "  TFM only"
-        print(f"{row.frame:5} {row.x_mm:z7.2f} {row.z_mm:7.2f} {row.amplitude_db:z7.1f}{remark}")
-    if len(result.indications) > _MOST_PRINTED:
-        print(f"and {len(result.indications) - _MOST_PRINTED} weaker ones")
-    if unlisted := sum(record.get("num_below_range", 0) for record in report["frames"]):
-        span = report["settings"]["dynamic_range_db"]["value"]
-        print(
-            f"The sparse image holds {unlisted} more, over {span:g} dB down; see --dynamic-range-db"
-        )
-    others = "overview.png, " * (report["num_frames"] > 1) + "indications.csv, result.npz"
-    print(f"\nWrote {folder / 'image.png'}, with {others} and report.json", flush=True)
+    others = "overview.png, " * is_scan + "indications.csv, wall.csv, result.npz and report.json"
+    print(f"\nWrote {folder / 'image.png'} and flaws.csv, with {others}", flush=True)
     for warning in report["warnings"]:
         terminal.warn(warning)
 
@@ -95,4 +92,27 @@ def _wall_text(report: dict[str, Any]) -> str:
     blind = [record["wall"]["blind_zone_mm"] for record in report["frames"] if record.get("wall")]
     if not blind:
         return "none found"
-    return f"at {report['wall_depth_mm']:.2f} mm; its echo hides the {max(blind):.1f} mm above it"
+    least = report["min_thickness_mm"]
+    return (
+        f"at {report['wall_depth_mm']:.2f} mm; its echo hides the {max(blind):.1f} mm above it"
+        + (f"; least thickness {least:.2f} mm" if least else "")
+    )
+
+
+def _held_back_text(report: dict[str, Any]) -> str:
+    settings = report["settings"]
+    weak = f"over {settings['dynamic_range_db']['value']:g} dB down"
+    if "below_wall_db" in settings:
+        weak = f"over {settings['below_wall_db']['value']:g} dB below the wall"
+    reasons = {
+        "num_below_range": weak,
+        "num_in_clutter": "no clearer than the clutter",
+        "num_on_edge": "from outside the region",
+        "num_behind_wall": "in or behind the wall",
+    }
+    counts = {
+        text: sum(record.get(key, 0) for record in report["frames"])
+        for key, text in reasons.items()
+    }
+    parts = [f"{count} {text}" for text, count in counts.items() if count]
+    return f"peaks: {', '.join(parts)}; see --show-held-back" if parts else "nothing"

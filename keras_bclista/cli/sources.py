@@ -9,8 +9,7 @@ from typing import Any
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey.choices import Notes
-from keras_bclista.inspection.survey.survey import nominal_setup
+from keras_bclista.inspection.survey.nominal import nominal_setup
 from keras_bclista.io.capture import MAX_ELEMENTS
 from keras_bclista.io.text import read_text
 from keras_bclista.phantoms.phantom import demo_setup
@@ -50,7 +49,7 @@ def simulated_setup(
     }
     count = demo.probe.num_elements if elements is None else elements
     try:
-        setup = nominal_setup({**defaults, **settings}, count, 1, Notes())
+        setup = nominal_setup({**defaults, **settings}, count, 1)
         if samples is None:
             depth = max(1e-3 * deepest_mm, setup.medium.water_path + setup.wavelength)
             last = rays.echo(setup, setup.probe.aperture, setup.probe.aperture, depth)[0]

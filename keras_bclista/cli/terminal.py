@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from keras_bclista.errors import with_flags
+
 _SECONDS_BETWEEN_LINES = 10
 
 
@@ -78,4 +80,4 @@ def readable(value: object, digits: int) -> str:
 
 def warn(text: str | None) -> None:
     if text:
-        print(f"warning: {text}", file=sys.stderr)
+        print(f"warning: {with_flags(text)}", file=sys.stderr)

@@ -2,17 +2,18 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey.choices import Notes, Options
+from keras_bclista.inspection.inspector.model import Inspector
+from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import Survey, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.engines import choose_engine
-from keras_bclista.models.arrays import EchoOperator, Solve, exact_operator, on_arrays
 from keras_bclista.models.bcfista import BCFISTA
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup
@@ -23,46 +24,48 @@ ModelChoice = str | os.PathLike[str] | Solver | None
 _DEFAULT_PRESET = "bclista_universal"
 _FISTA_ITERATIONS = 100
 _LAYERS_OF_A_PRESET = 16
+_RANGE_SLACK = 1.1  # a network does not stop working at the last probe that it saw
 # How far a capture's setting may lie from a model's: (relative, absolute).
 _TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0, 1e-3)}
 
 
-@dataclass(frozen=True)
-class Binding:
-    survey: Survey
-    operator: EchoOperator
-    solve: Solve
-
-
-def bind(model: ModelChoice, capture: Capture, raw: np.ndarray, options: Options) -> Binding:
+def bind(
+    capture: Capture, model: ModelChoice, options: Options, dynamic_range_db: float | None
+) -> tuple[Survey, Inspector]:
+    if not isinstance(capture, Capture):
+        raise InputError(f"capture must come from read_capture, not be a {type(capture).__name__}")
+    if dynamic_range_db is not None and not 0 < dynamic_range_db <= 120:
+        raise InputError(f"`dynamic_range_db` must be from 0 to 120, not {dynamic_range_db}")
     name = os.fspath(model) if isinstance(model, str | os.PathLike) else None
     solver: Solver | ExportedModel
     if model is None or name == "fista" or (name and records.binds_to_any_setup(name)):
-        found = survey(capture, raw, options)
-        solver = _built_for(found.setup, name, capture.num_frames, found.notes)
+        found, solver = _built_for(survey(capture, options), name, capture.num_frames)
     else:
         solver = model if isinstance(model, Solver) else _loaded(name)
-        found = _survey_for(solver.setup, capture, raw, options)
-        found.notes.record("model", model.name if isinstance(model, Solver) else name, "flag")
-    return Binding(found, exact_operator(solver), on_arrays(solver))
+        found = _survey_for(solver.setup, capture, options)
+        found = found.noting({"model": (model.name if isinstance(model, Solver) else name, "flag")})
+    return found, Inspector(solver, found.setup, found.search, found.damping, dynamic_range_db)
 
 
-def _built_for(setup: Setup, name: str | None, num_frames: int, notes: Notes) -> Solver:
+def _built_for(found: Survey, name: str | None, num_frames: int) -> tuple[Survey, Solver]:
+    """The solver is given a pulse without a tail, which is what presets are trained on."""
+    setup = found.setup.replace(pulse=found.setup.pulse.gabor())
     source, preset = "flag" if name else "default", name or _DEFAULT_PRESET
-    outside = None if name == "fista" else records.range_warning(preset, setup)
+    outside = None if name == "fista" else records.range_warning(preset, setup, _RANGE_SLACK)
     if outside:
         outcome = "check its result against TFM" if name else "BC-FISTA is used instead"
-        notes.warnings.append(f"{outside}: {outcome}")
+        found = found.noting({}, f"{outside}: {outcome}")
     if name == "fista" or (outside and not name):
         engine = choose_engine(setup, "auto", _FISTA_ITERATIONS * num_frames)
         fista = BCFISTA(setup, _FISTA_ITERATIONS, engine=engine)
-        notes.record("model", "fista", source if name else "fallback")
-        notes.record("num_iterations", fista.num_iterations, "default")
-        notes.record("regularization", fista.regularization, "default")
-        return fista
-    notes.record("model", preset, source)
+        choices = {
+            "model": ("fista", source if name else "fallback"),
+            "num_iterations": (fista.num_iterations, "default"),
+            "regularization": (fista.regularization, "default"),
+        }
+        return found.noting(choices), fista
     engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames)
-    return presets.build_preset(preset, setup, engine)
+    return found.noting({"model": (preset, source)}), presets.build_preset(preset, setup, engine)
 
 
 def _loaded(name: str | None) -> Solver | ExportedModel:
@@ -78,12 +81,12 @@ def _loaded(name: str | None) -> Solver | ExportedModel:
     return exported
 
 
-def _survey_for(setup: Setup, capture: Capture, raw: np.ndarray, options: Options) -> Survey:
+def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
     """The survey for a model whose setup is fixed."""
-    if options.x_range_mm or options.z_range_mm or options.pixel_mm or options.thickness_mm:
+    if options != Options(calibrate=options.calibrate, find_wall=options.find_wall):
         raise InputError(
-            "this model has a fixed grid and speed; leave out --x-range, --z-range, --pixel-mm "
-            f"and --thickness-mm, or use --model {_DEFAULT_PRESET}"
+            "this model has a fixed grid and speed; leave out `x_range_mm`, `z_range_mm`, "
+            f"`pixel_mm`, `thickness_mm` and `autofocus`, or use `model` {_DEFAULT_PRESET}"
         )
     fixed = {
         "num_elements": setup.probe.num_elements,
@@ -107,22 +110,22 @@ def _survey_for(setup: Setup, capture: Capture, raw: np.ndarray, options: Option
     if differences:
         raise InputError(
             f"the capture does not fit the model: {'; '.join(differences)}; "
-            f"use --model {_DEFAULT_PRESET}, which binds to any capture"
+            f"use `model` {_DEFAULT_PRESET}, which binds to any capture"
         )
     supplied = {key: value for key, value in fixed.items() if given[key] is None}
     capture = capture.overridden({**supplied, "bandwidth": setup.pulse.bandwidth}, "model")
-    x, z = (1e3 * axis[[0, -1]] + [0, 1e-6] for axis in (setup.grid.x, setup.grid.z))
-    found = survey(capture, raw, replace(options, x_range_mm=tuple(x), z_range_mm=tuple(z)))
-    for key, value in [
-        ("x_range_mm", x),
-        ("z_range_mm", z),
-        ("pixel_mm", [1e3 * setup.grid.x_step, 1e3 * setup.grid.z_step]),
-        ("pulse_frequency_mhz", fixed["frequency_mhz"]),
-    ]:
-        found.notes.record(key, value, "model")
+    x, z = (axis[[0, -1]] + [0, 1e-9] for axis in (setup.grid.x, setup.grid.z))
+    found = survey(capture, replace(options, x_range=tuple(x), z_range=tuple(z)))
+    from_model: dict[str, Any] = {
+        "x_range_mm": 1e3 * x,
+        "z_range_mm": 1e3 * z,
+        "pixel_mm": [1e3 * setup.grid.x_step, 1e3 * setup.grid.z_step],
+        "pulse_frequency_mhz": fixed["frequency_mhz"],
+    }
+    found = found.noting({key: (value, "model") for key, value in from_model.items()})
     if np.any(setup.pair_mask & ~found.setup.pair_mask):
-        found.notes.warnings.append(
-            "this model's setup is fixed, so it cannot leave dead elements out"
+        found = found.noting(
+            {}, "this model's setup is fixed, so it cannot leave dead elements out"
         )
     return replace(found, setup=setup)
 

@@ -1,28 +1,55 @@
-"""From a capture to a result, a few frames at a time."""
+"""From a capture to a result: survey, inspect each frame, gather the findings."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from keras_bclista.errors import InputError
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection.binding import ModelChoice, bind
-from keras_bclista.inspection.findings.indications import Indication
-from keras_bclista.inspection.imager import Frame, Imager
+from keras_bclista.inspection.findings.findings import frame_findings, ranked
+from keras_bclista.inspection.findings.frame import Frame
+from keras_bclista.inspection.findings.profile import wall_brightness
+from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.reports import summary
-from keras_bclista.inspection.reports.result import FrameStore, Result
-from keras_bclista.inspection.survey.choices import Options
-from keras_bclista.inspection.survey.survey import reference_frame
+from keras_bclista.inspection.reports.result import Result
+from keras_bclista.inspection.reports.store import FrameStore
+from keras_bclista.inspection.survey.clipping import ClippingCheck
+from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
-from keras_bclista.physics.setup import Setup
+from keras_bclista.layers.compiled import compiled
+from keras_bclista.physics import rays
 
-_BATCH_BYTES = 16 * 2**20
+_BATCH_BYTES = 4 * 2**20
 _MOST_FRAMES_IN_A_BATCH = 8
+
+
+class _Default(float):
+    """Tells a range that was left alone from the same one asked for."""
+
+
+_DEFAULT_RANGE = _Default(DYNAMIC_RANGE_DB)
+
+
+class _Inspected(NamedTuple):
+    outputs: dict[str, np.ndarray]
+    num_clipped_traces: int
+
+
+def build_inspector(
+    capture: Capture,
+    model: ModelChoice = None,
+    *,
+    dynamic_range_db: float | None = None,
+    **region: Any,
+) -> Inspector:
+    """The Keras model that `reconstruct` would run on each frame, with the same arguments."""
+    return bind(capture, model, Options.from_mm(**region), dynamic_range_db)[1]
 
 
 def reconstruct(
@@ -35,80 +62,98 @@ def reconstruct(
     thickness_mm: float | None = None,
     calibrate: Literal["velocity", "delay"] = "velocity",
     find_wall: bool = True,
-    dynamic_range_db: float = DYNAMIC_RANGE_DB,
+    autofocus: bool = False,
+    dynamic_range_db: float = _DEFAULT_RANGE,
+    show_held_back: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
-    """Image every frame of a capture, and list its reflectors.
+    """Image every frame of a capture, and list its flaws.
 
     `model` is "fista", a preset, the path of a saved or exported model, or a solver; the
     default is `bclista_universal`. The region and pixel size come from the data unless given.
-    A known `thickness_mm` corrects the speed or the delay. Reflectors down to
-    `dynamic_range_db` below a frame's strongest are listed. `progress` gets (done, total) frames.
+    A known `thickness_mm`, or `autofocus`, corrects the speed or the delay. The list reaches
+    40 dB below the back wall's echo; without a wall, or if it is given, `dynamic_range_db` below
+    a frame's strongest reflector. `show_held_back` adds the peaks that did not make the list to
+    the indications. `progress` gets (done, total) frames.
     """
-    if not isinstance(capture, Capture):
-        raise InputError(
-            f"reconstruct needs the result of read_capture, not {type(capture).__name__}"
-        )
-    if not 0 < dynamic_range_db <= 120:
-        raise InputError(f"--dynamic-range-db must be from 0 to 120, not {dynamic_range_db}")
-    options = Options(x_range_mm, z_range_mm, pixel_mm, thickness_mm, calibrate, find_wall)
-    binding = bind(model, capture, reference_frame(capture), options)
-    survey = binding.survey
-    survey.notes.record(
-        "dynamic_range_db",
-        dynamic_range_db,
-        "default" if dynamic_range_db == DYNAMIC_RANGE_DB else "flag",
+    options = Options.from_mm(
+        x_range_mm, z_range_mm, pixel_mm, thickness_mm, calibrate, find_wall, autofocus
     )
-    imager = Imager(
-        binding.operator, binding.solve, survey.dead_zone if find_wall else None, dynamic_range_db
-    )
+    asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
+    survey, inspector = bind(capture, model, options, asked_range)
+    survey = survey.noting(summary.range_choices(survey, asked_range))
+    setup, wall = survey.setup, survey.search.wall
+    sensitivity = rays.sensitivity(setup)
+    brightness = wall_brightness(setup, wall) if wall else np.zeros(setup.grid.num_x)
 
-    setup = survey.setup
-    maps = FrameStore(capture.num_frames, setup.map_shape)
-    envelopes = FrameStore(capture.num_frames, setup.map_shape[:2])
-    records: dict[int, dict[str, Any]] = {}
-    found: list[Indication] = []
-    for batch in _batches(_usable_frames(capture, imager, records), setup):
-        for frame, findings in zip(batch, imager.image(batch), strict=True):
-            maps.put(frame.index, findings.reflectivity)
-            envelopes.put(frame.index, frame.tfm)
-            records[frame.index] = summary.frame_record(frame, findings, setup)
-            found += findings.indications
+    shapes = setup.map_shape, setup.map_shape[:2], setup.map_shape[1:2]
+    maps, envelopes, walls = (FrameStore(capture.num_frames, shape) for shape in shapes)
+    records, found, held_back = [], [], []
+    for index, inspected in enumerate(_inspected(capture, survey, inspector)):
+        if isinstance(inspected, InputError):
+            records.append({"frame": index, "error": str(inspected)})
+            if len(records) == capture.num_frames and all("error" in each for each in records):
+                raise inspected
+        else:
+            outputs = inspected.outputs
+            probe = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
+            frame = Frame.read(setup, outputs, sensitivity)
+            findings = frame_findings(frame, index, probe, brightness)
+            maps.put(index, outputs["reflectivity"])
+            envelopes.put(index, outputs["tfm"])
+            walls.put(index, findings.wall_mm)
+            found += findings.flaws
+            held_back += findings.held_back if show_held_back else []
+            records.append(summary.frame_record(index, probe, frame, findings, *inspected))
         if progress:
-            progress(batch[-1].index + 1, capture.num_frames)
+            progress(index + 1, capture.num_frames)
 
-    found.sort(key=lambda indication: -indication.amplitude)
-    found = [
-        replace(indication, amplitude_db=20 * math.log10(indication.amplitude / found[0].amplitude))
-        for indication in found
-    ]
-    report = summary.summarise(
-        capture, survey, [records[index] for index in sorted(records)], found
-    )
-    return Result(setup, maps.finish(), envelopes.finish(), found, report)
+    flaws, indications = ranked(found, held_back)
+    report = summary.summarise(capture, survey, records)
+    images = maps.finish(), envelopes.finish()
+    return Result(setup, *images, indications, report, flaws, walls.finish())
 
 
-def _batches(frames: Iterator[Frame], setup: Setup) -> Iterator[list[Frame]]:
-    """Preparing frames keeps only one core busy, so it runs while the batch before is solved."""
-    size = np.clip(_BATCH_BYTES // (4 * math.prod(setup.fmc_shape)), 1, _MOST_FRAMES_IN_A_BATCH)
-    with ThreadPoolExecutor(1) as background:
-        upcoming = background.submit(list, itertools.islice(frames, size))
-        while batch := upcoming.result():
-            upcoming = background.submit(list, itertools.islice(frames, size))
-            yield batch
+def _inspected(
+    capture: Capture, survey: Survey, inspector: Inspector
+) -> Iterator[_Inspected | InputError]:
+    """Each frame's outputs, or why it has none: a bad frame costs no other frame."""
+    setup, count_clipped = survey.setup, ClippingCheck(survey)
+    inspect, num_pairs = compiled(inspector, setup.fmc_shape), int(np.triu(setup.pair_mask).sum())
 
-
-def _usable_frames(
-    capture: Capture, imager: Imager, records: dict[int, dict[str, Any]]
-) -> Iterator[Frame]:
-    """A bad frame is put on record and skipped, so that it costs no other frame."""
-    num_failed = 0
-    for index in range(capture.num_frames):
-        position = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
+    def read(index: int) -> tuple[np.ndarray, int] | InputError:
         try:
-            yield imager.prepare(index, capture.fmc(index), position)
+            fmc = capture.fmc(index)
         except InputError as error:
-            if index == capture.num_frames - 1 == num_failed:
-                raise
-            num_failed += 1
-            records[index] = {"frame": index, "error": str(error)}
+            return error
+        return fmc, count_clipped(fmc)
+
+    def checked(index: int, outputs: dict[str, np.ndarray], clipped: int) -> Any:
+        if 2 * (lost := int(outputs["num_lost_pairs"])) > num_pairs:
+            return InputError(f"frame {index} has no signal in {lost} of {num_pairs} A-scans")
+        if not np.isfinite(outputs["reflectivity"]).all():
+            raise InputError("the model returned NaN or infinite values; try `model` fista")
+        return _Inspected(outputs, clipped)
+
+    size = np.clip(_BATCH_BYTES // (4 * math.prod(setup.fmc_shape)), 1, _MOST_FRAMES_IN_A_BATCH)
+    for batch in _read_ahead(((index, read(index)) for index in range(capture.num_frames)), size):
+        usable = {index: frame for index, frame in batch if not isinstance(frame, InputError)}
+        outputs = inspect(np.stack([fmc for fmc, _ in usable.values()])) if usable else {}
+        for index, frame in batch:
+            if index in usable:
+                own = {name: values[list(usable).index(index)] for name, values in outputs.items()}
+                frame = checked(index, own, frame[1])
+            yield frame
+
+
+def _read_ahead(frames: Iterator[Any], size: int) -> Iterator[list[Any]]:
+    """Reading keeps only one core busy, so it runs while the batch before is inspected."""
+
+    def next_batch() -> list[Any]:
+        return list(itertools.islice(frames, size))
+
+    with ThreadPoolExecutor(1) as background:
+        upcoming = background.submit(next_batch)
+        while batch := upcoming.result():
+            upcoming = background.submit(next_batch)
+            yield batch

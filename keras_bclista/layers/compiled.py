@@ -1,6 +1,7 @@
 """The layers' only direct use of TensorFlow, for speed that `keras.ops` cannot give."""
 
 from collections.abc import Callable
+from typing import Any
 
 import keras
 import numpy as np
@@ -8,13 +9,24 @@ import tensorflow as tf
 
 from keras_bclista.layers.base import Tensor
 
-ArrayFunction = Callable[[np.ndarray], np.ndarray]
+ArrayFunction = Callable[[np.ndarray], Any]
 _ALIGNMENT = 64
 
 
 def gather(values: Tensor, index: keras.Variable, axis: int = 0) -> Tensor:
     """`keras.ops.take` without its pass over the indices for negative ones, on every call."""
     return tf.gather(values, keras.ops.convert_to_tensor(index), axis=axis)
+
+
+def pick(values: Tensor, index: Tensor, batch_dims: int = 1) -> Tensor:
+    """Each frame's own entries, from the axis that follows the `batch_dims` leading ones."""
+    return tf.gather(values, index, axis=batch_dims, batch_dims=batch_dims)
+
+
+def foreign(function: ArrayFunction, values: Tensor, frame_shape: tuple[int, ...]) -> Tensor:
+    """Calls array code from inside a graph, which then cannot be exported."""
+    result = tf.numpy_function(function, [values], tf.float32)
+    return tf.ensure_shape(result, (None, *frame_shape))
 
 
 def aligned_zeros(rows: int, columns: int) -> np.ndarray:
@@ -32,4 +44,4 @@ def compiled(function: Callable[[Tensor], Tensor], frame_shape: tuple[int, ...])
     """Runs tensor code on arrays as one graph, traced once for every batch size."""
     signature = [tf.TensorSpec((None, *frame_shape), tf.float32)]
     graph = tf.function(lambda batch: function(batch), input_signature=signature, autograph=False)
-    return lambda batch: np.asarray(graph(np.asarray(batch, np.float32)))
+    return lambda batch: keras.tree.map_structure(np.asarray, graph(np.asarray(batch, np.float32)))

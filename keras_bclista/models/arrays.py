@@ -1,13 +1,11 @@
 """The operator and the solvers for NumPy callers."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from keras_bclista.imaging import peaks
 from keras_bclista.layers.compiled import compiled
-from keras_bclista.layers.engines import Engine, Transposes, make_engine
+from keras_bclista.layers.engines import Engine
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics import rays
 
@@ -39,30 +37,9 @@ class EchoOperator:
         """The `image` of the capture that `maps` would cause."""
         return self.image(self.normal(maps))
 
-    def noise_floors(self, backprojections: np.ndarray, maps: np.ndarray) -> np.ndarray:
-        return peaks.noise_floor(self.image(backprojections), maps, self.fitted)
 
-    def indications(self, backprojections: np.ndarray, maps: np.ndarray) -> list[list[peaks.Peak]]:
-        """Each frame's reflectors, where there is no wall to consider."""
-        floors = self.noise_floors(backprojections, maps)
-        frames = zip(self.strength(maps), self.image(backprojections), floors, strict=True)
-        return [
-            peaks.sparse_peaks(strength, image, self.setup, floor)
-            for strength, image, floor in frames
-        ]
-
-
-def exact_operator(solver: Any) -> EchoOperator:
-    """The physics of a solver's setup: its own engine, unless that has learned or is exported."""
-    if isinstance(solver, Solver) and solver.takes_backprojection:
-        return EchoOperator(solver.operator)
-    return EchoOperator(make_engine(solver.setup, "factored", Transposes()))
-
-
-def on_arrays(solver: Any) -> Solve:
+def on_arrays(solver: Solver) -> Solve:
     """Compile a solver, so that it reuses back-projections if it can."""
-    if not isinstance(solver, Solver):
-        return lambda fmc, _: solver(fmc)
     setup = solver.setup
     if solver.takes_backprojection:
         from_image = compiled(lambda image: solver({"backprojection": image}), setup.map_shape)

@@ -75,7 +75,7 @@ class _Sample:
             found = [
                 frame
                 for part in self._parts()
-                for frame in operator.indications(self.backprojections[part], maps[part])
+                for frame in _peaks(operator, self.backprojections[part], maps[part])
             ]
         for method in methods:
             method.add(self.scenes, found, self.truth, maps)
@@ -83,6 +83,18 @@ class _Sample:
     def _parts(self) -> list[slice]:
         size = int(np.clip(_BATCH_UNKNOWNS // self.truth[0].size, 1, _TUNING_SCENES))
         return [slice(start, start + size) for start in range(0, len(self.scenes), size)]
+
+
+def _peaks(
+    operator: EchoOperator, backprojections: np.ndarray, maps: np.ndarray
+) -> list[list[Peak]]:
+    """Each frame's reflectors. Simulated noise is the same all over, so one floor serves."""
+    images = operator.image(backprojections)
+    floors = peaks.noise_floor(images, maps, operator.fitted)
+    return [
+        peaks.sparse_peaks(strength, image, operator.setup, floor)
+        for strength, image, floor in zip(operator.strength(maps), images, floors, strict=True)
+    ]
 
 
 def evaluate(

@@ -57,7 +57,7 @@ def binds_to_any_setup(name: PathLike) -> bool:
     return is_preset and bool(read_record(name).get("trained_range"))
 
 
-def range_warning(preset: PathLike, setup: Setup | None) -> str | None:
+def range_warning(preset: PathLike, setup: Setup | None, slack: float = 1.001) -> str | None:
     """How `setup` differs from what a preset for any setup was trained on, if it does."""
     if setup is None or not binds_to_any_setup(preset):
         return None
@@ -65,7 +65,7 @@ def range_warning(preset: PathLike, setup: Setup | None) -> str | None:
     outside = [
         f"{name} = {values[name]:.3g} (trained on {low:g} to {high:g})"
         for name, (low, high) in record["trained_range"].items()
-        if not low * 0.999 <= values[name] <= high * 1.001
+        if not low / slack <= values[name] <= high * slack
     ]
     if setup.quadrature != record["setup"].quadrature:
         outside.append(f"quadrature = {setup.quadrature}")

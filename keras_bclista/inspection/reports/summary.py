@@ -1,108 +1,145 @@
 """The content of `report.json`: what was used, what was found, and what to doubt."""
 
+import collections
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from keras_bclista import __version__
-from keras_bclista.inspection.findings.indications import TFM_ONLY, Indication
-from keras_bclista.inspection.imager import Findings, Frame
-from keras_bclista.inspection.survey.survey import Survey
+from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
+from keras_bclista.inspection.findings.findings import Findings
+from keras_bclista.inspection.findings.frame import Frame
+from keras_bclista.inspection.findings.rows import TFM_ONLY
+from keras_bclista.inspection.inspector.table import (
+    BELOW_WALL_DB,
+    BLIND_WAVELENGTHS,
+    LEAST_SIGNIFICANCE,
+    MOST_PEAKS,
+    HeldBack,
+)
+from keras_bclista.inspection.survey.survey import Choices, Survey
 from keras_bclista.io.capture import Capture
-from keras_bclista.physics.setup import Setup
 
 REPORT_FORMAT = 1
-_LITTLE_EXPLAINED = 0.05
 _MOST_FRAMES_NAMED = 10
 
+Record = dict[str, Any]
 
-def frame_record(frame: Frame, findings: Findings, setup: Setup) -> dict[str, Any]:
+
+def range_choices(survey: Survey, asked: float | None) -> Choices:
+    choices = {"dynamic_range_db": (asked or DYNAMIC_RANGE_DB, "flag" if asked else "default")}
+    if survey.search.wall and not asked:
+        choices["below_wall_db"] = (BELOW_WALL_DB, "default")
+    return choices
+
+
+def frame_record(
+    index: int,
+    probe: np.ndarray,
+    frame: Frame,
+    findings: Findings,
+    outputs: Mapping[str, np.ndarray],
+    num_clipped_traces: int,
+) -> Record:
+    seen = findings.wall_mm[np.isfinite(findings.wall_mm)]
     wall = frame.wall and {
         "depth_mm": round(1e3 * frame.wall.depth, 3),
         "tilt_degrees": round(float(np.degrees(np.arctan(frame.wall.slope))), 2),
-        "blind_zone_mm": round(1e3 * frame.wall.blind_zone(setup), 2),
+        "blind_zone_mm": round(1e3 * BLIND_WAVELENGTHS * frame.setup.wavelength, 2),
+        "amplitude": frame.wall_amplitude,
+        "min_thickness_mm": round(float(seen.min()), 3) if len(seen) else None,
     }
-    placed = np.isfinite(frame.position).all()
+    held_back = collections.Counter(echo.held_back for echo in frame.held_back)
+    leading = [finding.indications[0] for finding in findings.flaws if finding.indications]
+    peaks = frame.echoes + frame.held_back
     return {
-        "frame": frame.index,
-        "probe_position_mm": (1e3 * frame.position).tolist() if placed else None,
+        "frame": index,
+        "probe_position_mm": (1e3 * probe).tolist() if np.isfinite(probe).all() else None,
         "wall": wall,
-        "explained": round(findings.explained, 4),
-        "num_indications": len(findings.indications),
-        "num_behind_wall": findings.num_behind_wall,
-        "num_below_range": findings.num_below_range,
-        "num_clipped_traces": frame.num_clipped_traces,
-        "num_lost_pairs": frame.num_lost_pairs,
+        "explained": round(float(outputs["explained"]), 4),
+        "num_flaws": len(findings.flaws),
+        "num_indications": len(frame.echoes),
+        **{f"num_{reason.name.lower()}": held_back[reason] for reason in list(HeldBack)[1:]},
+        "num_tfm_only": sum(row.found_by == TFM_ONLY for row in leading),
+        "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
+        "is_full": sum(echo.significance > LEAST_SIGNIFICANCE for echo in peaks) > 0.8 * MOST_PEAKS,
+        "num_clipped_traces": num_clipped_traces,
+        "num_lost_pairs": int(outputs["num_lost_pairs"]),
     }
 
 
-def summarise(
-    capture: Capture, survey: Survey, records: list[dict[str, Any]], found: list[Indication]
-) -> dict[str, Any]:
+def _is_cut_off(x_mm: float, z_mm: float, frame: Frame) -> bool:
+    x, z = 1e3 * frame.setup.grid.x, 1e3 * frame.setup.grid.z
+    to_edge = min(x_mm - x[0], x[-1] - x_mm, z_mm - z[0], z[-1] - z_mm)
+    return bool(to_edge < 1e3 * frame.setup.wavelength / 8)
+
+
+def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record:
     imaged = [record for record in records if "error" not in record]
-    depths = [record["wall"]["depth_mm"] for record in imaged if record["wall"]]
+    walls = [record["wall"] for record in imaged if record["wall"]]
+    depth = float(np.median([wall["depth_mm"] for wall in walls])) if walls else None
+    height = 1e3 * survey.setup.medium.water_path
+    least = [wall["min_thickness_mm"] for wall in walls if wall["min_thickness_mm"]]
+    verdicts = [survey.verdict] if survey.verdict else []
     return {
         "format_version": REPORT_FORMAT,
         "version": __version__,
         "source": capture.source,
         "capture_format": capture.format,
         "num_frames": capture.num_frames,
-        "wall_depth_mm": float(np.median(depths)) if depths else None,
+        "verdict": survey.verdict,
+        "wall_depth_mm": depth,
+        "thickness_mm": depth and round(depth - height, 3),
+        "min_thickness_mm": min(least, default=None),
+        "surface": {"height_mm": height, "tilt_deg": 0.0},
+        "best_focus_velocity": survey.best_velocity and round(survey.best_velocity, 1),
         "explained": float(np.mean([record["explained"] for record in imaged])),
-        "warnings": survey.notes.warnings + _frame_warnings(survey, records, found),
-        "settings": survey.notes.settings,
+        "warnings": [*verdicts, *survey.warnings, *_frame_warnings(survey, records)],
+        "settings": {
+            name: {"value": _plain(value), "source": source}
+            for name, (value, source) in survey.choices.items()
+        },
         "setup": survey.setup.model_dump(mode="json"),
         "frames": records,
     }
 
 
-def _frame_warnings(
-    survey: Survey, records: list[dict[str, Any]], found: list[Indication]
-) -> list[str]:
-    imaged = [record for record in records if "error" not in record]
-    usual = 1e3 * survey.wall.depth if survey.wall else np.inf
-    tolerance = 1e3 * survey.setup.wavelength
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str) else np.round(value, 6).tolist()
 
-    def wall_moved(record: dict[str, Any]) -> bool:
+
+def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
+    usual = 1e3 * survey.search.wall.depth if survey.search.wall else np.inf
+
+    def wall_moved(record: Record) -> bool:
         depth = record["wall"]["depth_mm"] if record["wall"] else np.inf
-        return bool(depth != usual and abs(depth - usual) > tolerance)
+        return bool(depth != usual and abs(depth - usual) > 1e3 * survey.setup.wavelength)
 
-    walls = {record["frame"]: record["wall"] for record in imaged}
-    cut_off = {row.frame for row in found if _is_cut_off(row, walls[row.frame], survey.setup)}
+    def having(test: str | Callable[[Record], bool]) -> list[int]:
+        imaged = (record for record in records if "error" not in record)
+        return [each["frame"] for each in imaged if (test(each) if callable(test) else each[test])]
+
     affected = {
         "NOT INSPECTED, because the data is unusable (see report.json)": [
             record["frame"] for record in records if "error" in record
         ],
-        "TFM shows peaks that the sparse image lacks; they are listed as tfm_only": sorted(
-            {indication.frame for indication in found if indication.found_by == TFM_ONLY}
+        "TFM shows flaws that the sparse image lacks; their indications are tfm_only": having(
+            "num_tfm_only"
         ),
-        "an indication touches the region's edge or the wall's echo, and may be larger than it "
-        "reads": sorted(cut_off),
-        "echoes in the region are clipped, so amplitudes read low and ghosts may appear": [
-            record["frame"] for record in imaged if record["num_clipped_traces"]
-        ],
-        f"the fit explains under {_LITTLE_EXPLAINED:.0%} of the echoes' energy: either the region "
-        "holds no clear reflector, or the speed, pitch or start time is wrong": [
-            record["frame"] for record in imaged if record["explained"] < _LITTLE_EXPLAINED
-        ],
+        "a flaw touches the region's edge, and may be larger than it reads": having("num_cut_off"),
+        "an echo from outside the region piles up on its edge, and is not listed; widen the "
+        "region to see its source": having("num_on_edge"),
+        f"a frame holds at most {MOST_PEAKS} peaks, so weak ones may be missing; image the region "
+        "in parts": having("is_full"),
+        "echoes in the region are clipped, so amplitudes read low and ghosts may appear": having(
+            "num_clipped_traces"
+        ),
         "the wall is lost or at another depth than in the first frame, which may be wall loss "
-        "or a large flat flaw": [record["frame"] for record in imaged if wall_moved(record)],
-        "some A-scans dropped out and were fitted as zeros": [
-            record["frame"] for record in imaged if record["num_lost_pairs"]
-        ],
+        "or a large flat flaw": having(wall_moved),
+        "some A-scans dropped out and were fitted as zeros": having("num_lost_pairs"),
     }
     return [_prefix(frames, len(records)) + text for text, frames in affected.items() if frames]
-
-
-def _is_cut_off(row: Indication, wall: dict[str, float] | None, setup: Setup) -> bool:
-    x, z = 1e3 * setup.grid.x, 1e3 * setup.grid.z
-    to_edge = min(row.x_mm - x[0], x[-1] - row.x_mm, row.z_mm - z[0], z[-1] - row.z_mm)
-    if to_edge < 1e3 * setup.wavelength / 8:
-        return True
-    if not wall:
-        return False
-    depth = wall["depth_mm"] + np.tan(np.radians(wall["tilt_degrees"])) * row.x_mm
-    return bool(depth - wall["blind_zone_mm"] - row.z_mm < 1e3 * setup.wavelength / 2)
 
 
 def _prefix(frames: list[int], num_frames: int) -> str:

@@ -1,7 +1,7 @@
-"""Finds the back wall, and takes mirror-like echoes out of the data before the fit.
+"""Which flat echo, if any, is the back wall.
 
-A wall is no sparse set of points: left in, it would become a row of indications, and as the
-strongest echo it would set the threshold for every flaw.
+Plies, laminations and ring-down are flat too. A wall differs in being opaque: whatever comes
+after it is a weaker copy of it, seen by the same elements.
 """
 
 import math
@@ -10,166 +10,182 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
-from keras_bclista.imaging.tfm import analytic_traces
+from keras_bclista.inspection.survey.echoes import Echoes
 from keras_bclista.physics import rays
+from keras_bclista.physics.record import Record
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import Wall, mirror_echo
 
-_MOST_TILT = np.radians(3)
-_WIDEST_PAIR_WAVELENGTHS = 4  # close pairs find the wall even if the speed is some % off
-_FLATTER_THAN_A_POINT = 1.15
-_CLEAR_OF_NOISE = 8
-_UPSAMPLING = 8
-_MOST_CANDIDATES = 4
-_MOST_PAIRS = 400
+_MOST_SLOPE = math.tan(math.radians(12))
+_MOST_SLOPE_STEPS = 24
 _LEAST_ELEMENTS = 6
+_MOST_CANDIDATES = 24
+_CLEAR_OF_NOISE, _RISE = 8, 2
+_LOUDEST_COPY = 1.2
+_FLATTER_THAN_A_POINT = 1.15
+_LEAST_COHERENCE = 0.2
+_PARTS = 6  # of the aperture
+_PRESENT_ABOVE = 0.25  # of the echo's strongest part
+_TAIL_WAVELENGTHS = 3
+_MOST_DELAY_WAVELENGTHS = 3
+_THINNEST_WAVELENGTHS = 3
+_MOST_THICKNESS_ERROR = 0.15
 
 
 @dataclass(frozen=True)
-class Wall:
-    """A plane at `depth` under the array's centre, deeper by `slope` per unit of x.
+class FlatEcho:
+    plane: Wall
+    strength: float
+    present: np.ndarray  # under each part of the aperture
 
-    Its echo lasts from `lead` seconds before its centre to `tail` seconds after.
+    def shows_beside(self, other: "FlatEcho") -> bool:
+        return bool(np.any(self.present & ~ndimage.binary_dilation(other.present)))
+
+
+class WallSearch(Record):
+    """`wall` is None if there is none, or in doubt; `doubted` is then the echo in question.
+
+    `open_side` is the x below or above which no wall was seen, where that is so at one end of
+    the aperture: (-1, x) or (1, x). Whatever lies deeper there is not hidden.
     """
 
-    depth: float
-    slope: float
-    lead: float
-    tail: float
-
-    def depth_at(self, x: float) -> float:
-        return self.depth + self.slope * x
-
-    def blind_zone(self, setup: Setup) -> float:
-        """How far above the wall an echo is lost with the wall's own."""
-        return self.lead * setup.medium.velocity / 2
+    wall: Wall | None = None
+    open_side: tuple[int, float] | None = None
+    doubted: Wall | None = None
 
 
-def _mirror_arrival(
-    setup: Setup, receivers: np.ndarray, transmitters: np.ndarray, depth: np.ndarray, slope: float
-) -> np.ndarray:
-    """When a plane's echo reaches each pair, counted from the first sample."""
-    x = setup.probe.element_x
-    half_spacings = np.arange(len(x)) * setup.probe.pitch / 2
-    flight = 2 * rays.one_way(setup, half_spacings, depth[..., None])[0]
-    tilt = slope * (x[receivers] + x[transmitters]) / setup.medium.velocity
-    return np.asarray(
-        flight[..., np.abs(receivers - transmitters)] + tilt + rays.time_offset(setup)
+def find_wall(close: Echoes, shallowest: float, thickness: float | None = None) -> WallSearch:
+    """A known `thickness` vouches for the flat echo that fits it."""
+    setup, surface = close.setup, close.setup.medium.water_path
+    heard = _flat_echoes(close, shallowest)
+    flat = _without_copies(heard, setup)
+    if not flat:
+        return WallSearch()
+    index = next(
+        index
+        for index, echo in enumerate(flat)
+        if not any(_disproves(late, echo, setup) for late in flat[index + 1 :])
     )
+    vouched = [
+        place
+        for place, echo in enumerate(flat)
+        if thickness and abs(thickness / (echo.plane.depth - surface) - 1) < _MOST_THICKNESS_ERROR
+    ]
+    index = max(vouched, key=lambda place: flat[place].strength, default=index)
+    echo = flat[index]
+    # So shallow, a stack of plies and a thin plate's multiples look alike.
+    thin = echo.plane.depth - surface < _THINNEST_WAVELENGTHS * setup.wavelength
+    if not vouched and (
+        thin or _is_one_of_many(echo, heard, setup) or not echo.present[[0, -1]].any()
+    ):
+        return WallSearch(doubted=echo.plane)
+    covered = np.any([above.present for above in flat[: index + 1]], axis=0)
+    for side, parts in [(-1, covered), (1, covered[::-1])]:
+        if (missing := int(parts.argmax())) > 1:
+            edge = side * setup.probe.aperture * (0.5 - (missing - 1) / _PARTS)
+            return WallSearch(wall=echo.plane, open_side=(side, edge))
+    return WallSearch(wall=echo.plane)
 
 
-class _ClosePairs:
-    """The analytic A-scans of nearby pairs, ordered along the array."""
-
-    def __init__(self, fmc: np.ndarray, setup: Setup) -> None:
-        pairs = np.argwhere(np.triu(setup.pair_mask))
-        spacing = np.diff(pairs)[:, 0] * setup.probe.pitch
-        widest = max(_WIDEST_PAIR_WAVELENGTHS * setup.wavelength, 2.5 * setup.probe.pitch)
-        pairs = pairs[spacing <= spacing.min() + widest]
-        along_array = np.argsort(pairs.sum(axis=1), kind="stable")
-        pairs = pairs[along_array[:: 1 + len(pairs) // _MOST_PAIRS]]
-        self.setup, (self.first, self.second) = setup, pairs.T
-        traces = analytic_traces(fmc[:, self.first, self.second].T, setup, _UPSAMPLING)
-        self._traces = np.pad(traces, [(0, 0), (1, 1)])
-
-    def _at(self, arrival: np.ndarray) -> np.ndarray:
-        index = np.rint(arrival * self.setup.sampling.rate * _UPSAMPLING).astype(int) + 1
-        rows, length = self._traces.shape
-        return np.asarray(self._traces[np.arange(rows), index.clip(0, length - 1)])
-
-    def from_planes(self, depths: np.ndarray, slope: float) -> np.ndarray:
-        """(depth, pair): each trace where a plane's echo would be."""
-        return self._at(_mirror_arrival(self.setup, self.first, self.second, depths, slope))
-
-    def best_point(self, depth: float) -> float:
-        """The strongest focus on any point whose echoes arrive with those of a plane at `depth`."""
-        setup, x, surface = self.setup, self.setup.probe.element_x, self.setup.medium.water_path
-        across = np.arange(-setup.probe.aperture, setup.probe.aperture, setup.wavelength / 4)
-        below = depth - surface
-        sag = (across**2 + np.var(x)) * below / depth * np.linspace(0, 1, 5)[:, None]
-        depths = surface + np.sqrt(np.maximum(below**2 - sag, (setup.wavelength / 4) ** 2))
-        flight = rays.one_way(setup, across[:, None] - x, depths[..., None])[0]
-        arrival = flight[..., self.first] + flight[..., self.second] + rays.time_offset(setup)
-        return float(np.abs(self._at(arrival).mean(axis=-1)).max())
+def _is_one_of_many(echo: FlatEcho, heard: list[FlatEcho], setup: Setup) -> bool:
+    """Whether echoes as loud and as wide follow between its multiples, as in a stack of plies."""
+    surface = setup.medium.water_path
+    orders = [
+        (other.plane.depth - surface) / (echo.plane.depth - surface)
+        for other in heard
+        if other.present.all() and other.strength > echo.strength / 2
+    ]
+    return sum(order > 1 and abs(order - round(order)) > 0.15 for order in orders) >= 2
 
 
-def find_wall(fmc: np.ndarray, setup: Setup, shallowest: float) -> Wall | None:
-    """The strongest reflector below `shallowest` that is flat across the whole aperture."""
-    step = setup.wavelength / 4
-    depths = np.arange(shallowest, deepest_recorded(setup), step)
+def _without_copies(echoes: list[FlatEcho], setup: Setup) -> list[FlatEcho]:
+    """Leave out each echo that is a louder one after one more trip to some flat reflector."""
+    surface, originals = setup.medium.water_path, list[FlatEcho]()
+
+    def repeats(late: FlatEcho, earlier: FlatEcho, mirror: FlatEcho) -> bool:
+        # An uncorrected pulse delay counts once in each echo, not once in each trip.
+        early = earlier.plane.depth + mirror.plane.depth - surface - late.plane.depth
+        most = min(_MOST_DELAY_WAVELENGTHS * setup.wavelength, (mirror.plane.depth - surface) / 8)
+        return (
+            -setup.wavelength / 2 < early < max(most, setup.wavelength / 2)
+            and late.strength < _LOUDEST_COPY * earlier.strength
+            and not late.shows_beside(earlier)
+        )
+
+    for index, echo in enumerate(echoes):
+        if not any(repeats(echo, one, other) for one in echoes[:index] for other in originals):
+            originals.append(echo)
+    return originals
+
+
+def _disproves(late: FlatEcho, wall: FlatEcho, setup: Setup) -> bool:
+    """Whether `late` could not be heard if `wall` were one."""
+    depth, later = (echo.plane.depth - setup.medium.water_path for echo in (wall, late))
+    reflectivity = late.strength / wall.strength * math.sqrt(later / depth)
+    if late.shows_beside(wall):
+        return reflectivity > 0.15
+    return reflectivity > (1 if later - depth < _TAIL_WAVELENGTHS * setup.wavelength else 0.4)
+
+
+def _flat_echoes(close: Echoes, shallowest: float) -> list[FlatEcho]:
+    """From the shallowest down."""
+    setup, step = close.setup, close.setup.wavelength / 4
+    depths = np.arange(shallowest, rays.deepest_recorded(setup), step)
     if len(depths) < 3 or setup.probe.num_elements < _LEAST_ELEMENTS:
-        return None
-    pairs = _ClosePairs(fmc, setup)
-    tilt_steps = min(math.ceil(_MOST_TILT * setup.probe.aperture / step), 20)
-    slopes = np.arange(-tilt_steps, tilt_steps + 1) * step / setup.probe.aperture
-    strength = np.abs([pairs.from_planes(depths, slope).mean(axis=1) for slope in slopes])
+        return []
+    x, count = setup.probe.element_x, math.ceil(_MOST_SLOPE * setup.probe.aperture / step)
+    slopes = np.linspace(-_MOST_SLOPE, _MOST_SLOPE, 2 * min(count, _MOST_SLOPE_STEPS) + 1)
+    level = mirror_echo(setup, close.first, close.second, depths)[0].astype(np.float32)
+    tilt = ((x[close.first] + x[close.second]) / setup.medium.velocity).astype(np.float32)
+    strength = np.abs([close.at(level + slope * tilt).mean(axis=1) for slope in slopes.tolist()])
     profile = strength.max(axis=0)
-    least = max(_CLEAR_OF_NOISE * float(np.median(strength)), 0.1 * profile.max())
-    summits = signal.find_peaks(profile, height=least, distance=8)[0]
-    for summit in summits[np.argsort(-profile[summits])][:_MOST_CANDIDATES]:
-        if wall := _wall_near(pairs, depths[summit], float(slopes[strength[:, summit].argmax()])):
-            return wall
-    return None
+    least = max(_CLEAR_OF_NOISE * float(np.median(strength)), 0.03 * profile.max())
+    summits = signal.find_peaks(profile, height=least)[0]
+    loudness = np.sqrt(np.mean(np.abs(close.at(level)) ** 2, axis=1))
+    found = []
+    for summit in np.sort(summits[np.argsort(-profile[summits])][:_MOST_CANDIDATES]):
+        # Ring-down only dies away; an echo rises out of something quieter.
+        if profile[summit] > _RISE * loudness[max(summit - 32, 0) : summit].min():
+            slope = slopes[strength[:, summit].argmax()]
+            rough = Wall(depth=float(depths[summit]) * math.hypot(1, slope), slope=slope)
+            found.append(_examined(close, rough, slopes[1] - slopes[0]))
+    return [echo for echo in found if echo]
 
 
-def _wall_near(pairs: _ClosePairs, rough_depth: float, slope: float) -> Wall | None:
-    """The wall at about this depth, unless the echo there comes from something smaller."""
-    setup = pairs.setup
-    depths = rough_depth + setup.wavelength * np.arange(-4, 8, 1 / 64)
-    depths = depths[depths > setup.medium.water_path]
-    echoes = pairs.from_planes(depths, slope)
+def _examined(close: Echoes, rough: Wall, slope_step: float) -> FlatEcho | None:
+    """The plane near `rough`, unless the echo there comes from something smaller."""
+    setup = close.setup
+
+    def along(depth: float | np.ndarray, slope: float) -> np.ndarray:
+        return close.at(mirror_echo(setup, close.first, close.second, depth, slope)[0])
+
+    slopes = rough.slope + slope_step * np.linspace(-1, 1, 17)
+    slope = max(slopes, key=lambda trial: abs(along(rough.depth, trial).mean()))
+    offsets = np.arange(-1, 1, 1 / 64)
+    depths = rough.depth + setup.wavelength * offsets
+    echoes = along(depths, slope)
     envelope = np.abs(echoes.mean(axis=1))
-    top = int(np.argmax(envelope * (np.abs(depths - rough_depth) < setup.wavelength / 2)))
-    thirds = [abs(part.mean()) for part in np.array_split(echoes[top], 3)]
-    if min(thirds) < 0.25 * max(thirds):
+    top = int(np.argmax(envelope * (np.abs(offsets) < 0.3)))
+    if envelope[top] < envelope[top - 1 : top + 2].max():
+        return None  # the flank of another echo
+    if envelope[top] ** 2 < _LEAST_COHERENCE * np.mean(np.abs(echoes[top]) ** 2):
         return None
-    if envelope[top] < _FLATTER_THAN_A_POINT * pairs.best_point(depths[top]):
+    if envelope[top] < _FLATTER_THAN_A_POINT * _best_point(close, depths[top]):
         return None
     # Clipping flattens the peak, so its middle is a better guide than its highest point.
-    plateaus, _ = ndimage.label(envelope > 0.85 * envelope[top])
-    depth = float(depths[plateaus == plateaus[top]].mean())
-    lag = 2 * (depths - depth) / setup.medium.velocity
-    return Wall(depth, slope, *_duration(lag, envelope / envelope[top], setup))
+    plateaus, _ = ndimage.label((envelope > 0.85 * envelope[top]) & (envelope <= envelope[top]))
+    plane = Wall(depth=depths[plateaus == plateaus[top]].mean(), slope=slope)
+    parts = np.abs([part.mean() for part in np.array_split(echoes[top], _PARTS)])
+    return FlatEcho(plane, float(envelope[top]), parts > _PRESENT_ABOVE * parts.max())
 
 
-def _duration(lag: np.ndarray, envelope: np.ndarray, setup: Setup) -> tuple[float, float]:
-    """How long an echo stays above -34 dB, within bounds that keep a nearby flaw out of it."""
-    nominal, quiet = setup.pulse.half_duration(0.02), envelope < 0.02
-    lead = np.min(-lag[quiet & (lag < 0)], initial=np.inf)
-    tail = np.min(lag[quiet & (lag > 0)], initial=lag[-1])
-    return float(np.clip(lead, nominal, 1.3 * nominal)), float(max(tail, 1.5 * nominal))
-
-
-def deepest_recorded(setup: Setup) -> float:
-    """The depth straight under an element whose echo is the recording's last sample."""
-    medium = setup.medium
-    in_couplant = 2 * medium.water_path / medium.couplant_velocity
-    flight = setup.sampling.end_time - setup.pulse.delay - in_couplant
-    return medium.water_path + flight * medium.velocity / 2
-
-
-def gate(setup: Setup, wall: Wall | None) -> np.ndarray:
-    """(time, receiver, transmitter): 0 over the echoes of the wall and the surface, else 1."""
-    medium, period = setup.medium, 1 / setup.pulse.frequency
-    receivers, transmitters = np.indices(setup.pair_mask.shape).reshape(2, -1)
-    echoes = []
-    if medium.water_path:
-        spacing = (receivers - transmitters) * setup.probe.pitch
-        half = setup.pulse.half_duration(0.003)
-        for bounces in (1, 2):
-            flight = np.hypot(spacing, 2 * bounces * medium.water_path) / medium.couplant_velocity
-            echoes.append((flight + rays.time_offset(setup), half, half))
-    if wall:
-        for bounces in (1, 2, 3):
-            depth = np.array(medium.water_path + bounces * (wall.depth - medium.water_path))
-            arrival = _mirror_arrival(setup, receivers, transmitters, depth, bounces * wall.slope)
-            echoes.append((arrival, wall.lead, wall.tail))
-
-    weights = np.ones((setup.sampling.num_samples, len(receivers)), np.float32)
-    times = (np.arange(len(weights)) / setup.sampling.rate).astype(np.float32)[:, None]
-    for arrival, lead, tail in echoes:
-        ends = [arrival.min() - lead - period, arrival.max() + tail + period]
-        span = slice(*np.searchsorted(times[:, 0], ends))
-        lag = times[span] - arrival.astype(np.float32)
-        # Half a period of ramp, because a hard edge would itself look like an echo.
-        weights[span] *= np.clip(np.maximum(-lead - lag, lag - tail) * (2 / period), 0, 1)
-    return weights.reshape(setup.fmc_shape)
+def _best_point(close: Echoes, depth: float) -> float:
+    """The strongest focus on any point whose echoes arrive with those of a plane at `depth`."""
+    setup, surface = close.setup, close.setup.medium.water_path
+    below, aperture = depth - surface, setup.probe.aperture
+    spot = setup.wavelength * max(below / aperture, 1)
+    across = np.arange(-1, 1, spot / 4 / (aperture + below / 4)) * (aperture + below / 4)
+    sag = (across**2 + np.var(setup.probe.element_x)) * below / depth
+    squares = below**2 - sag * np.linspace(0, 1, 5)[:, None]
+    depths = surface + np.sqrt(np.maximum(squares, (setup.wavelength / 4) ** 2))
+    return float(np.abs(close.at(close.from_points(across, depths)[0]).mean(axis=-1)).max())

@@ -1,4 +1,4 @@
-"""What the A-scans say about the instrument: offsets, dead elements, clipping, ring-down."""
+"""What the A-scans say about the instrument: offsets, dead elements, clipping, order."""
 
 import warnings
 
@@ -6,12 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from keras_bclista.imaging.tfm import analytic_traces
-from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
 _DEAD_BELOW = 0.25  # of the neighbours' level
 _WILD_ABOVE = 6.0
-_LEAST_DEAD_ZONE_WAVELENGTHS = 2.0
+_LEAST_ELEMENTS_TO_ORDER = 12
 
 
 def without_offsets(fmc: np.ndarray) -> np.ndarray:
@@ -53,35 +52,25 @@ def clipped_samples(raw: np.ndarray) -> np.ndarray:
     return clipped
 
 
-def within_reach(setup: Setup) -> np.ndarray:
-    """(time, receiver, transmitter): the samples between the grid's first and last echo."""
-    flight = rays.to_pixels(setup)[0]
-    border = np.concatenate([flight[:, 0], flight[:, -1, [0, -1]]], axis=1)
-    both_ways = border[:, None] + border + setup.pulse.delay
-    times, margin = setup.sampling.times[:, None, None], setup.pulse.half_duration(0.1)
-    reached = (times >= both_ways.min(axis=2)) & (times <= both_ways.max(axis=2) + margin)
-    return np.asarray(reached & setup.pair_mask)
+def without_faults(setup: Setup, fmc: np.ndarray) -> Setup:
+    """`setup` with the elements and pairs that this frame shows to be faulty or unrecorded."""
+    dead = tuple(sorted({*setup.probe.dead_elements, *faulty_elements(fmc)}))
+    setup = setup.replace(probe=setup.probe.replace(dead_elements=dead))
+    missing = np.argwhere(np.triu(setup.pair_mask & ~recorded_pairs(fmc))).tolist()
+    return setup.replace(missing_pairs=[*setup.missing_pairs, *missing])
 
 
-def dead_zone(fmc: np.ndarray, setup: Setup) -> float:
-    """The depth from which echoes are clear of the transmit pulse or the front surface's echo."""
-    medium, period = setup.medium, 1 / setup.pulse.frequency
-    receivers, transmitters = np.nonzero(setup.pair_mask)
-    spacing = np.abs(receivers - transmitters) * setup.probe.pitch
-    close = spacing <= spacing.min() + max(2 * setup.wavelength, 2 * setup.probe.pitch)
-    envelopes = np.abs(analytic_traces(fmc[:, receivers[close], transmitters[close]].T, setup))
-    profile = ndimage.maximum_filter1d(
-        np.median(envelopes, axis=0), round(period * setup.sampling.rate)
-    )
-    since_entry = (
-        setup.sampling.times - setup.pulse.delay - 2 * medium.water_path / medium.couplant_velocity
-    )
-    early = profile * (np.abs(since_entry) < 3 * period)
-    # The ringing lasts until it is 12 dB down, or lost in what follows.
-    quiet = profile < max(4 * np.median(profile), 0.25 * early.max(), 0.02 * profile.max())
-    quiet[: early.argmax()] = False
-    ringing = since_entry[quiet.argmax() if early.any() else 0]
-    return float(
-        medium.water_path
-        + max(ringing * medium.velocity / 2, _LEAST_DEAD_ZONE_WAVELENGTHS * setup.wavelength)
-    )
+def seem_shuffled(fmc: np.ndarray, setup: Setup) -> bool:
+    """Whether most elements hear much the same as some other, which is not their neighbour."""
+    alive = np.flatnonzero(setup.pair_mask.sum(axis=1) > setup.probe.num_elements / 2)
+    if len(alive) < _LEAST_ELEMENTS_TO_ORDER:
+        return False
+    gathers = fmc[:, alive[:, None], alive[:: len(alive) // 6]].transpose(1, 2, 0)
+    envelopes = np.abs(analytic_traces(gathers, setup))
+    envelopes /= np.linalg.norm(envelopes, axis=-1, keepdims=True) + 1e-30  # gains differ
+    heard = (envelopes - envelopes.mean(axis=0)).reshape(len(alive), -1)
+    likeness = np.corrcoef(heard + 1e-12 * np.arange(heard.shape[1])) - 2 * np.eye(len(alive))
+    best = likeness.max(axis=1)
+    with_next = np.pad(likeness.diagonal(1), 1, mode="edge")
+    strangers = np.maximum(with_next[:-1], with_next[1:]) < best / 2
+    return bool(np.mean(strangers & (best > 0.4)) > 0.35)

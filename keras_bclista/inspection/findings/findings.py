@@ -1,0 +1,129 @@
+"""Each frame's flaws and indications as rows, and then those of the whole capture."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from keras_bclista.imaging.peaks import Peak, size_at_half_height
+from keras_bclista.inspection.findings.features import find_features
+from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
+from keras_bclista.inspection.findings.rows import DIRECT_VIEW, SPARSE, TFM_ONLY, Flaw, Indication
+
+
+@dataclass(frozen=True)
+class FlawFinding:
+    """A flaw and its evidence, before the capture's flaws are ranked and numbered."""
+
+    flaw: Flaw
+    amplitude: float
+    indications: list[Indication]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`wall_mm` is the wall's depth in the part at each x of the grid, or NaN."""
+
+    flaws: list[FlawFinding]
+    held_back: list[Indication]
+    wall_mm: np.ndarray
+
+
+def frame_findings(frame: Frame, index: int, probe: np.ndarray, brightness: np.ndarray) -> Findings:
+    features, surface = find_features(frame, brightness)
+
+    def rows(echoes: Iterable[Echo]) -> list[Indication]:
+        return [_indication(frame, echo, index, probe) for echo in echoes]
+
+    return Findings(
+        flaws=[
+            FlawFinding(
+                _flaw(frame, feature, index),
+                feature.amplitude,
+                rows(echo for echo in feature.echoes if not echo.held_back),
+            )
+            for feature in features
+        ],
+        held_back=rows(frame.held_back),
+        wall_mm=1e3 * (surface - frame.setup.medium.water_path),
+    )
+
+
+def ranked(
+    found: list[FlawFinding], held_back: list[Indication]
+) -> tuple[list[Flaw], list[Indication]]:
+    """Flaws numbered from 1 and indications, each strongest first; then the rows held back."""
+    found = sorted(found, key=lambda finding: -finding.amplitude)
+    flaws = [
+        replace(finding.flaw, flaw=number, amplitude_db=_db(finding.amplitude, found[0].amplitude))
+        for number, finding in enumerate(found, 1)
+    ]
+    listed = [
+        replace(row, flaw=number)
+        for number, finding in enumerate(found, 1)
+        for row in finding.indications
+    ]
+    rows = sorted(listed + held_back, key=lambda row: (bool(row.held_back), -row.amplitude))
+    return flaws, [replace(row, amplitude_db=_db(row.amplitude, rows[0].amplitude)) for row in rows]
+
+
+def _db(amplitude: float, reference: float) -> float:
+    return 20 * math.log10(amplitude / reference)
+
+
+def _size_mm(frame: Frame, position: complex) -> tuple[float, float]:
+    width, height = size_at_half_height(
+        frame.tfm, frame.setup, Peak(position.real, position.imag, 0)
+    )
+    return 1e3 * width, 1e3 * height
+
+
+def _indication(frame: Frame, echo: Echo, index: int, probe: np.ndarray) -> Indication:
+    width, height = (math.nan, math.nan) if echo.held_back else _size_mm(frame, echo.position)
+    x, y, z = (1e3 * probe).tolist()
+    return Indication(
+        frame=index,
+        x_mm=1e3 * echo.position.real,
+        z_mm=1e3 * echo.position.imag,
+        amplitude_db=0.0,
+        amplitude=echo.amplitude,
+        width_mm=width,
+        height_mm=height,
+        found_by=TFM_ONLY if echo.tfm_only else SPARSE,
+        probe_x_mm=x,
+        probe_y_mm=y,
+        probe_z_mm=z,
+        significance=echo.significance,
+        held_back=echo.held_back.name.lower() if echo.held_back else "",
+    )
+
+
+def _flaw(frame: Frame, feature: Feature, index: int) -> Flaw:
+    position, span = complex(feature.position), 1e3 * complex(feature.end - feature.start)
+    length, height, angle = abs(span), abs(span.imag), feature.angle
+    if feature.kind == "point":
+        # Beside a brighter echo the image never falls to half, so the probe's own spot stands in.
+        spot = (
+            1e3 * frame.spot(position),
+            500 * frame.setup.wavelength / frame.setup.pulse.bandwidth,
+        )
+        measured = np.array(_size_mm(frame, position))
+        length, height = np.where(measured < 1.6 * np.array(spot), measured, spot).tolist()
+        angle = math.nan
+    elif feature.kind == "wall_loss" and frame.wall:
+        height = 1e3 * float(frame.wall.depth_at(position.real) - position.imag)
+    return Flaw(
+        flaw=0,
+        kind=feature.kind,
+        x_mm=1e3 * position.real,
+        z_mm=1e3 * position.imag,
+        depth_mm=1e3 * (position.imag - frame.setup.medium.water_path),
+        length_mm=length,
+        height_mm=height,
+        angle_deg=angle,
+        amplitude_db=0.0,
+        views=DIRECT_VIEW,
+        first_frame=index,
+        last_frame=index,
+    )

@@ -1,0 +1,140 @@
+"""The back wall column by column in the TFM image, and where metal is missing from it.
+
+A flaw near the wall and a loss of wall both echo early. Only under a loss is the wall gone
+over a width to match.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import find_objects, label
+
+from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
+from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import Wall, image_of_wall
+
+_IN_VIEW = 0.4  # of the wall's brightness under the array's centre
+# Of the brightness that a sound wall has there.
+_SOUND_ABOVE, _SURFACE_ABOVE, _FAINT_ABOVE = 0.45, 0.3, 0.15
+_FLAT_WAVELENGTHS, _NEAR_WAVELENGTHS = 0.22, 0.75
+_GAP_OVER_HEIGHT = (1.2, 2.5)  # for a loss of up to a third of the wall, and for a deeper one
+_LEAST_GAP_SPOTS = 1.25
+_LEAST_FACE_WAVELENGTHS = 5
+
+
+class Loss(NamedTuple):
+    feature: Feature
+    surface: np.ndarray
+
+
+def wall_profile(frame: Frame, brightness: np.ndarray) -> tuple[np.ndarray, list[Loss]]:
+    """The sound wall's z in each column, NaN where it is not seen; and the losses."""
+    grid, wall, wavelength = frame.setup.grid, frame.wall, frame.setup.wavelength
+    if not wall:
+        return np.full(grid.num_x, np.nan), []
+    plane, in_view = wall.depth_at(grid.x), brightness > _IN_VIEW
+    imaged = in_view & (plane < grid.z[-1] - grid.z_step)
+    expected = frame.wall_amplitude * brightness
+    z, size = _ridge(frame, plane, _NEAR_WAVELENGTHS * wavelength, _NEAR_WAVELENGTHS * wavelength)
+    sound = (size > _SOUND_ABOVE * expected) & (plane - z < _FLAT_WAVELENGTHS * wavelength)
+    gaps = imaged & ~sound
+    # In a flaw's shadow the echo is faint, and is believed only where it was expected.
+    faint = (size > _FAINT_ABOVE * expected) & (np.abs(plane - z) < wavelength / 10)
+    seen = imaged & (sound | faint)
+    for echo in frame.echoes:
+        if wall.depth_at(echo.position.real) - echo.position.imag < wavelength:
+            seen &= np.abs(grid.x - echo.position.real) > frame.spot(echo.position)
+    # Beyond the image only the plane is known, from the A-scans.
+    profile = np.where(seen, z, np.where(in_view & ~imaged, plane, np.nan))
+    losses = (_loss(frame, wall, gap, expected) for (gap,) in find_objects(label(gaps)[0]))
+    return profile, [loss for loss in losses if loss]
+
+
+def wall_brightness(setup: Setup, wall: Wall) -> np.ndarray:
+    """How a sound wall's image fades along x. It hardly changes over a scan."""
+    x, half = setup.grid.x, setup.probe.aperture / 2
+    places = np.linspace(min(x[0], -half), max(x[-1], half), 97)
+    response = image_of_wall(setup, wall, places)
+    return np.asarray(np.interp(x, places, response / response.max()))
+
+
+def _ridge(
+    frame: Frame, level: np.ndarray, above: float, below: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """In each column, the z and the size of the strongest echo that peaks near `level`."""
+    grid, tfm = frame.setup.grid, np.pad(frame.tfm, [(1, 1), (0, 0)], constant_values=np.inf)
+    offset = grid.z[:, None] - level
+    peaks = (tfm[1:-1] >= np.maximum(tfm[:-2], tfm[2:])) & (offset > -above) & (offset < below)
+    row, column = np.argmax(frame.tfm * peaks, axis=0), np.arange(grid.num_x)
+    rows = np.clip(row + np.array([[-1], [0], [1]]), 0, grid.num_z - 1)
+    before, top, after = np.log(frame.tfm[rows, column].astype(float) + 1e-300)
+    shift = (after - before) / (2 * np.maximum(2 * top - before - after, 1e-9))
+    return grid.z[row] + grid.z_step * shift.clip(-0.5, 0.5), (frame.tfm * peaks)[row, column]
+
+
+def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | None:
+    """The surface over a gap in the wall, unless the gap is only the shadow of a flaw."""
+    setup, grid = frame.setup, frame.setup.grid
+    x, plane = grid.x[gap], wall.depth_at(grid.x)
+    width, thickness = len(x) * grid.x_step, wall.depth - setup.medium.water_path
+    if width < _LEAST_GAP_SPOTS * frame.spot(complex(x.mean(), wall.depth)):
+        return None
+    tallest = max(min(width / _GAP_OVER_HEIGHT[0], thickness / 3), width / _GAP_OVER_HEIGHT[1])
+    # Beside a small pit's top, oblique rays still reach the sound wall.
+    beside = round(frame.spot(complex(x.mean(), wall.depth)) / 2 / grid.x_step)
+    start, gap = x[0] - grid.x_step / 2, slice(max(gap.start - beside, 0), gap.stop + beside)
+    x, flat = grid.x[gap], _FLAT_WAVELENGTHS * setup.wavelength
+    z, size = (values[gap] for values in _ridge(frame, plane, tallest, -flat))
+    surface = size > np.maximum(_SURFACE_ABOVE * expected[gap], size.max() / 4)
+    bright = surface & (size > 0.6 * size.max())
+    heights = np.where(bright, plane[gap] - z, 0)
+    if heights.max() < flat:
+        return None
+    # Over a flat top, noise would choose the shallowest point.
+    level = heights > heights.max() - setup.wavelength / 30
+    top = complex(x[level].mean(), z[heights.argmax()])
+    echoes = [
+        echo
+        for echo in frame.echoes
+        if x[0] <= echo.position.real <= x[-1] and echo.position.imag > top.imag - setup.wavelength
+    ]
+    left = complex(start, top.imag)
+    profile = np.full(grid.num_x, np.nan)
+    profile[gap] = np.where(surface, np.maximum(z, plane[gap] - heights.max()), np.nan)
+    return Loss(Feature("wall_loss", left, left + width, float(size.max()), echoes, top), profile)
+
+
+def is_wall(frame: Frame, face: Feature, profile: np.ndarray) -> bool:
+    """Whether a long face that runs out of the array's sight, with no wall beyond, is the wall."""
+    setup, seen = frame.setup, frame.setup.grid.x[np.isfinite(profile)]
+    if face.length < _LEAST_FACE_WAVELENGTHS * setup.wavelength or not len(seen):
+        return False
+    outer = max(face.start.real, face.end.real, key=abs)
+    beside = face.middle.real < seen[0] if outer < 0 else face.middle.real > seen[-1]
+    half = setup.probe.aperture / 2
+    wall_ends_early = (seen[0] if outer < 0 else -seen[-1]) > -half / 2
+    return bool(abs(outer) > half and beside and wall_ends_early)
+
+
+def with_face(frame: Frame, face: Feature, profile: np.ndarray) -> tuple[Feature, np.ndarray]:
+    """A face of the wall as a loss, which owns all that lies on or behind it, and the profile."""
+    x, margin = frame.setup.grid.x, 2 * frame.setup.wavelength
+    slope = np.tan(np.radians(face.angle))
+
+    def level(at: np.ndarray | float) -> np.ndarray:
+        return np.asarray(face.middle.imag + slope * (at - face.middle.real))
+
+    def depth_behind(echo: Echo) -> float:
+        return float(echo.position.imag - level(echo.position.real)) / np.hypot(1, slope)
+
+    free = x[~np.isfinite(profile) & (np.sign(x) == np.sign(face.middle.real))]
+    beside = [echo for echo in frame.echoes if free[0] <= echo.position.real <= free[-1]]
+    owned = {*face.echoes, *(echo for echo in beside if depth_behind(echo) > -margin)}
+    ends = [face.start, face.end] + [e.position for e in owned if abs(depth_behind(e)) < margin]
+    left, right = min(np.real(ends)), max(np.real(ends))
+    start, end = (complex(at, level(at)) for at in (left, right))
+    top = min(start, end, key=np.imag)
+    echoes = [echo for echo in frame.echoes if echo in owned]
+    loss = replace(face, kind="wall_loss", start=start, end=end, echoes=echoes, top=top)
+    return loss, np.where(np.isnan(profile) & (x >= left) & (x <= right), level(x), profile)

@@ -1,0 +1,60 @@
+"""The rows of a result. Like the files that they fill, they are in mm."""
+
+import math
+from dataclasses import dataclass
+
+from keras_bclista.inspection.findings.frame import Kind
+
+SPARSE, TFM_ONLY = "sparse", "tfm_only"
+DIRECT_VIEW = "L-L"
+
+
+@dataclass(frozen=True)
+class Indication:
+    """One echo. Its fields are the columns of `indications.csv`.
+
+    `amplitude` is its size in the capture's units, and `amplitude_db` is relative to the
+    capture's strongest. `width_mm` and `height_mm` are -6 dB sizes on the TFM envelope.
+    `found_by` is "tfm_only" for a clear TFM peak that the sparse image lacks. `significance` is
+    its size over that of the clutter where it lies. `held_back` says why a peak is in no flaw.
+    """
+
+    frame: int
+    x_mm: float
+    z_mm: float
+    amplitude_db: float
+    amplitude: float
+    width_mm: float
+    height_mm: float
+    found_by: str
+    probe_x_mm: float = math.nan
+    probe_y_mm: float = math.nan
+    probe_z_mm: float = math.nan
+    flaw: int | None = None
+    view: str = DIRECT_VIEW
+    significance: float = math.nan
+    held_back: str = ""
+
+
+@dataclass(frozen=True)
+class Flaw:
+    """What an inspector reports. Its fields are the columns of `flaws.csv`.
+
+    The position is a planar flaw's middle, or a loss's shallowest point. `height_mm` is the
+    through-wall extent. A point is smaller than its image, whose -6 dB size it is given.
+    `angle_deg` is from the surface, positive where the flaw is deeper towards +x.
+    """
+
+    flaw: int
+    kind: Kind
+    x_mm: float
+    z_mm: float
+    depth_mm: float
+    length_mm: float
+    height_mm: float
+    angle_deg: float
+    amplitude_db: float
+    views: str
+    first_frame: int
+    last_frame: int
+    scan_length_mm: float = math.nan

@@ -1,0 +1,82 @@
+"""A steep crack sends no mirror echo back, only weak ones from its tips."""
+
+import numpy as np
+
+from keras_bclista.inspection.findings.focusing import Patch
+from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
+from keras_bclista.inspection.inspector.table import HeldBack
+
+_LOUDEST_TIP = 0.3  # of the wall's echo; diffraction is weak whatever the crack's size
+_LOUDEST_NOTCH_TIP = 0.18
+_MOST_UNEQUAL = 3.2
+_TALLEST_WAVELENGTHS = 8
+_CLEAR_TIP = 6.0  # clutter has any phase, so one tip must be beyond doubt
+# Without a wall nothing shows that the echoes are weak, so only an upright pair counts.
+_LEAST_ANGLE, _LEAST_ANGLE_WITHOUT_WALL = np.radians(50), np.radians(80)
+_LEAST_PHASE_STEP = np.radians(110)
+_LEAST_SIGNIFICANCE = 2.5  # enough where the other tip has said where to look
+_CORNER_OVER_TIP, _CORNER_OVER_WALL = 1.0, 1.6
+
+
+def crack_between_tips(frame: Frame, seed: Echo, others: list[Echo]) -> Feature | None:
+    """The upper and the lower tip of one crack echo in opposite phase; two holes do not."""
+    wavelength = frame.setup.wavelength
+    faint = [
+        echo
+        for echo in frame.held_back
+        if echo.held_back == HeldBack.IN_CLUTTER
+        and echo.significance > _LEAST_SIGNIFICANCE
+        and abs((echo.position - seed.position).real) < wavelength / 3
+    ]
+    partners = [
+        echo
+        for echo in others + faint
+        if wavelength
+        < abs(span := echo.position - seed.position)
+        < _TALLEST_WAVELENGTHS * wavelength
+        and abs(np.sin(np.angle(span)))
+        > np.sin(_LEAST_ANGLE if frame.wall else _LEAST_ANGLE_WITHOUT_WALL)
+        and echo.amplitude * _MOST_UNEQUAL > seed.amplitude
+    ]
+    if not partners or seed.significance < _CLEAR_TIP:
+        return None
+    tip, value = _summit(frame, seed)
+    if frame.wall and abs(value) > _LOUDEST_TIP * frame.wall_amplitude:
+        return None
+    for echo in sorted(partners, key=lambda echo: abs(echo.position - seed.position)):
+        other_tip, other_value = _summit(frame, echo)
+        if abs(np.angle(other_value * np.conj(value))) > _LEAST_PHASE_STEP:
+            return Feature("planar", tip, other_tip, seed.amplitude, [seed, echo])
+    return None
+
+
+def notch_under(frame: Frame, seed: Echo) -> Feature | None:
+    """A crack from the back wall also makes a corner with it, which is louder than its tip."""
+    wall, setup, wavelength = frame.wall, frame.setup, frame.setup.wavelength
+    if not wall or seed.amplitude > _LOUDEST_NOTCH_TIP * frame.wall_amplitude:
+        return None
+    x, grid = seed.position.real, setup.grid
+    height = float(wall.depth_at(x)) - seed.position.imag
+    tallest = min(_TALLEST_WAVELENGTHS * wavelength, (wall.depth - setup.medium.water_path) / 2)
+    if not wavelength / 2 < height < tallest:
+        return None
+    in_wall = np.abs(grid.z[:, None] - wall.depth_at(grid.x)) < 0.6 * wavelength
+    along_wall = np.max(np.abs(frame.image) * in_wall, axis=0)
+    corner = along_wall[np.abs(grid.x - x) <= max(frame.spot(seed.position) / 2, grid.x_step)]
+    usual = along_wall[np.abs(grid.x) <= max(setup.probe.aperture / 2, abs(x) + grid.x_step)]
+    value = _summit(frame, seed)[1]
+    if corner.max() < max(_CORNER_OVER_TIP * abs(value), _CORNER_OVER_WALL * np.median(usual)):
+        return None
+    return Feature("planar", seed.position, seed.position + 1j * height, seed.amplitude, [seed])
+
+
+def _summit(frame: Frame, echo: Echo) -> tuple[complex, complex]:
+    """Where the image peaks, which its phase depends on, and its value there."""
+    patch = Patch(frame.image, frame.setup, np.array([echo.position]))
+    best = echo.position
+    for reach in (0.25, 0.05):
+        steps = np.linspace(-reach, reach, 9) * frame.setup.wavelength
+        trials = (best + steps + 1j * steps[:, None]).ravel()
+        values = patch.at(trials)
+        best = trials[np.abs(values).argmax()]
+    return best, values[np.abs(values).argmax()]

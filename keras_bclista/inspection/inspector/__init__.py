@@ -1,0 +1,1 @@
+"""Step 2, for each frame, in one Keras model: offsets, wall, solver, evidence and peaks."""

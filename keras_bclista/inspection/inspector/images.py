@@ -1,0 +1,44 @@
+"""Small operations on (batch, z, x) images, in ops that export."""
+
+import numpy as np
+from keras import ops
+
+from keras_bclista.layers.base import Tensor
+
+
+def size(values: Tensor) -> Tensor:
+    """The magnitude of I/Q values on the last axis."""
+    return ops.sqrt(ops.sum(ops.square(values), axis=-1))
+
+
+def shifted(image: Tensor, down: int, right: int) -> Tensor:
+    """Each pixel's neighbour, or 0 beyond the edge."""
+    (_, num_z, num_x), rows, columns = image.shape, abs(down), abs(right)
+    padded = ops.pad(image, [(0, 0), (rows, rows), (columns, columns)])
+    return padded[:, rows + down : rows + down + num_z, columns + right : columns + right + num_x]
+
+
+def nearby_max(image: Tensor, rows: int, columns: int) -> Tensor:
+    values = image[..., None]
+    for window in [(2 * rows + 1, 1), (1, 2 * columns + 1)]:
+        values = ops.max_pool(values, window, 1, "same", data_format="channels_last")
+    return values[..., 0]
+
+
+def summits(image: Tensor) -> Tensor:
+    """Where a positive image has a local maximum. Of equal neighbours the first counts."""
+    above = shifted(nearby_max(image, 0, 1), -1, 0)
+    earlier = ops.maximum(above, shifted(image, 0, -1))
+    return (image >= nearby_max(image, 1, 1)) & (image > earlier)
+
+
+def averaging(length: int, reach: float, gaussian: bool = False) -> np.ndarray:
+    """The matrix that averages a line over `reach` pixels each way, or with that deviation."""
+    distance = np.abs(np.arange(length) - np.arange(length)[:, None])
+    if gaussian:
+        return np.asarray(np.exp(-((distance / reach) ** 2) / 2) * (distance <= 4 * reach + 0.5))
+    return np.asarray((distance <= reach) / np.sum(distance <= reach, axis=1, keepdims=True))
+
+
+def filtered(image: Tensor, along_z: Tensor, along_x: Tensor) -> Tensor:
+    return ops.matmul(ops.matmul(along_z, image), ops.transpose(along_x))

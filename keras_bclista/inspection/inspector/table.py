@@ -1,0 +1,21 @@
+"""The table of peaks that the `Inspector` returns. It needs no TensorFlow to read."""
+
+import enum
+
+COLUMNS = ("x_mm", "z_mm", "amplitude", "significance", "tfm_only", "held_back")
+
+# Noise has a Rayleigh envelope, which passes this many times its rms in one spot of 30 million.
+LEAST_SIGNIFICANCE = 4.15
+BELOW_WALL_DB = 40.0
+BLIND_WAVELENGTHS = 0.3  # above the wall
+MOST_PEAKS = 384
+
+
+class HeldBack(enum.IntEnum):
+    """Why a peak is not an indication."""
+
+    NO = 0
+    BELOW_RANGE = 1
+    ON_EDGE = 2
+    IN_CLUTTER = 3
+    BEHIND_WALL = 4

@@ -1,0 +1,58 @@
+"""Rows as CSV files, and as lines of text."""
+
+import csv
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_bclista.inspection.findings.rows import Flaw
+
+
+def write_rows(path: Path, kind: type, rows: Iterable[Any]) -> None:
+    _write(path, [column.name for column in fields(kind)], map(astuple, rows))
+
+
+def write_wall(path: Path, x_mm: np.ndarray, depths_mm: np.ndarray) -> None:
+    rows = (
+        (frame, x, depth)
+        for frame, depths in enumerate(depths_mm)
+        for x, depth in zip(x_mm.tolist(), depths.tolist(), strict=True)
+        if math.isfinite(depth)
+    )
+    _write(path, ["frame", "x_mm", "depth_mm"], rows)
+
+
+def _write(path: Path, names: list[str], rows: Iterable[Sequence[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(names)
+        writer.writerows(map(_cell, names, row) for row in rows)
+
+
+def _cell(column: str, value: Any) -> Any:
+    if not isinstance(value, float):
+        return value
+    if math.isnan(value):
+        return ""
+    return f"{value:.6g}" if column == "amplitude" else f"{value:z.3f}"
+
+
+def flaw_lines(flaws: Sequence[Flaw], most: int, with_frames: bool = False) -> list[str]:
+    if not flaws:
+        return ["No flaw."]
+    lines = [
+        "flaw  kind         x mm    z mm  length  height  angle     dB" + "  frame" * with_frames
+    ]
+    for row in flaws[:most]:
+        under = "<" if row.kind == "point" else ""
+        length, height = (f"{under}{size:.1f}" for size in (row.length_mm, row.height_mm))
+        angle = "" if math.isnan(row.angle_deg) else f"{row.angle_deg:z.0f}"
+        lines.append(
+            f"{row.flaw:4}  {row.kind:9} {row.x_mm:z7.2f} {row.z_mm:7.2f} {length:>7} {height:>7} "
+            f"{angle:>6} {row.amplitude_db:z6.1f}" + f"{row.first_frame:7}" * with_frames
+        )
+    return lines + [f"and {len(flaws) - most} weaker ones in flaws.csv"] * (len(flaws) > most)

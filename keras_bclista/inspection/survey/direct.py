@@ -1,0 +1,125 @@
+"""Waves that never saw a flaw: ring-down, surface waves, and the front surface's echoes.
+
+They are the same all along the array, so the median over pairs of one spacing measures them.
+Subtracting them smears flaws along the array. Instead their samples are damped, until they are
+no louder than the echoes from inside the part.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from keras_bclista.imaging.tfm import analytic_traces
+from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup
+
+_RAYLEIGH_SPEEDS = np.linspace(0.38, 0.6, 45)  # over the longitudinal speed, in any solid
+_MOST_PAIRS_OF_A_SPACING = 12
+_OF_THE_LOUDEST_ECHO, _OVER_THE_NOISE = 0.25, 3.0
+_PEAKS_WITHIN_PERIODS = 4
+_LEAST_SHARE = 0.2
+_LEAST_DEAD_ZONE_WAVELENGTHS = 0.75
+
+
+def damping(fmc: np.ndarray, setup: Setup) -> np.ndarray:
+    """(spacing, time): a weight for each sample, which is 1 away from the direct waves."""
+    typical = _typical_envelopes(fmc, setup)
+    spacing, medium = np.arange(len(typical)) * setup.probe.pitch, setup.medium
+    if medium.water_path:
+        paths = (np.hypot(spacing, 2 * bounces * medium.water_path) for bounces in (1, 2))
+        waves = [_wave(typical, setup, path / medium.couplant_velocity) for path in paths]
+    else:
+        close = spacing <= max(2 * setup.wavelength, 2 * setup.probe.pitch)
+        periods = (setup.sampling.times - setup.pulse.delay) * setup.pulse.frequency
+        waves = [
+            _wave(typical, setup, 0 * spacing, close),
+            _dying_away(np.nan_to_num(typical), periods),  # an element rings most in itself
+            _surface_wave(typical, setup),
+        ]
+    typical = np.nan_to_num(typical)
+    direct = np.minimum(typical, 2 * np.max(waves, axis=0))
+    recorded = typical.any(axis=1)
+    loudest = np.median(np.max(typical * (direct < typical / 6), axis=1)[recorded])
+    level = max(_OF_THE_LOUDEST_ECHO * loudest, _OVER_THE_NOISE * np.median(typical[recorded]))
+    return np.asarray((level + 1e-30) / np.maximum(direct, level + 1e-30), np.float32)
+
+
+def damped(fmc: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    elements = np.arange(len(weights))
+    return np.asarray(fmc * weights.T[:, np.abs(elements - elements[:, None])])
+
+
+def _typical_envelopes(fmc: np.ndarray, setup: Setup) -> np.ndarray:
+    """(spacing, time); NaN for a spacing that no pair has."""
+    mask, period = setup.pair_mask, setup.sampling.rate / setup.pulse.frequency
+    typical = np.full((len(mask), len(fmc)), np.nan)
+    for spacing, row in enumerate(typical):
+        first = np.flatnonzero(mask.diagonal(spacing))
+        first = first[:: 1 + len(first) // _MOST_PAIRS_OF_A_SPACING]
+        if len(first):
+            envelopes = np.abs(analytic_traces(fmc[:, first, first + spacing].T, setup))
+            # Smooth weights leave the spectrum of what they damp in place.
+            widened = ndimage.maximum_filter1d(np.median(envelopes, axis=0), round(period))
+            row[:] = ndimage.gaussian_filter1d(widened, period / 4)
+    return typical
+
+
+def _along(typical: np.ndarray, times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each lag, the median over spacings of `typical` at the (spacing, lag) times `wanted`."""
+    rows = [
+        np.interp(at, times, row, np.nan, np.nan) for at, row in zip(wanted, typical, strict=True)
+    ]
+    return np.asarray(np.ma.median(np.ma.masked_invalid(rows), axis=0).filled(0))
+
+
+def _wave(
+    typical: np.ndarray, setup: Setup, flight: np.ndarray, among: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """(spacing, time): the envelope of a wave with this time of flight at each spacing."""
+    times, period = setup.sampling.times - setup.pulse.delay, 1 / setup.pulse.frequency
+    lags = np.arange(-6 * period, max(times[-1], 6 * period), 1 / setup.sampling.rate)
+    envelope = _along(typical[among], times, flight[among, None] + lags)
+    return np.interp(times - flight[:, None], lags, _dying_away(envelope, lags / period))
+
+
+def _dying_away(envelope: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The part of an envelope that falls from its peak near 0 `periods`, along the last axis.
+
+    A later echo, such as a thin plate's, is no part of it.
+    """
+    near = envelope * (np.abs(periods) < _PEAKS_WITHIN_PERIODS)
+    top, peak = near.argmax(axis=-1, keepdims=True), near.max(axis=-1, keepdims=True)
+    after = np.arange(len(periods)) >= top
+    falling = np.minimum.accumulate(np.where(after, envelope, peak), axis=-1)
+    return np.minimum(falling, envelope)
+
+
+def _surface_wave(typical: np.ndarray, setup: Setup) -> np.ndarray:
+    spacing = np.arange(len(typical)) * setup.probe.pitch
+    apart = spacing > 2 * setup.wavelength
+    if apart.sum() < 4:
+        return np.zeros_like(typical)
+    flights = spacing[:, None] / (_RAYLEIGH_SPEEDS * setup.medium.velocity)
+    sizes = _along(typical[apart], setup.sampling.times - setup.pulse.delay, flights[apart])
+    return _wave(typical, setup, flights[:, sizes.argmax()], apart)
+
+
+def passed_share(setup: Setup, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """How much of the echo of a point at each `z` under the array's centre is left to image."""
+    first, second = np.nonzero(np.triu(setup.pair_mask))
+    flight, gain = rays.one_way(setup, setup.probe.element_x, z[:, None])
+    arrival = flight[:, first] + flight[:, second] + rays.time_offset(setup)
+    sample = np.clip(np.rint(arrival * setup.sampling.rate).astype(int), -1, weights.shape[1])
+    passed = np.pad(weights, [(0, 0), (0, 1)])[second - first, sample]
+    power = (gain[:, first] * gain[:, second]) ** 2 + 1e-300
+    return np.asarray(np.sum(power * passed, axis=1) / power.sum(axis=1))
+
+
+def dead_zone(setup: Setup, weights: np.ndarray) -> float:
+    """The z above which the direct waves, or a late start, leave too little of an echo."""
+    top = setup.medium.water_path + _LEAST_DEAD_ZONE_WAVELENGTHS * setup.wavelength
+    z = np.arange(top, max(rays.deepest_recorded(setup), top) + 1e-9, setup.wavelength / 4)[:4096]
+    passes = passed_share(setup, weights, z) >= _LEAST_SHARE
+    # Wide pairs hear a shallow point even before a late recording starts, but only edgeways.
+    duration = setup.sampling.num_samples / setup.sampling.rate
+    first_heard = rays.deepest_recorded(setup) - duration * setup.medium.velocity / 2
+    return float(max(z[passes.argmax()], first_heard))

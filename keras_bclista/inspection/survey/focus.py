@@ -1,0 +1,103 @@
+"""Checks the speed and the delay against the curvature of an echo."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from keras_bclista.imaging.peaks import Peak
+from keras_bclista.inspection.survey.echoes import Echoes
+from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import Wall, mirror_echo
+
+_LEAST_GAIN = 1.1
+_LEAST_CONTRAST = 1.05
+_WORTH_A_WARNING = 0.025
+_MOST_PERIODS_OF_DELAY = 12
+
+
+@dataclass(frozen=True)
+class Best:
+    """The value that focuses best, and how many times stronger than the setup's own."""
+
+    value: float
+    gain: float
+
+
+class Focus:
+    """How well one reflector's echoes add up under other settings."""
+
+    def __init__(self, echoes: Echoes, reflector: Wall | Peak) -> None:
+        self._echoes, self._reflector, self._setup = echoes, reflector, echoes.setup
+
+    def best_velocity(self) -> Best | None:
+        """None if the echo is too little curved to tell."""
+        setup = self._setup
+        # Only a wall's place is known well enough to follow it to a very different speed.
+        reach = (0.15, 3) if isinstance(self._reflector, Wall) else (0.8, 1.25)
+        trials = setup.medium.velocity * np.exp(
+            np.arange(np.log(reach[0]), np.log(reach[1]), 0.012)
+        )
+        return self._best(lambda trial: self._strength(with_velocity(setup, trial)), trials)
+
+    def best_delay(self) -> Best | None:
+        setup, periods = self._setup, np.arange(-4, _MOST_PERIODS_OF_DELAY, 0.25)
+        room = 2 * (self._depth - setup.medium.water_path) / setup.wavelength
+        trials = setup.pulse.delay + periods[periods < 0.7 * room] / setup.pulse.frequency
+        return self._best(lambda trial: self._strength(with_delay(setup, trial)), trials)
+
+    def strength(self) -> float:
+        return self._strength(self._setup)
+
+    @property
+    def _depth(self) -> float:
+        return self._reflector.depth if isinstance(self._reflector, Wall) else self._reflector.z
+
+    def _best(self, strength: Callable[[float], float], trials: np.ndarray) -> Best | None:
+        strengths = np.array([strength(trial) for trial in trials])
+        top = int(strengths.argmax())
+        if strengths[top] < _LEAST_CONTRAST * strengths[[0, -1]].max():
+            return None
+        # Read off the summit's whole cap, which a weak curvature makes broad and rough.
+        finer = np.linspace(trials[max(top - 3, 0)], trials[min(top + 3, len(trials) - 1)], 25)
+        values = np.array([strength(trial) for trial in finer])
+        cap = np.maximum(values - 0.97 * values.max(), 0)
+        return Best(float(cap @ finer / cap.sum()), values.max() / self._strength(self._setup))
+
+    def _strength(self, trial: Setup) -> float:
+        """The reflector moves so that its earliest echo keeps its time."""
+        echoes, setup, surface = self._echoes, self._setup, self._setup.medium.water_path
+        flight = 2 * (self._depth - surface) / setup.medium.velocity
+        flight += setup.pulse.delay - trial.pulse.delay
+        depth = surface + flight * trial.medium.velocity / 2
+        if isinstance(self._reflector, Wall):
+            slope = self._reflector.slope * trial.medium.velocity / setup.medium.velocity
+            arrival = mirror_echo(trial, echoes.first, echoes.second, depth, slope)[0]
+            return float(np.abs(echoes.at(arrival).mean()))
+
+        start = np.array([self._reflector.x, depth])
+
+        def weakness(shift: np.ndarray) -> float:
+            x, z = start + shift * setup.wavelength
+            arrival = echoes.from_points(x, np.maximum(z, surface + 1e-6), trial)[0]
+            return -float(np.abs(echoes.at(arrival).mean()))
+
+        simplex = {"initial_simplex": [[-0.3, -0.2], [0.3, -0.2], [0, 0.3]], "maxfev": 40}
+        return -optimize.minimize(weakness, [0, 0], method="Nelder-Mead", options=simplex).fun
+
+
+def is_off(best: Best, velocity: float) -> bool:
+    return abs(best.value / velocity - 1) > _WORTH_A_WARNING
+
+
+def is_clearly_better(best: Best, velocity: float) -> bool:
+    return best.gain > _LEAST_GAIN and is_off(best, velocity)
+
+
+def with_velocity(setup: Setup, velocity: float) -> Setup:
+    return setup.replace(medium=setup.medium.replace(velocity=velocity))
+
+
+def with_delay(setup: Setup, delay: float) -> Setup:
+    return setup.replace(pulse=setup.pulse.replace(delay=delay))

@@ -1,0 +1,61 @@
+"""What the user asks of a survey, in SI units."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from keras_bclista.errors import InputError
+
+MM = 1e-3
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Options:
+    """Whatever is None is chosen from the data."""
+
+    x_range: Range | None = None
+    z_range: Range | None = None
+    pixel: float | None = None
+    thickness: float | None = None
+    calibrate: Literal["velocity", "delay"] = "velocity"
+    find_wall: bool = True
+    autofocus: bool = False
+
+    @classmethod
+    def from_mm(
+        cls,
+        x_range_mm: Range | None = None,
+        z_range_mm: Range | None = None,
+        pixel_mm: float | None = None,
+        thickness_mm: float | None = None,
+        calibrate: Literal["velocity", "delay"] = "velocity",
+        find_wall: bool = True,
+        autofocus: bool = False,
+    ) -> Self:
+        if calibrate not in ("velocity", "delay"):
+            raise InputError(f"`calibrate` must be velocity or delay, not {calibrate!r}")
+        if autofocus and thickness_mm is not None:
+            raise InputError(f"`autofocus` and `thickness_mm` both set the {calibrate}; give one")
+        return cls(
+            _range("x_range_mm", x_range_mm),
+            _range("z_range_mm", z_range_mm),
+            _length("pixel_mm", pixel_mm),
+            _length("thickness_mm", thickness_mm),
+            calibrate,
+            find_wall,
+            autofocus,
+        )
+
+
+def _range(name: str, limits: Range | None) -> Range | None:
+    if limits is None:
+        return None
+    if not (len(limits) == 2 and -1e5 < limits[0] < limits[1] < 1e5):
+        raise InputError(f"`{name}` needs two finite values in mm, the smaller first; got {limits}")
+    return MM * limits[0], MM * limits[1]
+
+
+def _length(name: str, length: float | None) -> float | None:
+    if length is not None and not 1e-3 <= length < 1e4:
+        raise InputError(f"`{name}` must be a length in mm above 0.001, not {length}")
+    return length and MM * length

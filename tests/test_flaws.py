@@ -1,0 +1,101 @@
+"""Inspections of blocks with all that a measurement adds. Each case is a frame of one scan."""
+
+import csv
+
+import numpy as np
+import pytest
+from specimens import WIDE, opened, specimen
+
+import keras_bclista as kb
+from keras_bclista.phantoms import effects
+from keras_bclista.phantoms.phantom import Flaw
+from keras_bclista.phantoms.surfaces import Crack, Loss
+
+WALL = 17
+MEASURED = ["tail", "ring-down", "surface-wave", "scatter"]
+
+
+def block(*flaws, also=(), **shapes):
+    return specimen(flaws, WIDE, wall_mm=WALL, snr_db=35, effects=[*MEASURED, *also], **shapes)
+
+
+def points(x_mm, z_mm, amplitude):
+    """Echoes of a known phase. An amplitude of 1 is about a 0 dB flaw."""
+    x, z = 1e-3 * np.array(x_mm), 1e-3 * np.array(z_mm)
+    return kb.simulate(effects.with_tail(WIDE), x, z, np.array(amplitude) * z / WIDE.wavelength)
+
+
+def round_hole(x_mm, top_mm, radius_mm):
+    turns = np.linspace(-1.3, 1.3, 31)
+    x, z = x_mm + radius_mm * np.sin(turns), top_mm + radius_mm * (1 - np.cos(turns))
+    return points(x, z, 0.25 * np.cos(turns))
+
+
+CASES = {
+    "sound": lambda: block(),
+    "near both surfaces": lambda: block(Flaw(-4, 3.5, 6), Flaw(2, WALL - 0.8, 3)),
+    "weak": lambda: block(Flaw(-4, 9, 6), Flaw(4, 11, -27), Flaw(-2, 13.5, -46)),
+    "grain": lambda: block(Flaw(-3, 8), Flaw(4, 13), also=["grain"]),
+    "crack": lambda: block(cracks=[Crack(-2, 10, 4, 15)]),
+    "close holes": lambda: block() + points([-0.6, 0.6], [12, 12], [1, 1]),
+    "large hole": lambda: block() + round_hole(1, 8, 1.3),
+    "tips": lambda: block() + points([2, 2], [9, 11.5], [0.1, -0.08]),
+    "stacked holes": lambda: block() + points([2, 2], [9, 11.5], [0.1, 0.08]),
+    "notch": lambda: block() + points([3, 3], [WALL - 2.5, WALL], [0.06, 0.4]),
+    "creeping wave": lambda: block() + points([-3, -3], [9, 10.6], [1, 0.15]),
+    "losses": lambda: block(losses=[Loss(-3, 7, 1.8), Loss(4.5, 4, 0.8)]),
+}
+
+
+def inspected():
+    frames = np.array([make() for make in CASES.values()])
+    return kb.reconstruct(opened(frames, start_us=0, axes="frame,time,rx,tx"))
+
+
+def rows(result, case, *columns):
+    flaws = [flaw for flaw in result.flaws if flaw.first_frame == list(CASES).index(case)]
+    flaws.sort(key=lambda flaw: (round(flaw.x_mm), flaw.z_mm))
+    return [tuple(getattr(flaw, name) for name in columns) for flaw in flaws]
+
+
+def test_flaws_of_each_kind(tmp_path):
+    result = inspected()
+    for case, expected in {
+        "sound": [],
+        "near both surfaces": [(-4, 3.5), (2, WALL - 0.8)],
+        "weak": [(-4, 9), (4, 11)],
+        "grain": [(-3, 8), (4, 13)],
+        "close holes": [(-0.6, 12), (0.6, 12)],
+        "large hole": [(1, 8)],
+        "stacked holes": [(2, 9), (2, 11.5)],
+        "creeping wave": [(-3, 9)],
+    }.items():
+        wanted = [pytest.approx(("point", *place), abs=0.2) for place in expected]
+        assert rows(result, case, "kind", "x_mm", "z_mm") == wanted, case
+
+    for case, (*size, angle) in {
+        "crack": (-2, 10, 4, 1.04, 15),
+        "tips": (2, 10.25, 2.5, 2.5, 90),
+        "notch": (3, WALL - 1.25, 2.5, 2.5, 90),
+    }.items():
+        found = rows(result, case, "kind", "x_mm", "z_mm", "length_mm", "height_mm")
+        assert found == [pytest.approx(("planar", *size), abs=0.2)], case
+        assert rows(result, case, "angle_deg")[0][0] == pytest.approx(angle, abs=3), case
+
+    assert rows(result, "losses", "kind", "x_mm", "depth_mm", "height_mm") == [
+        pytest.approx(("wall_loss", x, WALL - lost, lost), abs=0.2)
+        for x, lost in [(-3, 1.8), (4.5, 0.8)]
+    ]
+    report = result.report
+    assert report["thickness_mm"] == pytest.approx(WALL, abs=0.05)
+    assert report["min_thickness_mm"] == pytest.approx(WALL - 1.8, abs=0.1)
+    assert report["warnings"] == []
+    assert report["frames"][list(CASES).index("grain")]["num_in_clutter"] > 0
+    assert min(row.significance for row in result.indications) > 4
+    assert {row.flaw for row in result.indications} <= {flaw.flaw for flaw in result.flaws}
+
+    result.save(tmp_path)
+    with open(tmp_path / "wall.csv") as file:
+        sound = [float(row["depth_mm"]) for row in csv.DictReader(file) if row["frame"] == "0"]
+    assert len(sound) > 30
+    assert sound == pytest.approx([WALL] * len(sound), abs=0.05)
