@@ -29,7 +29,7 @@ def check_sizes(num_frames: int, num_traces: int, num_samples: int) -> None:
         if not least <= count <= most:
             raise InputError(
                 f"{count:,} {what} is outside the limits of {least:,} to {most:,}; "
-                "check the file, and --axes if it is a plain array"
+                "check the file, and `axes` if it is a plain array"
             )
 
 

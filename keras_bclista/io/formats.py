@@ -54,7 +54,7 @@ def _parse(
 
     structs = [name for name in brain.find_structs(arrays) if variable in (None, name)]
     if len(structs) > 1:
-        raise InputError(f"it holds several captures ({', '.join(structs)}); give --variable")
+        raise InputError(f"it holds several captures ({', '.join(structs)}); give `variable`")
     if structs:
         return brain.read_brain(arrays, structs[0], container)
     return plain.read_plain(arrays, plain.choose_array(arrays, variable), container, axes, elements)

@@ -55,7 +55,7 @@ def read_mfmc(sequences: dict[str, h5py.Group], variable: str | None) -> Capture
         raise InputError("no MFMC sequence in it holds data; check the export")
     chosen = [name for name in names if variable is None or name.strip("/") == variable.strip("/")]
     if len(chosen) != 1:
-        raise InputError(f"choose one of its sequences with --variable: {', '.join(names)}")
+        raise InputError(f"choose one of its sequences with `variable`: {', '.join(names)}")
     sequence = sequences[chosen[0]]
     data = _dataset(sequence, "MFMC_DATA")
     if data.ndim not in (2, 3) or data.dtype.kind not in "iuf":

@@ -31,13 +31,13 @@ def choose_array(arrays: Mapping[str, Stored], variable: str | None) -> str:
             return name
         known = ", ".join(name for name, rank in ranks.items() if rank > 1) or "none"
         raise InputError(
-            f"there is no array {variable!r} inside the file; --variable can be: {known}"
+            f"there is no array {variable!r} inside the file; `variable` can be: {known}"
         )
     long = [name for name, array in arrays.items() if max(array.shape, default=0) >= MIN_SAMPLES]
     candidates = [name for name in long if ranks[name] > 2] or [n for n in long if ranks[n] == 2]
     if len(candidates) > 1:
         raise InputError(
-            f"several arrays could be the capture ({', '.join(candidates)}); give --variable"
+            f"several arrays could be the capture ({', '.join(candidates)}); give `variable`"
         )
     if len(arrays) == 1 or candidates:
         return (candidates or list(arrays))[0]
@@ -67,7 +67,7 @@ def read_plain(
         if size["rx"] != count:
             raise InputError(
                 f"{count} transmitters and {size['rx']} receivers leave open which elements fired; "
-                "check --axes, or fill the missing A-scans with zeros"
+                "check `axes`, or fill the missing A-scans with zeros"
             )
         transmitters, receivers = np.divmod(np.arange(num_traces), count)
     elif listed and len(listed[0]) == num_traces:
@@ -79,7 +79,7 @@ def read_plain(
         if num_traces < count**2:
             warnings = ("the half matrix was taken in the order 1-1, 1-2, ..., 2-2, 2-3, ...",)
     if elements not in (None, count):
-        raise InputError(f"the array has {count} elements, not {elements}; check --elements")
+        raise InputError(f"the array has {count} elements, not {elements}; check `elements`")
 
     within_frame = [axis for axis in names if axis != "frame"]
     order = [within_frame.index(axis) for axis in ("tx", "rx", "trace", "time") if axis in size]
@@ -106,7 +106,7 @@ def _parse_axes(axes: str, shape: tuple[int, ...]) -> list[str]:
         or set(names) - {"frame"} not in _LAYOUTS
     ):
         raise InputError(
-            f"--axes {axes} does not describe the shape {shape}; name each axis once, as "
+            f"`axes` {axes} does not describe the shape {shape}; name each axis once, as "
             "tx,rx,time or trace,time in the array's order, with frame for a scan"
         )
     return names
@@ -134,11 +134,11 @@ def _infer_axes(
     if len(options) == 1:
         return options[0]
     if options:
-        choices = " or ".join(f"--axes {','.join(names)}" for names in options[:3])
+        choices = " or ".join(f"`axes` {','.join(names)}" for names in options[:3])
         raise InputError(f"the shape {shape} does not decide the axes; give {choices}")
     raise InputError(
         f"the shape {shape} is no full or half matrix capture; expected two equal element axes "
-        "and time, or stacked A-scans; if it is one, name its axes with --axes"
+        "and time, or stacked A-scans; if it is one, name its axes with `axes`"
     )
 
 
@@ -156,11 +156,11 @@ def _stacked_pairs(num_traces: int, elements: int | None) -> tuple[int, np.ndarr
     counts = _element_counts(num_traces, elements)
     if len(counts) > 1:
         raise InputError(
-            f"{num_traces} A-scans fit {counts[0]} or {counts[1]} elements; give --elements"
+            f"{num_traces} A-scans fit {counts[0]} or {counts[1]} elements; give `elements`"
         )
     if not counts:
         raise InputError(
-            f"{num_traces} A-scans are no full or half matrix; check --axes and --elements, or "
+            f"{num_traces} A-scans are no full or half matrix; check `axes` and `elements`, or "
             "store arrays tx and rx beside them"
         )
     count = counts[0]
