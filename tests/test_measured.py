@@ -1,35 +1,55 @@
-"""Captures recorded or simulated by others, against the positions that they report."""
+"""Captures recorded or simulated by others, against what is known of their flaws."""
 
+from pathlib import Path
+
+import measured as benchmark
 import numpy as np
 import pytest
 
 import keras_bclista as kb
+from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.survey.survey import survey
 
-FIVE_HOLES = [(-6.13, 12.07), (4.21, 16.44), (-0.6, 22), (0.6, 22), (7.35, 27.81)]
-PINS = [(10.55, 37.60), (-9.50, 42.60)]
-
-
-def miss(rows, position):
-    return min(np.hypot(row.x_mm - position[0], row.z_mm - position[1]) for row in rows)
-
-
-def assert_only(result, positions, within):
-    assert (
-        max(miss(result.indications[: len(positions)], position) for position in positions) < within
-    )
-    assert all(row.amplitude_db < -15 for row in result.indications[len(positions) :])
+CASES = {Path(case["file"]).stem: case for case in benchmark.cases()}
+# The others take a minute each; `benchmarks/measured.py` runs them.
+QUICK = ["aluminium_notch", "five_holes", "near_wall", "cracks", "corrosion", "grainy"]
 
 
-@pytest.mark.parametrize(
-    ("name", "reflector", "wall"),
-    [("aluminium_notch.mat", (6.65, 19.57), 40.7), ("reflector_v73.mat", (-2.05, 20.02), 41.2)],
-)
-def test_contact_captures_with_no_settings(measured, name, reflector, wall):
-    result = kb.reconstruct(kb.read_capture(measured / name))
-    assert miss(result.indications[:1], reflector) < 0.5
-    assert result.report["wall_depth_mm"] == pytest.approx(wall, abs=0.5)
-    if "notch" in name:
-        assert miss(result.indications, (5.8, 22.6)) < 0.5  # 24 dB down
+def opened(folder, name, **changes):
+    return kb.read_capture(folder / CASES[name]["file"], **{**CASES[name]["settings"], **changes})
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_each_flaw_once_and_nothing_else(measured, name):
+    case, result = CASES[name], kb.reconstruct(opened(measured, name))
+    score = benchmark.score(case, benchmark.our_rows(result))
+    assert len(score.position_errors) == len(result.flaws) == score.flaws
+    assert max(score.position_errors) < 0.5
+    assert max(score.length_errors, default=0) < 0.25
+    kinds = [flaw.get("kind", "planar" if "length" in flaw else "point") for flaw in case["flaws"]]
+    assert sorted(flaw.kind for flaw in result.flaws) == sorted(kinds)
+    assert result.report["warnings"] == []
+    if name == "aluminium_notch":  # a late echo, 24 dB down
+        assert min(np.hypot(row.x_mm - 5.8, row.z_mm - 22.6) for row in result.indications) < 0.5
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if "wall" in case])
+def test_the_wall(measured, name):
+    found = survey(opened(measured, name), Options())
+    assert 1e3 * found.search.wall.depth == pytest.approx(CASES[name]["wall"], abs=0.3)
+    assert found.verdict is None
+
+
+def test_a_files_wrong_speed(measured):
+    capture = opened(measured, "hole_5mhz", velocity=None)
+    assert "the speed seems to be about 58" in survey(capture, Options()).warnings[0]
+    focused = survey(capture, Options(autofocus=True)).setup
+    assert focused.medium.velocity == pytest.approx(5850, rel=0.01)
+
+
+def test_unflagged_immersion(measured):
+    capture = kb.read_capture(measured / "blocks" / "tilted_plate.mat")
+    assert "immersed" in survey(capture, Options()).verdict
 
 
 def test_both_matlab_versions_hold_one_capture(measured):
@@ -38,26 +58,10 @@ def test_both_matlab_versions_hold_one_capture(measured):
     assert old.settings == new.settings
 
 
-@pytest.mark.parametrize("model", ["fista", None])
-def test_five_holes(measured, model):
-    capture = kb.read_capture(
-        measured / "five_holes.npy", pitch_mm=0.6, sampling_mhz=25, frequency_mhz=5, velocity=6320
-    )
-    assert_only(
-        kb.reconstruct(capture, model, x_range_mm=(-9.6, 9.6), z_range_mm=(10, 30)),
-        FIVE_HOLES,
-        0.35,
-    )
-
-
-def test_steel_pins(measured):
-    settings = {
-        "pitch_mm": 1,
-        "sampling_mhz": 50,
-        "frequency_mhz": 3.5,
-        "velocity": 1480,
-        "start_us": 40,
-        "delay_us": 0.7,
+def test_the_score_counts_a_crack_once_and_a_second_row_at_a_hole_as_false():
+    case = {
+        "flaws": [{"x": 0, "z": 9, "length": 4, "angle": 90}, {"x": 5, "z": 5}, {"x": 8, "z": 8}]
     }
-    capture = kb.read_capture(measured / "steel_pins.mat", **settings)
-    assert_only(kb.reconstruct(capture, x_range_mm=(-14, 14), z_range_mm=(35, 45)), PINS, 0.3)
+    rows = [benchmark.Row(at, 1, 0) for at in (7.1j, 10.9j, 5 + 5.1j, 5.2 + 5j, 1 + 9j)]
+    score = benchmark.score(case, rows)
+    assert (len(score.position_errors), score.length_errors, len(score.false_calls)) == (2, [3], 2)

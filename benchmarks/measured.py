@@ -1,0 +1,179 @@
+"""Scores `reconstruct`, and a TFM peak picker, on other people's captures.
+
+Prints the tables of docs/quality.md.
+"""
+
+import argparse
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, optimize
+
+import keras_bclista as kb
+
+MANIFEST = Path(__file__).with_name("captures.toml")
+WITHIN_MM = 0.5
+
+
+class Row(NamedTuple):
+    position: complex
+    length: float
+    level_db: float
+
+
+class Score(NamedTuple):
+    flaws: int
+    position_errors: list[float]
+    length_errors: list[float]
+    false_calls: list[Row]
+
+
+def cases(manifest: Path = MANIFEST) -> list[dict]:
+    record = tomllib.loads(manifest.read_text(encoding="utf-8"))
+    for case in record["capture"]:
+        settings = case.get("settings", {})
+        case["settings"] = record[settings] if isinstance(settings, str) else settings
+    return record["capture"]
+
+
+def our_rows(result: kb.Result) -> list[Row]:
+    return [Row(row.x_mm + 1j * row.z_mm, row.length_mm, row.amplitude_db) for row in result.flaws]
+
+
+def tfm_rows(result: kb.Result, tfm: np.ndarray, clearance: float) -> list[Row]:
+    """One row for each -6 dB blob, `clearance` wavelengths or more from the surface and the wall.
+
+    The picker is given our region, wall and dead elements.
+    """
+    points = result.x_mm + 1j * result.z_mm[:, None]
+    margin, wall = 1e3 * result.setup.wavelength, result.report["wall_depth_mm"]
+    inside = (points.imag > clearance * margin) & (points.imag < (wall or np.inf) - margin)
+    reference = tfm[np.abs(points.imag - wall) < margin].max() if wall else tfm[inside].max()
+    summits = (tfm == ndimage.maximum_filter(tfm, 3)) & inside & (tfm > 5 * np.median(tfm))
+    rows = []
+    for pixel in sorted(map(tuple, np.argwhere(summits)), key=lambda at: -tfm[at])[:200]:
+        labels = ndimage.label((tfm > tfm[pixel] / 2) & inside, np.ones((3, 3)))[0]
+        blob = labels == labels[pixel]
+        if tfm[blob].max() == tfm[pixel]:
+            middle = np.average(points[blob], weights=tfm[blob] - tfm[pixel] / 2)
+            axis = np.exp(0.5j * np.angle(np.sum((points[blob] - middle) ** 2)))
+            length = np.ptp(((points[blob] - middle) / axis).real) + margin / 8
+            rows.append(Row(middle, length, 20 * np.log10(tfm[pixel] / reference)))
+    return rows
+
+
+def score(case: dict, rows: list[Row]) -> Score:
+    """A row anywhere on a crack finds it, and a second row on it is no false call."""
+    flaws = case["flaws"]
+    distance = np.array([[_distance(flaw, row) for row in rows] for flaw in flaws])
+    near = distance.reshape(len(flaws), len(rows)) <= WITHIN_MM
+    pairs = [
+        pair for pair in zip(*optimize.linear_sum_assignment(~near), strict=True) if near[pair]
+    ]
+    on_crack = near[[("length" in flaw) for flaw in flaws]].any(axis=0) if flaws else []
+    accounted = {row for _, row in pairs} | set(np.flatnonzero(on_crack))
+    found = [(flaws[flaw], rows[row]) for flaw, row in pairs]
+    return Score(
+        len(flaws),
+        [abs(row.position - complex(flaw["x"], flaw["z"])) for flaw, row in found],
+        [abs(row.length - flaw["length"]) for flaw, row in found if "length" in flaw],
+        [row for at, row in enumerate(rows) if at not in accounted and not _on_slope(case, row)],
+    )
+
+
+def _distance(flaw: dict, row: Row) -> float:
+    offset = (row.position - complex(flaw["x"], flaw["z"])) / np.exp(
+        1j * np.radians(flaw.get("angle", 0))
+    )
+    return float(np.hypot(max(abs(offset.real) - flaw.get("length", 0) / 2, 0), offset.imag))
+
+
+def _on_slope(case: dict, row: Row) -> bool:
+    if "slope" not in case:
+        return False
+    start, end = (complex(*point) for point in case["slope"])
+    return abs(((row.position - start) / (end - start)).imag * abs(end - start)) < 2
+
+
+def pooled(scores: list[Score]) -> Score:
+    flaws, *lists = zip(*scores, strict=True)
+    return Score(sum(flaws), *([item for part in parts for item in part] for parts in lists))
+
+
+def cells(total: Score) -> list[str]:
+    errors = (total.position_errors, total.length_errors)
+    means = [f"{np.mean(values):.2f}" if values else "" for values in errors]
+    return [f"{len(total.position_errors)} of {total.flaws}", str(len(total.false_calls)), *means]
+
+
+def tuned_tfm(chosen: list[dict], results: list[tuple]) -> tuple[str, list[Score]]:
+    """The dead zone and the threshold that serve the picker best on these very captures."""
+
+    def trials() -> Iterator[tuple[str, list[Score]]]:
+        for clearance in (1, 2, 4, 8, 12, 16):
+            picked = [tfm_rows(*result, clearance) for result in results]
+            for floor in range(-6, -41, -2):
+                kept = ([row for row in rows if row.level_db > floor] for rows in picked)
+                yield (
+                    f"TFM, {floor} dB, below {clearance} wavelengths",
+                    list(map(score, chosen, kept)),
+                )
+
+    def f1_score(trial: tuple[str, list[Score]]) -> float:
+        total = pooled(trial[1])
+        found = len(total.position_errors)
+        return found / (found + total.flaws + len(total.false_calls) + 1e-9)
+
+    return max(trials(), key=f1_score)
+
+
+def table(header: list[str], rows: list[list[str]]) -> None:
+    for line in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(line)} |")
+    print(flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where the captures are")
+    parser.add_argument("--manifest", type=Path, default=MANIFEST)
+    parser.add_argument("--model", help="default: that of reconstruct")
+    parser.add_argument("--out", type=Path, help="a folder for the results and their pictures")
+    arguments = parser.parse_args()
+    totals, details = [], []
+    for kind in ("measured", "simulated"):
+        chosen = [
+            case
+            for case in cases(arguments.manifest)
+            if case.get("measured", False) == (kind == "measured")
+            and (arguments.folder / case["file"]).exists()
+        ]
+        results = []
+        for case in chosen:
+            capture = kb.read_capture(arguments.folder / case["file"], **case["settings"])
+            result, fmc = kb.reconstruct(capture, arguments.model), capture.fmc()
+            results.append((result, kb.TFM(result.setup)(fmc - np.median(fmc, axis=0))))
+            if arguments.out:
+                result.save(arguments.out / Path(case["file"]).stem)
+        if not chosen:
+            continue
+        ours = [score(case, our_rows(each[0])) for case, each in zip(chosen, results, strict=True)]
+        name, theirs = tuned_tfm(chosen, results)
+        totals += [
+            [kind, name, *cells(pooled(theirs))],
+            [kind, "`reconstruct`", *cells(pooled(ours))],
+        ]
+        for case, (result, _), our, their in zip(chosen, results, ours, theirs, strict=True):
+            wall = result.report["wall_depth_mm"]
+            off = f"{abs(wall - case['wall']):.2f}" if wall and "wall" in case else ""
+            details.append([f"`{case['file']}`", *cells(our), off, *cells(their)[:2]])
+    figures = ["found", "false calls", "position error (mm)", "crack length error (mm)"]
+    table(["captures", "method", *figures], totals)
+    table(["capture", *figures, "wall error (mm)", "TFM: found", "TFM: false calls"], details)
+
+
+if __name__ == "__main__":
+    main()
