@@ -8,13 +8,12 @@ from keras_bclista.inspection.inspector.table import HeldBack
 
 _LOUDEST_TIP = 0.3  # of the wall's echo; diffraction is weak whatever the crack's size
 _LOUDEST_NOTCH_TIP = 0.18
-_MOST_UNEQUAL = 3.2
+_MOST_UNEQUAL = 2.5
 _TALLEST_WAVELENGTHS = 8
 _CLEAR_TIP = 6.0  # clutter has any phase, so one tip must be beyond doubt
-# Without a wall nothing shows that the echoes are weak, so only an upright pair counts.
-_LEAST_ANGLE, _LEAST_ANGLE_WITHOUT_WALL = np.radians(50), np.radians(80)
+_LEAST_ANGLE = np.radians(50)
 _LEAST_PHASE_STEP = np.radians(110)
-_LEAST_SIGNIFICANCE = 2.5  # enough where the other tip has said where to look
+_LEAST_SIGNIFICANCE = 3.2  # enough where the other tip has said where to look
 _CORNER_OVER_TIP, _CORNER_OVER_WALL = 1.0, 1.6
 
 
@@ -24,7 +23,7 @@ def crack_between_tips(frame: Frame, seed: Echo, others: list[Echo]) -> Feature 
     faint = [
         echo
         for echo in frame.held_back
-        if echo.held_back == HeldBack.IN_CLUTTER
+        if frame.wall and echo.held_back == HeldBack.IN_CLUTTER
         and echo.significance > _LEAST_SIGNIFICANCE
         and abs((echo.position - seed.position).real) < wavelength / 3
     ]
@@ -35,13 +34,15 @@ def crack_between_tips(frame: Frame, seed: Echo, others: list[Echo]) -> Feature 
         < abs(span := echo.position - seed.position)
         < _TALLEST_WAVELENGTHS * wavelength
         and abs(np.sin(np.angle(span)))
-        > np.sin(_LEAST_ANGLE if frame.wall else _LEAST_ANGLE_WITHOUT_WALL)
+        > np.sin(_LEAST_ANGLE)
         and echo.amplitude * _MOST_UNEQUAL > seed.amplitude
     ]
     if not partners or seed.significance < _CLEAR_TIP:
         return None
     tip, value = _summit(frame, seed)
-    if frame.wall and abs(value) > _LOUDEST_TIP * frame.wall_amplitude:
+    # Without a wall, only a much louder flaw shows that these echoes are weak.
+    mirror = frame.wall_amplitude if frame.wall else frame.echoes[0].amplitude / 2
+    if abs(value) > _LOUDEST_TIP * mirror:
         return None
     for echo in sorted(partners, key=lambda echo: abs(echo.position - seed.position)):
         other_tip, other_value = _summit(frame, echo)
