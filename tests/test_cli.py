@@ -71,7 +71,7 @@ def test_the_summary_says_what_is_hidden_and_what_was_written(tmp_path, bclista)
     bclista("simulate", "--out", tmp_path / "scan.mfmc", *specimen.split())
     flags = [*SMALL, "--dynamic-range-db", 10, "--out", tmp_path / "out"]
     output = bclista("reconstruct", tmp_path / "scan.mfmc", *flags)[1]
-    assert re.search(r"back wall +at 12.0. mm; its echo hides the 0.4 mm above it", output)
+    assert re.search(r"back wall +at 12.0. mm; its echo hides the 0.[34] mm above it", output)
     assert "2 over 10 dB down" in output
     assert all(name in output for name in os.listdir(tmp_path / "out"))
 

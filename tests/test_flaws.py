@@ -82,10 +82,11 @@ def test_flaws_of_each_kind(tmp_path):
         assert found == [pytest.approx(("planar", *size), abs=0.2)], case
         assert rows(result, case, "angle_deg")[0][0] == pytest.approx(angle, abs=3), case
 
-    assert rows(result, "losses", "kind", "x_mm", "depth_mm", "height_mm") == [
-        pytest.approx(("wall_loss", x, WALL - lost, lost), abs=0.2)
-        for x, lost in [(-3, 1.8), (4.5, 0.8)]
+    assert rows(result, "losses", "kind", "depth_mm", "height_mm") == [
+        pytest.approx(("wall_loss", WALL - lost, lost), abs=0.1) for lost in (1.8, 0.8)
     ]
+    # A loss is brightest on the side that faces the array.
+    assert np.ravel(rows(result, "losses", "x_mm")) == pytest.approx([-3, 4.5], abs=0.4)
     report = result.report
     assert report["thickness_mm"] == pytest.approx(WALL, abs=0.05)
     assert report["min_thickness_mm"] == pytest.approx(WALL - 1.8, abs=0.1)

@@ -7,7 +7,7 @@ from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 
 # Creeping waves and what is left of the pulse's tail: (wavelengths behind, least dB weaker).
 _TRAIL = ([0, 1.5, 3, 5], [10, 10, 20, 28])
-_WING_DB = 9
+_WING_DB = 8
 _SIDE_LOBES = [(1.5, 15), (4, 30)]  # (spots aside, least dB weaker)
 # Range over the flaw's own, and least dB weaker than a point and than a face. One leg as a shear
 # wave takes about 1.4 x as long; both legs, or a second trip from the surface, about 2 x.
@@ -28,7 +28,8 @@ def follows(frame: Frame, echo: Echo, flaw: Feature) -> bool:
     )
     trails = 0 < behind < _TRAIL[0][-1] and aside < spot + offset.real / 3
     # Taking out the wall's echo also takes part of a nearby flaw's, which leaves it wings.
-    is_wing = aside < 3 * spot and weaker_db > _WING_DB and _at_wall(frame, nearest, echo.position)
+    is_wing = aside < 3 * spot and weaker_db > _WING_DB and _at_wall(frame, echo.position)
+    is_wing &= flaw.kind == "wall_loss" or _at_wall(frame, nearest)
     if on_its_skirt or is_wing or (trails and weaker_db > np.interp(behind, *_TRAIL)):
         return True
     # Such an echo has the wrong curvature for its range, so unlike a second flaw it smears.
@@ -53,9 +54,9 @@ def is_ghost_place(frame: Frame, position: complex, flaw: Feature, weaker_db: fl
     )
 
 
-def _at_wall(frame: Frame, *positions: complex) -> bool:
+def _at_wall(frame: Frame, position: complex) -> bool:
     wall, reach = frame.wall, 1.5 * frame.setup.wavelength
-    return bool(wall and all(wall.depth_at(at.real) - at.imag < reach for at in positions))
+    return bool(wall and wall.depth_at(position.real) - position.imag < reach)
 
 
 def _is_face(flaw: Feature, steepest: float = 60) -> bool:

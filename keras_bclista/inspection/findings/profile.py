@@ -99,10 +99,10 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
         for echo in frame.echoes
         if x[0] <= echo.position.real <= x[-1] and echo.position.imag > top.imag - setup.wavelength
     ]
-    left = complex(start, top.imag)
+    left, loudest = complex(start, top.imag), max([size.max(), *(e.amplitude for e in echoes)])
     profile = np.full(grid.num_x, np.nan)
     profile[gap] = np.where(surface, np.maximum(z, plane[gap] - heights.max()), np.nan)
-    return Loss(Feature("wall_loss", left, left + width, float(size.max()), echoes, top), profile)
+    return Loss(Feature("wall_loss", left, left + width, float(loudest), echoes, top), profile)
 
 
 def is_wall(frame: Frame, face: Feature, profile: np.ndarray) -> bool:

@@ -23,7 +23,8 @@ def crack_between_tips(frame: Frame, seed: Echo, others: list[Echo]) -> Feature 
     faint = [
         echo
         for echo in frame.held_back
-        if frame.wall and echo.held_back == HeldBack.IN_CLUTTER
+        if frame.wall
+        and echo.held_back == HeldBack.IN_CLUTTER
         and echo.significance > _LEAST_SIGNIFICANCE
         and abs((echo.position - seed.position).real) < wavelength / 3
     ]
@@ -33,8 +34,7 @@ def crack_between_tips(frame: Frame, seed: Echo, others: list[Echo]) -> Feature 
         if wavelength
         < abs(span := echo.position - seed.position)
         < _TALLEST_WAVELENGTHS * wavelength
-        and abs(np.sin(np.angle(span)))
-        > np.sin(_LEAST_ANGLE)
+        and abs(np.sin(np.angle(span))) > np.sin(_LEAST_ANGLE)
         and echo.amplitude * _MOST_UNEQUAL > seed.amplitude
     ]
     if not partners or seed.significance < _CLEAR_TIP:
