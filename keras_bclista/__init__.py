@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from keras_bclista.inspection.reports.result import Result
     from keras_bclista.io.capture import Capture
     from keras_bclista.io.read import read_capture
+    from keras_bclista.layers.updates.base import Update
     from keras_bclista.models.bcfista import BCFISTA
     from keras_bclista.models.bclista import BCLISTA
     from keras_bclista.models.operators import AdjointModel, ForwardModel
@@ -51,6 +52,7 @@ __all__ = [
     "Sampling",
     "Setup",
     "SyntheticDataset",
+    "Update",
     "build_inspector",
     "export_model",
     "from_preset",
@@ -73,6 +75,7 @@ _PLAIN_MODULES = {
     "io.capture": ["Capture"],
     "io.read": ["read_capture"],
     "training.dataset": ["SyntheticDataset"],
+    "layers.updates.base": ["Update"],
     "deploy.export": ["export_model"],
     "zoo.presets": ["from_preset", "save_preset"],
     "zoo.records": ["list_presets"],

@@ -28,6 +28,14 @@ def set_defaults() -> None:
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
 
 
+def keep_full_precision() -> None:
+    """TF32, the default from Ampere GPUs on, puts maps off by 2e-3. It has no switch per op."""
+    import tensorflow as tf
+
+    if not os.environ.get("BCLISTA_ALLOW_TF32"):
+        tf.config.experimental.enable_tensor_float_32_execution(False)
+
+
 def register_with_keras(classes: Mapping[str, Sequence[str]]) -> None:
     """Let `keras.saving.load_model` find classes whose modules have not been imported yet."""
 

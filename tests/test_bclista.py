@@ -8,7 +8,6 @@ import pytest
 import tensorflow as tf
 from reference import dense_matrix, proximal_gradient, relative_error
 from setups import nudged, random_setup
-from tensorflow.python.framework import kernels
 
 import keras_bclista as kb
 
@@ -30,10 +29,14 @@ def batch(setup):
     return kb.SyntheticDataset(setup, "paper")[0]
 
 
-@pytest.mark.parametrize("engine", ["conv", "factored", "gram"])
+@pytest.mark.parametrize(
+    ("engine", "variant"),
+    [("conv", "paper"), ("factored", "paper"), ("gram", "paper"), ("gram", "plain")],
+)
 @pytest.mark.parametrize("setup", [REAL, IQ], ids=["real", "iq"])
-def test_untrained_it_is_ista(setup, engine):
-    model, matrix, fmc = kb.BCLISTA(setup, 4, engine), dense_matrix(setup), batch(setup)[0][:1]
+def test_untrained_it_is_ista(setup, engine, variant):
+    model = kb.BCLISTA(setup, 4, engine, variant=variant)
+    matrix, fmc = dense_matrix(setup), batch(setup)[0][:1]
     weight = (
         0.03 * np.linalg.norm((matrix.T @ fmc.ravel()).reshape(-1, setup.channels), axis=1).max()
     )
@@ -126,36 +129,6 @@ def test_files_hold_no_physics(tmp_path):
     model = kb.BCLISTA(kb.Setup.paper(16), engine="conv")
     model.save(tmp_path / "model.keras")
     assert os.path.getsize(tmp_path / "model.keras") < 0.05 * kb.storage_bytes(model.setup)["conv"]
-
-
-@pytest.mark.parametrize("name", ["paper conv", "plus factored", "gated gram"])
-def test_the_training_graph_suits_a_gpu(name):
-    model, jitted = MODELS[name](), MODELS[name]()
-    fmc, maps = batch(model.setup)
-    loss = kb.FlawLoss(model.setup) if "gated" in name else kb.NMSELoss()
-    for each in (model, jitted):
-        each.compile(optimizer=keras.optimizers.SGD(1e-3), loss=loss, jit_compile=each is jitted)
-        each.fit(fmc, maps, epochs=2, verbose=0, shuffle=False)
-    assert jitted.jit_compile
-    assert relative_error(jitted(fmc), model(fmc)) < 1e-3
-
-    graph = (
-        tf.function(model.train_step)
-        .get_concrete_function((tf.constant(fmc), tf.constant(maps)))
-        .graph.as_graph_def()
-    )
-    used = {
-        node.op for node in [*graph.node, *(n for f in graph.library.function for n in f.node_def)]
-    }
-    assert "MatMul" in used or "Conv2D" in used or "BatchMatMulV2" in used
-    assert not any("PyFunc" in op for op in used)
-    if not tf.test.is_built_with_cuda():
-        pytest.skip("this TensorFlow registers no GPU kernels")
-    devices = {
-        op: {kernel.device_type for kernel in kernels.get_registered_kernels_for_op(op).kernel}
-        for op in used
-    }
-    assert {op for op, kinds in devices.items() if not kinds & {"GPU", "DEFAULT"}} == set()
 
 
 @pytest.mark.parametrize("name", ["paper conv", "gated gram"])

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     network.add_argument(
         "--variant",
-        choices=("paper", "plus", "gated"),
+        choices=("paper", "plain", "plus", "gated"),
         help="default: gated for I/Q setups, else plus",
     )
     network.add_argument("--layers", dest="num_layers", type=int, metavar="N", help="default: 10")

@@ -1,7 +1,9 @@
 """Exports that are checked in their target runtime before they replace anything."""
 
+import contextlib
 import glob
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,18 @@ from keras_bclista.models.base import SetupModel
 from keras_bclista.training.dataset import SyntheticDataset
 
 FORMATS = ("onnx", "saved_model", "serving")
+_OTHER_SUFFIXES = (
+    ".tflite",
+    ".keras",
+    ".h5",
+    ".hdf5",
+    ".pb",
+    ".xml",
+    ".pt",
+    ".pth",
+    ".ort",
+    ".zip",
+)
 # Runtimes round differently, and many steps add that up; a wrong op is off by far more.
 _TOLERANCE = 1e-3
 
@@ -30,6 +44,12 @@ def export_model(
     to "saved_model". If anything fails, `path` stays as it was.
     """
     destination = Path(path)
+    if not format and destination.suffix.lower() in _OTHER_SUFFIXES:
+        raise InputError(
+            f"{destination.name} names a format that export_model does not write; end the name in "
+            ".onnx, or give a folder for a SavedModel. For .keras use model.save, and for .tflite "
+            'model.export(path, format="litert")'
+        )
     format = format or ("onnx" if destination.suffix == ".onnx" else "saved_model")
     if format not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
@@ -58,7 +78,8 @@ def export_model(
             onnx_model.write_onnx(model, written)
         else:
             write_saved_model(model, written, warm_up=sample[:1] if format == "serving" else None)
-        _check(model, written, sample)
+        with _full_precision():
+            _check(model, written, sample)
         destination.parent.mkdir(parents=True, exist_ok=True)
         if format == "serving":
             return _add_version(written, destination)
@@ -77,7 +98,7 @@ def _on_one_device(model: SetupModel) -> SetupModel:
     if tf.distribute.has_strategy():
         raise InputError("call export_model outside the strategy's scope")
     engine = model.engine if getattr(model, "folded", False) else model.operator.name
-    copy = type(model).from_config({**model.get_config(), "engine": engine})
+    copy = model.rebuilt(engine=engine)
     copy.set_weights(model.get_weights())
     return copy
 
@@ -85,6 +106,17 @@ def _on_one_device(model: SetupModel) -> SetupModel:
 def _sample(model: SetupModel) -> np.ndarray:
     fmc, maps = SyntheticDataset(model.setup, "paper", batch_size=2)[0]
     return np.asarray(fmc if model.input_name == "fmc" else maps)
+
+
+@contextlib.contextmanager
+def _full_precision() -> Iterator[None]:
+    """With TF32 a GPU is off by more than the tolerance, which is no fault of the export."""
+    allowed = tf.config.experimental.tensor_float_32_execution_enabled()
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    try:
+        yield
+    finally:
+        tf.config.experimental.enable_tensor_float_32_execution(allowed)
 
 
 def _check(model: SetupModel, written: Path, sample: np.ndarray) -> None:

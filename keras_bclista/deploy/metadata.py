@@ -23,5 +23,5 @@ def describe(model: SetupModel) -> dict[str, object]:
         "output": tensor(model.output_name),
         "x_mm": (1e3 * model.setup.grid.x).round(9).tolist(),
         "z_mm": (1e3 * model.setup.grid.z).round(9).tolist(),
-        "setup": model.setup.model_dump(mode="json"),
+        "setup": model.setup.to_stored(),
     }

@@ -47,11 +47,11 @@ def write_onnx(model: SetupModel, path: Path) -> None:
     for port, name in [(graph.input[0], model.input_name), (graph.output[0], model.output_name)]:
         shape: list[str | int] = ["batch", *model.frame_shape(name)]
         port.CopyFrom(onnx.helper.make_tensor_value_info(port.name, onnx.TensorProto.FLOAT, shape))
-    total = sum(4 * weight.value.shape.num_elements() for weight in weights.values())
+    total = sum(_size(weight) for weight in weights.values())
     data_path = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.data")
     for name, weight in weights.items():
         tensor = onnx.numpy_helper.from_array(weight.numpy(), name)
-        if total > MOST_EMBEDDED_BYTES and 4 * weight.value.shape.num_elements() > _SMALL_BYTES:
+        if total > MOST_EMBEDDED_BYTES and _size(weight) > _SMALL_BYTES:
             _move_out(tensor, data_path)
         graph.initializer.append(tensor)
 
@@ -61,6 +61,10 @@ def write_onnx(model: SetupModel, path: Path) -> None:
         proto, {key: json.dumps(value) for key, value in metadata.describe(model).items()}
     )
     path.write_bytes(proto.SerializeToString())
+
+
+def _size(weight: keras.Variable) -> int:
+    return int(weight.value.dtype.size * weight.value.shape.num_elements())
 
 
 def _move_out(tensor: onnx.TensorProto, data_path: Path) -> None:

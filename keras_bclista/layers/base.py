@@ -1,22 +1,29 @@
 """What the layers share: float32 arithmetic, and physics that is rebuilt rather than saved."""
 
+from collections.abc import Sequence
 from typing import Any, Self, TypeAlias
 
 import keras
 import numpy as np
 
-from keras_bclista._runtime import WRONG_BACKEND
+from keras_bclista._runtime import WRONG_BACKEND, keep_full_precision
 from keras_bclista.errors import InputError
 from keras_bclista.physics.setup import Setup, stored_setup
 
 if keras.backend.backend() != "tensorflow":
     raise ImportError(WRONG_BACKEND)
+keep_full_precision()
 
 Tensor: TypeAlias = Any
 
 
+def is_physics(weight: keras.Variable) -> bool:
+    """Whether the setup fixes this weight, so that it is neither saved nor overwritten."""
+    return getattr(weight, "is_physics", False)
+
+
 class TableLayer(keras.layers.Layer):
-    """Holds physics as weights, so that it exports, but saves only what can be learned.
+    """Holds physics as weights, so that it exports, but saves all weights except those.
 
     It computes in float32 under any global policy: half precision drowns weak echoes.
     """
@@ -25,7 +32,9 @@ class TableLayer(keras.layers.Layer):
         if keras.dtype_policies.get(dtype or "float32").name != "float32":
             raise InputError(f"{type(self).__name__} computes in float32 only; leave dtype unset")
         super().__init__(dtype="float32", **kwargs)
-        self._saved_names: set[str] = set()
+        self._table_names: set[str] = set()
+        # Calling `build` here would lock the layer against a subclass's own weights.
+        self.built = type(self).build is TableLayer.build
 
     def build(self, input_shape: Any = None) -> None:
         """Nothing depends on the input, so constructors make all weights."""
@@ -33,26 +42,59 @@ class TableLayer(keras.layers.Layer):
     def add_table(
         self, name: str, values: Tensor, learned: bool = False, saved: bool = False
     ) -> keras.Variable:
-        """Make a weight, to be kept in the attribute `name`."""
-        if learned or saved:
-            self._saved_names.add(name)
+        """Make a weight, which is physics unless it is `learned` or `saved`."""
+        self._table_names.add(name)
         # The variable keeps its initializer, which must not keep a second copy of the table.
         pending = [values]
-        return self.add_weight(
+        table = self.add_weight(
             name=name,
             shape=values.shape,
-            dtype="int32" if keras.backend.is_int_dtype(values.dtype) else "float32",
+            # TensorFlow keeps int32 variables on the host, where XLA on a GPU cannot read them.
+            dtype="int64" if keras.backend.is_int_dtype(values.dtype) else "float32",
             initializer=lambda shape, dtype: keras.ops.cast(pending.pop(), dtype),
             trainable=learned,
         )
+        table.is_physics = not (learned or saved)
+        return table
+
+    def _stored_variables(self) -> dict[str, keras.Variable]:
+        """Tables go by their names. Other weights go by their order, as Keras may invent names."""
+        own: dict[str, keras.Variable] = {}
+        keras.layers.Layer.save_own_variables(self, own)
+        kept = [weight for weight in own.values() if not is_physics(weight)]
+        others = [weight for weight in kept if weight.name not in self._table_names]
+        tables = {weight.name: weight for weight in kept if weight.name in self._table_names}
+        return tables | {str(place): weight for place, weight in enumerate(others)}
 
     def save_own_variables(self, store: Any) -> None:
-        for name in self._saved_names:
-            store[name] = getattr(self, name).numpy()
+        for key, weight in self._stored_variables().items():
+            store[key] = weight.numpy()
 
     def load_own_variables(self, store: Any) -> None:
-        for name in self._saved_names:
-            getattr(self, name).assign(np.asarray(store[name]))
+        own = self._stored_variables()
+        if differing := {*store.keys()} ^ own.keys():
+            raise InputError(
+                f"the file and the layer {self.name} do not both hold {sorted(differing)}; "
+                "build the model as the saved one was built"
+            )
+        for key, weight in own.items():
+            weight.assign(np.asarray(store[key]))
+
+    def set_weights(self, weights: Sequence[np.ndarray]) -> None:
+        """Takes the list of `get_weights`, and keeps its own physics."""
+        if len(weights) != len(self.weights):
+            raise InputError(
+                f"{self.name} has {len(self.weights)} weights, not {len(weights)}; "
+                "for another setup or engine use bound_to, or the weights of model.update"
+            )
+        pairs = [
+            pair for pair in zip(self.weights, weights, strict=True) if not is_physics(pair[0])
+        ]
+        for weight, values in pairs:
+            if weight.shape != np.shape(values):
+                raise InputError(f"{weight.path} is shaped {weight.shape}, not {np.shape(values)}")
+        for weight, values in pairs:
+            weight.assign(values)
 
 
 class SetupLayer(TableLayer):
@@ -65,11 +107,7 @@ class SetupLayer(TableLayer):
         self.setup = setup
 
     def get_config(self) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "trainable": self.trainable,
-            "setup": self.setup.model_dump(mode="json"),
-        }
+        return {"name": self.name, "trainable": self.trainable, "setup": self.setup.to_stored()}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

@@ -62,7 +62,6 @@ class SliceConv1D(SetupLayer):
             _convolution(FixedConv1D, setup, index, channels, num_samples)
             for index in range(setup.probe.num_elements)
         ]
-        self.build()
 
     def call(self, maps: Tensor) -> list[Tensor]:
         cells = _to_cells(self.setup, maps)
@@ -93,7 +92,6 @@ class SliceConv1DTranspose(SetupLayer):
             _convolution(kind, setup, index, num_samples, channels)
             for index in range(setup.probe.num_elements)
         ]
-        self.build()
 
     def call(self, slices: Sequence[Tensor]) -> Tensor:
         num_cells, channels = kernels.cell_shape(self.setup)

@@ -36,7 +36,6 @@ class SliceCapture(SetupLayer):
         self.pairs = self.add_table("pairs", receivers * count + transmitters)
         self.mirrors = self.add_table("mirrors", transmitters * count + receivers)
         self.halves = self.add_table("halves", setup.pair_mask[receivers, transmitters, None] / 2)
-        self.build()
 
     def call(self, fmc: Tensor) -> list[Tensor]:
         num_samples, count, _ = self.setup.fmc_shape
@@ -62,7 +61,6 @@ class AssembleCapture(SetupLayer):
         places[receivers, transmitters] = places[transmitters, receivers] = range(len(receivers))
         self.places = self.add_table("places", places)
         self.recorded = self.add_table("recorded", setup.pair_mask)
-        self.build()
 
     def call(self, slices: Sequence[Tensor]) -> Tensor:
         traces = ops.take(ops.concatenate(slices, axis=1), self.places, axis=1)

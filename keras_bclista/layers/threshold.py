@@ -68,7 +68,6 @@ class SoftThreshold(TableLayer):
             learn_threshold,
             saved=True,
         )
-        self.build()
 
     def call(self, maps: Tensor, scale: Tensor = 1.0, level: Tensor = 0) -> Tensor:
         return soft_threshold(maps, ops.exp(self.log_threshold[level]) * scale)

@@ -25,7 +25,6 @@ class WeightedSum(TableLayer):
         self.learn_weights = learn_weights
         occurrences = np.where(np.arange(num_slices) == 0, 1.0, 2.0)  # in a full capture
         self.slice_weights = self.add_table("slice_weights", occurrences, learned=learn_weights)
-        self.build()
 
     def call(self, images: Tensor) -> Tensor:
         return ops.sum(images * ops.reshape(self.slice_weights, (-1, 1, 1, 1)), axis=1)

@@ -41,7 +41,9 @@ class _FixedKernel(keras.layers.Layer):
     """Makes a convolution's kernel physics: never trained, and never saved."""
 
     def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
-        return super().add_weight(*args, **{**kwargs, "trainable": False})
+        kernel = super().add_weight(*args, **{**kwargs, "trainable": False})
+        kernel.is_physics = True
+        return kernel
 
     def save_own_variables(self, store: Any) -> None:
         """The setup rebuilds the kernel."""

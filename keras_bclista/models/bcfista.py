@@ -9,7 +9,9 @@ from keras import ops
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.engines import Transposes, choose_engine
+from keras_bclista.layers.loops import repeat
 from keras_bclista.layers.threshold import frame_max, magnitude, soft_threshold
+from keras_bclista.models.base import marked
 from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
 from keras_bclista.physics.setup import Setup
 
@@ -50,7 +52,6 @@ class BCFISTA(Solver):
         self.regularization = float(regularization)
         self.relative = relative
         self.non_negative = non_negative
-        self.build()
 
     def call(self, inputs: Tensor) -> Tensor:
         return self.solve(inputs, self.regularization)
@@ -75,8 +76,8 @@ class BCFISTA(Solver):
             return shrink(point + image - self.normal(point)), current, next_t
 
         # The first step starts from zero, so it needs no operator.
-        state = (shrink(image), ops.zeros_like(image), ops.ones(()))
-        return ops.fori_loop(1, self.num_iterations, iterate, state)[0] * unit * self.gain
+        state = (shrink(image), ops.zeros_like(image), ops.ones((), "float32"))
+        return marked(repeat(1, self.num_iterations, iterate, state)[0] * unit * self.gain, inputs)
 
     def get_config(self) -> dict[str, Any]:
         names = ("num_iterations", "regularization", "relative", "non_negative")

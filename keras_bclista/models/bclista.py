@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import keras
 from keras import ops
 
 from keras_bclista.errors import InputError, require_count
-from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.base import Tensor, is_physics
 from keras_bclista.layers.engines import (
     Engine,
     GramEngine,
@@ -17,7 +17,8 @@ from keras_bclista.layers.engines import (
     require_engine_memory,
 )
 from keras_bclista.layers.threshold import frame_max, magnitude
-from keras_bclista.layers.updates import VARIANTS
+from keras_bclista.layers.updates import VARIANTS, Update
+from keras_bclista.models.base import marked
 from keras_bclista.models.distributed import MultiWorkerFit
 from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
 from keras_bclista.physics import rays
@@ -30,8 +31,10 @@ _TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels")
 class BCLISTA(MultiWorkerFit, Solver):
     """ISTA unrolled into `num_layers` layers with learned values, equation (5).
 
-    `variant` is the update: "paper" (untrained, it is ISTA with `regularization`), "plus" for
-    reflectors on the grid, or "gated" for realistic ones. `train` picks from "steps",
+    `variant` is the update: "paper" (untrained, it is ISTA with `regularization`), "plain" (the
+    same, for the paper's learning rate), "plus" for reflectors on the grid, "gated" for
+    realistic ones, or a subclass of `Update`.
+    `train` picks from "steps",
     "thresholds", "aggregator" and "kernels": the Conv1DTranspose kernels on the conv engine,
     the filter bank on the factored one. Without `share_transpose` each layer has its own
     kernels and aggregator. The forward model never trains. `folded` is set by `fold`.
@@ -46,7 +49,7 @@ class BCLISTA(MultiWorkerFit, Solver):
         num_layers: int = 5,
         engine: str = "auto",
         *,
-        variant: str = "paper",
+        variant: str | type[Update] = "paper",
         train: Collection[str] = ("steps", "thresholds"),
         share_transpose: bool = True,
         regularization: float = 0.03,
@@ -59,8 +62,7 @@ class BCLISTA(MultiWorkerFit, Solver):
             raise InputError(
                 f"cannot train {sorted(unknown)}; choose from {', '.join(_TRAINABLE_PARTS)}"
             )
-        if variant not in VARIANTS:
-            raise InputError(f"unknown variant {variant!r}; choose from {', '.join(VARIANTS)}")
+        update = _update_class(variant)
         if not 0 < regularization < 1:
             raise InputError(f"regularization must lie between 0 and 1, not {regularization}")
         transposes = Transposes(1, "kernels" in parts, "aggregator" in parts)
@@ -78,7 +80,7 @@ class BCLISTA(MultiWorkerFit, Solver):
 
         operator = self._make_operator(choose_engine(setup, engine, num_steps), transposes)
         self.operator = _frozen_in_gram(operator) if folded else operator
-        self.update = VARIANTS[variant](num_layers, setup.channels, regularization, parts)
+        self.update = update(num_layers, setup.channels, regularization, parts)
         self.num_layers = num_layers
         self.variant = variant
         self.train = tuple(part for part in _TRAINABLE_PARTS if part in parts)
@@ -88,7 +90,6 @@ class BCLISTA(MultiWorkerFit, Solver):
         self.takes_backprojection = not transposes.learned
         self._overlap = self.lipschitz / rays.column_energy(setup)
         self._one_transpose = transposes.count == 1
-        self.build()
 
     def call(self, inputs: Tensor, training: bool = False) -> Tensor:
         if isinstance(inputs, Mapping) and not self.takes_backprojection:
@@ -108,14 +109,15 @@ class BCLISTA(MultiWorkerFit, Solver):
 
         unroll = bool(training) or not self._one_transpose
         maps = self.update.run(image, residual_of, self._overlap, unroll)
-        return ops.where(peak > 1e-6, maps * (peak * self._overlap) * unit * self.gain, 0.0)
+        maps *= (peak * self._overlap) * unit * self.gain
+        # Written so that a NaN, as from an overflow, does not read as an empty frame.
+        return marked(ops.where(peak <= 1e-6, ops.zeros_like(maps), maps), inputs)
 
     def fold(self) -> "BCLISTA":
         """A copy for inference with the same output, whose layers each use one Gram matrix."""
         if self.takes_backprojection:
             return self.bound_to(self.setup, "gram")
-        copy = type(self).from_config({**self.get_config(), "folded": True})
-        copy.update.set_weights(self.update.get_weights())
+        copy = self.rebuilt(folded=True)
         copy.operator.inner.take_transposes(getattr(self.operator, "inner", self.operator))
         copy.operator.fold()
         return copy
@@ -131,15 +133,40 @@ class BCLISTA(MultiWorkerFit, Solver):
             raise InputError(
                 f"this model was trained on {kind} maps; set quadrature={self.setup.quadrature}"
             )
-        config = {**self.get_config(), "setup": setup.model_dump(), "engine": engine}
-        copy = type(self).from_config(config)
-        copy.update.set_weights(self.update.get_weights())
+        return self.rebuilt(setup=setup, engine=engine)
+
+    def rebuilt(self, **changes: Any) -> Self:
+        """A model with some arguments changed, and this one's values outside the operator."""
+        copy = super().rebuilt(variant=self.variant, **changes)
+        if self.built and not copy.built:
+            copy.build_from_config(self.get_build_config())
+        for target, source in zip(*map(_outside_operator, (copy, self)), strict=True):
+            target.assign(source)
         return copy
 
     def get_config(self) -> dict[str, Any]:
         names = ("num_layers", "variant", "share_transpose", "regularization", "folded")
         config = {name: getattr(self, name) for name in names}
+        if not isinstance(self.variant, str):
+            config["variant"] = keras.saving.get_registered_name(self.variant)
         return {**super().get_config(), **config, "train": list(self.train)}
+
+
+def _update_class(variant: Any) -> type[Update]:
+    found = variant
+    if isinstance(variant, str):
+        found = VARIANTS.get(variant) or keras.saving.get_registered_object(variant)
+    if not (isinstance(found, type) and issubclass(found, Update)):
+        raise InputError(
+            f"unknown variant {variant!r}; choose from {', '.join(VARIANTS)}, or give an Update "
+            "class. To load a model with its own update, first import the code that registers it"
+        )
+    return found
+
+
+def _outside_operator(model: BCLISTA) -> list[keras.Variable]:
+    inside = {id(weight) for weight in model.operator.weights}
+    return [each for each in model.weights if id(each) not in inside and not is_physics(each)]
 
 
 def _frozen_in_gram(operator: Engine) -> GramEngine:

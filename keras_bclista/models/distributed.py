@@ -14,6 +14,8 @@ class MultiWorkerFit(keras.Model):
 
         It is private, but there is no public way to skip it.
         """
+        if not self.built:
+            super()._maybe_symbolic_build(*args, **kwargs)
 
     def train_step(self, data: Any) -> dict[str, Any]:
         return self._reducible(super().train_step(data))

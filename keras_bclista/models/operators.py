@@ -6,7 +6,7 @@ import keras
 
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.engines import Transposes, choose_engine, make_engine
-from keras_bclista.models.base import SetupModel
+from keras_bclista.models.base import SetupModel, marked
 from keras_bclista.physics.setup import Setup
 
 
@@ -29,10 +29,9 @@ class ForwardModel(SetupModel):
     def __init__(self, setup: Setup, engine: str = "auto", **kwargs: Any) -> None:
         super().__init__(setup, engine, **kwargs)
         self.operator = make_engine(setup, _single_pass_engine(setup, engine), Transposes(count=0))
-        self.build()
 
     def call(self, maps: Tensor) -> Tensor:
-        return self.operator.forward(self._checked(maps, "reflectivity"))
+        return marked(self.operator.forward(self._checked(maps, "reflectivity")), maps)
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -47,7 +46,6 @@ class AdjointModel(SetupModel):
         super().__init__(setup, engine, **kwargs)
         name = _single_pass_engine(setup, engine)
         self.operator = make_engine(setup, name, Transposes(), with_forward=False)
-        self.build()
 
     def call(self, fmc: Tensor) -> Tensor:
-        return self.operator.adjoint(self._checked(fmc, "fmc"))
+        return marked(self.operator.adjoint(self._checked(fmc, "fmc")), fmc)

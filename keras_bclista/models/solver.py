@@ -1,6 +1,7 @@
 """What BC-FISTA and BC-LISTA share: the operator, its norm, and the units they work in."""
 
 from collections.abc import Mapping
+from typing import Any, Self
 
 from keras import ops
 
@@ -30,6 +31,7 @@ class Solver(SetupModel):
 
     operator: Engine
     takes_backprojection = True
+    trained_range: dict[str, Any] | None = None  # of the preset that it came from
 
     def _make_operator(self, name: str, transposes: Transposes) -> Engine:
         """Build the engine, and find `gain` (D) and `lipschitz` while it is still exact."""
@@ -42,6 +44,11 @@ class Solver(SetupModel):
             raise InputError("the recording holds no echo from the grid; move the grid into range")
         self.gain = self.add_table("gain", gain)
         return operator
+
+    def rebuilt(self, **changes: Any) -> Self:
+        copy = super().rebuilt(**changes)
+        copy.trained_range = self.trained_range
+        return copy
 
     def backprojection(self, inputs: Tensor, transpose: int = 0) -> Tensor:
         """D g(y) / L: the first gradient step from zero."""

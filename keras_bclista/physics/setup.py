@@ -12,6 +12,7 @@ from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.record import Record, explain
 
 SETUP_FORMAT = 1
+_MOST_SAMPLES_PER_PERIOD = 2000
 
 
 class Probe(Record):
@@ -142,6 +143,11 @@ class Setup(Record):
             raise ValueError("x_step must be the pitch divided or multiplied by an integer")
         if self.pulse.frequency >= self.sampling.rate / 2:
             raise ValueError("the sampling rate must be more than twice the pulse's frequency")
+        if self.sampling.rate > _MOST_SAMPLES_PER_PERIOD * self.pulse.frequency:
+            raise ValueError(
+                f"a pulse of {self.pulse.frequency:g} Hz is far too slow for a sampling rate of "
+                f"{self.sampling.rate:g} Hz; give both in Hz"
+            )
         if grid.z_start <= self.medium.water_path:
             raise ValueError("the grid must start below the water path")
         named = [*probe.dead_elements, *(index for pair in self.missing_pairs for index in pair)]
@@ -179,7 +185,18 @@ class Setup(Record):
         except pydantic.ValidationError as error:
             raise InputError(f"not a valid setup: {explain(error)}") from None
 
+    def to_stored(self) -> dict[str, Any]:
+        """The fields as plain values, from which `stored_setup` makes the same setup again."""
+        for part in (self, self.probe, self.pulse, self.medium, self.sampling, self.grid):
+            if not type(part).__module__.startswith("keras_bclista."):
+                raise InputError(
+                    f"{type(part).__name__} is a subclass, whose code cannot be stored; "
+                    "for a pulse of your own, give Pulse its samples and sampling_rate"
+                )
+        return self.model_dump(mode="json")
+
     def to_json(self) -> str:
+        self.to_stored()
         return self.model_dump_json(indent=2)
 
     @property

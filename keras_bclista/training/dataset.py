@@ -61,6 +61,19 @@ class SyntheticDataset(keras.utils.PyDataset):
     def on_epoch_end(self) -> None:
         self.epoch += not self.fixed
 
+    def follower(self) -> keras.callbacks.Callback:
+        """Skips the scenes of the epochs that a resumed `fit` skips. Our models add it."""
+        before, ahead = self.epoch, 0
+
+        def begin(logs: Any) -> None:
+            nonlocal ahead
+            ahead = self.epoch - before  # Keras ends an epoch before it starts the first
+
+        def catch_up(epoch: int, logs: Any) -> None:
+            self.epoch = self.epoch if self.fixed else max(self.epoch, epoch + ahead)
+
+        return keras.callbacks.LambdaCallback(on_train_begin=begin, on_epoch_begin=catch_up)
+
     def __getitem__(self, index: int) -> tuple[Any, np.ndarray]:
         return self.batch(index)[:2]
 

@@ -6,12 +6,28 @@ import keras
 import numpy as np
 from keras import ops
 
+from keras_bclista.errors import InputError
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import magnitude
+from keras_bclista.models.targets import require_like
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup, stored_setup
 
 _FRAME = (1, 2, 3)
+
+
+def _is_per_pixel(sample_weight: Tensor) -> bool:
+    return sample_weight is not None and any(size != 1 for size in np.shape(sample_weight)[1:])
+
+
+def _weighted_by_pixel(y_true: Tensor, y_pred: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
+    """Folds weights for each pixel into both maps, and passes on those for each frame."""
+    if not _is_per_pixel(weight):
+        return y_true, y_pred, weight
+    if tuple(weight.shape[1:3]) != tuple(y_pred.shape[1:3]):
+        raise InputError(f"sample_weight must be (batch,) or (batch, z, x), not {weight.shape}")
+    root = ops.sqrt(ops.cast(weight[..., None] if len(weight.shape) == 3 else weight, "float32"))
+    return ops.cast(y_true, "float32") * root, ops.cast(y_pred, "float32") * root, None
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -20,11 +36,14 @@ class NMSE(keras.metrics.Metric):
 
     def __init__(self, name: str = "nmse_db", dtype: Any = "float32") -> None:
         super().__init__(name=name, dtype=dtype)
+        self._direction = "down"  # how Keras' callbacks learn that less is better
         self.error = self.add_variable((), "zeros", name="error")
         self.energy = self.add_variable((), "zeros", name="energy")
 
     def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor = None) -> None:
+        require_like(y_true, y_pred)
         y_true, y_pred = ops.cast(y_true, self.dtype), ops.cast(y_pred, self.dtype)
+        y_true, y_pred, sample_weight = _weighted_by_pixel(y_true, y_pred, sample_weight)
         weight = 1.0 if sample_weight is None else ops.ravel(ops.cast(sample_weight, self.dtype))
         self.error.assign_add(ops.sum(weight * ops.sum(ops.square(y_true - y_pred), _FRAME)))
         self.energy.assign_add(ops.sum(weight * ops.sum(ops.square(y_true), _FRAME)))
@@ -43,6 +62,10 @@ class NMSELoss(keras.losses.Loss):
     def __init__(self, power: float = 0.25, **kwargs: Any) -> None:
         super().__init__(**{"name": "nmse_loss", **kwargs, "dtype": "float32"})
         self.power = power
+
+    def __call__(self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor = None) -> Tensor:
+        require_like(y_true, y_pred)
+        return super().__call__(*_weighted_by_pixel(y_true, y_pred, sample_weight))
 
     def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
         energy = ops.sum(ops.square(y_true), _FRAME)
@@ -78,6 +101,12 @@ class FlawLoss(keras.losses.Loss):
         self.setup = setup
         self._sensitivity = rays.sensitivity(setup)[..., None].astype(np.float32) if setup else 1.0
 
+    def __call__(self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor = None) -> Tensor:
+        require_like(y_true, y_pred, any_channels=True)
+        if _is_per_pixel(sample_weight):
+            raise InputError("FlawLoss takes one sample_weight for each frame, not for each pixel")
+        return super().__call__(y_true, y_pred, sample_weight)
+
     def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
         truth, found = (_blur(magnitude(maps * self._sensitivity)) for maps in (y_true, y_pred))
         larger = ops.stop_gradient(ops.maximum(truth, found))
@@ -94,7 +123,7 @@ class FlawLoss(keras.losses.Loss):
         return ops.sum(per_pixel, _FRAME) + self._POSITION_WEIGHT * shift
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "setup": self.setup and self.setup.model_dump(mode="json")}
+        return {**super().get_config(), "setup": self.setup and self.setup.to_stored()}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

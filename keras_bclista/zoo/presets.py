@@ -36,9 +36,13 @@ def save_preset(
     description: str = "",
     trained_range: Mapping[str, tuple[float, float]] | None = None,
 ) -> None:
-    """Write a folder that `from_preset` loads. A `trained_range` lets it bind to other setups."""
+    """Write a folder that `from_preset` loads.
+
+    A `trained_range` lets it bind to other setups; by default it is that of the model's preset.
+    """
     if type(model) not in _CLASSES.values():
         raise InputError(f"a preset holds a BCFISTA or a BCLISTA, not a {type(model).__name__}")
+    trained_range = model.trained_range if trained_range is None else trained_range
     scales = traits(model.setup).keys()
     if trained_range and not (model.takes_backprojection and trained_range.keys() <= scales):
         raise InputError(f"trained_range needs a fixed transpose, and keys from {list(scales)}")
@@ -75,7 +79,7 @@ def build_preset(preset: PathLike, setup: Setup | None, engine: str | None = Non
     setup = setup or record["setup"]
     if setup != record["setup"] and not record.get("trained_range"):
         raise InputError(f"{preset} was made for one setup; bclista_universal binds to any")
-    config = {**record["config"], "setup": setup.model_dump()}
+    config = {**record["config"], "setup": setup}
     if engine:
         config["engine"] = engine
     try:
@@ -88,4 +92,5 @@ def build_preset(preset: PathLike, setup: Setup | None, engine: str | None = Non
             f"the weights of {preset} are missing or damaged, or belong to another engine; "
             "save the preset again, or keep its own engine"
         ) from error
+    model.trained_range = record.get("trained_range")
     return model

@@ -46,7 +46,6 @@ class Evidence(TableLayer):
         self.repeats = self.add_table("repeats", 1.0 + (pairs.first != pairs.second)[:, None])
         self.num_traces = int(setup.pair_mask.sum())
         self.analytic = TimeFilter(matched(setup.pulse, rate), name="analytic")
-        self.build()
 
     def speckle(self, image: Tensor, inside: Tensor, power: float) -> Tensor:
         """The level around each pixel, from the mean `power` of those `inside` the part.

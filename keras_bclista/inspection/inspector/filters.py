@@ -27,7 +27,6 @@ class TimeFilter(TableLayer):
         tap = np.arange(self.block) - np.arange(-self.block, 2 * self.block)[:, None] + self.block
         matrix = np.pad(taps, [(0, 1), (0, 0)])[np.where((tap >= 0) & (tap < len(taps)), tap, -1)]
         self.matrix = self.add_table("matrix", matrix.reshape(3 * self.block, -1))
-        self.build()
 
     def call(self, traces: Tensor) -> Tensor:
         _, num_pairs, length = traces.shape

@@ -26,14 +26,14 @@ from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import foreign, gather, pick
 from keras_bclista.layers.engines import Transposes, make_engine
-from keras_bclista.models.base import SetupModel
+from keras_bclista.models.base import SetupModel, is_sound
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup, stored_setup
 
 _BEYOND_DOUBT = 3.0
 _OF_THE_INCOHERENT = 0.7  # a stray wave's phase turns steadily, so it cancels better than noise
-_LOBE_ERROR = 0.08
+_LOBE_ERROR = 0.06
 _TFM_MARGIN = 1.25
 _LEAST_SHARE = 0.2
 _NOT_WORTH_A_ROW = -1  # too weak to list, and held back for another reason besides
@@ -58,6 +58,7 @@ class Inspector(SetupModel):
         wall_depth_mm, wall_slope, wall_amplitude: NaN where no wall is seen.
         explained: the share of the image's energy above the wall that the fit accounts for.
         num_lost_pairs: the pairs that recorded nothing.
+    For a frame with a NaN or infinite sample, all values are NaN and all counts -1.
     """
 
     def __init__(
@@ -95,7 +96,6 @@ class Inspector(SetupModel):
             self.wall = WallEcho(model, wall, self.pairs, name="wall")
         self.evidence = Evidence(model, self.pairs, name="evidence")
         self.read_peaks = PeakReader(model, name="read_peaks")
-        self.build()
 
     @property
     def operator(self) -> Any:
@@ -103,6 +103,12 @@ class Inspector(SetupModel):
 
     def call(self, fmc: Tensor) -> dict[str, Tensor]:
         raw = self.pairs.fold(self._checked(fmc, "fmc"))
+        # Times are worked out from the samples, and a NaN is no place to gather from.
+        sound = is_sound(raw)[:, 0, 0, 0]
+        outputs = self._inspect(ops.where(sound[:, None, None], raw, ops.zeros_like(raw)))
+        return {name: _marked(values, sound) for name, values in outputs.items()}
+
+    def _inspect(self, raw: Tensor) -> dict[str, Tensor]:
         swing = ops.max(raw, axis=2) - ops.min(raw, axis=2)
         unit = ops.max(swing, axis=1)
         unit = ops.where(unit > 0, unit, 1.0)  # keeps squares within float32 at any gain
@@ -225,6 +231,11 @@ class Inspector(SetupModel):
             "search": WallSearch.model_validate,
         }
         return cls(**{**config, **{name: read(config[name]) for name, read in readers.items()}})
+
+
+def _marked(values: Tensor, sound: Tensor) -> Tensor:
+    mark = np.int32(-1) if keras.backend.is_int_dtype(values.dtype) else np.float32(np.nan)
+    return ops.where(ops.reshape(sound, (-1,) + (1,) * (len(values.shape) - 1)), values, mark)
 
 
 def _table(

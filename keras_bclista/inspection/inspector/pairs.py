@@ -23,7 +23,6 @@ class Pairs(TableLayer):
         places = np.zeros((count, count), int)
         places[self.first, self.second] = places[self.second, self.first] = range(len(self.first))
         self.places = self.add_table("places", places.ravel())
-        self.build()
 
     def fold(self, fmc: Tensor) -> Tensor:
         num_samples, count, _ = self.fmc_shape

@@ -54,7 +54,6 @@ class PeakReader(TableLayer):
         self.around = self.add_table("around", flat)
         self.own = self.add_table("own", flat[own])
         self.own_places = self.add_table("own_places", places[own])
-        self.build()
 
     def call(self, strength: Tensor, image: Tensor, residual: Tensor, clutter: Tensor) -> Peaks:
         """The peaks that stand highest above the `clutter`. All arguments are magnitudes.

@@ -77,7 +77,6 @@ class WallEcho(TableLayer):
         self.setup = setup
         columns = np.rint((0.8 * under_array - setup.grid.x_start) / setup.grid.x_step)
         self.columns = self.add_table("columns", columns.clip(0, setup.grid.num_x - 1).astype(int))
-        self.build()
 
     def find(self, traces: Tensor) -> Plane:
         """The strongest flat echo, with a preference for where the wall was."""

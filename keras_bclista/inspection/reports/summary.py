@@ -100,7 +100,7 @@ def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record
             name: {"value": _plain(value), "source": source}
             for name, (value, source) in survey.choices.items()
         },
-        "setup": survey.setup.model_dump(mode="json"),
+        "setup": survey.setup.to_stored(),
         "frames": records,
     }
 

@@ -21,7 +21,6 @@ class ConvEngine(Engine):
             for index in range(transposes.count)
         ]
         self.aggregators = transposes.aggregators(setup)
-        self.build()
 
     def forward(self, maps: Tensor) -> Tensor:
         return self.assemble(self.convolve(maps))

@@ -39,7 +39,6 @@ class Filters(TableLayer):
         super().__init__(**kwargs)
         self.taps = self.add_table("taps", bank.filters, learned)
         self.places = self.add_table("places", bank.toeplitz_index())
-        self.build()
 
     def toeplitz(self) -> Tensor:
         return gather(ops.pad(ops.reshape(self.taps, (-1,)), [(0, 1)]), self.places)
@@ -74,7 +73,6 @@ class FactoredEngine(Engine):
         places[pairs[pairs >= 0]] = np.flatnonzero(pairs >= 0)
         square = places.reshape(count, count)
         self.places = self.add_table("places", np.minimum(square, square.T).ravel())
-        self.build()
 
     def forward(self, maps: Tensor) -> Tensor:
         count = self.setup.probe.num_elements

@@ -28,7 +28,6 @@ class GramEngine(Engine):
         if not folded:
             fill_gram_matrix(matrix, self.setup, self._responses)
         self.matrix = self.add_table("matrix", shared_tensor(matrix), saved=folded)
-        self.build()
 
     def fold(self) -> None:
         self.matrix.assign(self._responses(self.size).T)

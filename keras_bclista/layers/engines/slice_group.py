@@ -69,7 +69,6 @@ class SliceGroup(TableLayer):
         self.diagonal_sources = self.add_table(
             "diagonal_sources", np.where(columns < 0, self.num_x, columns % self.num_x)
         )
-        self.build()
 
     def backproject(self, traces: Tensor, toeplitz: Tensor) -> Tensor:
         blocks = ops.reshape(traces, (self.num_blocks + 1, self.block, -1))

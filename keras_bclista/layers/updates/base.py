@@ -9,9 +9,12 @@ from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_bclista.layers.base import TableLayer, Tensor
+from keras_bclista.layers.loops import repeat
 
 
 class Iterate(NamedTuple):
+    """What a layer is handed. Each is (batch, z, x, channels); `memory` has `memory_size`."""
+
     maps: Tensor
     previous_maps: Tensor
     previous_residual: Tensor
@@ -19,7 +22,10 @@ class Iterate(NamedTuple):
 
 
 class Update(TableLayer):
-    """All layers' values, each stacked on a first axis so that a loop can run the layers.
+    """What the layers of a BC-LISTA do. Subclass it, and pass the class as `variant`.
+
+    `make_weights` makes all layers' values, each stacked on a first axis: `layer` may be a
+    tensor, so index weights with it, and not Python lists.
 
     Updates work in units that are the same for every setup and gain: the back-projection's
     peak is 1, and so is a lone reflector's response at its own pixel. `overlap` is the
@@ -35,7 +41,6 @@ class Update(TableLayer):
         self.num_layers = num_layers
         self._train = frozenset(train)
         self.make_weights(channels, regularization)
-        self.build()
 
     def make_weights(self, channels: int, regularization: float) -> None:
         raise NotImplementedError
@@ -43,13 +48,14 @@ class Update(TableLayer):
     def step(
         self, layer: Tensor, state: Iterate, residual: Tensor, overlap: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The next maps, and the memory to hand to the next layer."""
+        """The next maps from the back-projected `residual`, and the next layer's memory."""
         raise NotImplementedError
 
     def add_values(self, name: str, part: str, values: np.ndarray) -> keras.Variable:
         return self.add_table(name, values, learned=part in self._train, saved=True)
 
     def add_per_layer(self, name: str, part: str, initial: ArrayLike) -> keras.Variable:
+        """A weight with `initial` for each layer. It trains if `part` is in `train`."""
         return self.add_values(name, part, np.stack([np.asarray(initial, float)] * self.num_layers))
 
     def run(
@@ -59,10 +65,7 @@ class Update(TableLayer):
         overlap: Tensor,
         unroll: bool,
     ) -> Tensor:
-        """From zero through all layers. `residual_of(maps, layer)` is g(y - f(x)).
-
-        A loop keeps the graph small; unrolled, it differentiates faster.
-        """
+        """From zero through all layers. `residual_of(maps, layer)` is g(y - f(x))."""
 
         def advance(
             layer: Tensor, state: tuple[Tensor, ...], residual: Tensor = None
@@ -75,8 +78,4 @@ class Update(TableLayer):
         blank_memory = zeros[..., :1] * np.zeros(self.memory_size, "float32")
         # The residual of an empty map is the image itself, so the first layer needs no operator.
         state = advance(0, (zeros, zeros, image, blank_memory), image)
-        if not unroll and self.num_layers > 1:
-            return ops.fori_loop(1, self.num_layers, advance, state)[0]
-        for layer in range(1, self.num_layers):
-            state = advance(layer, state)
-        return state[0]
+        return repeat(1, self.num_layers, advance, state, unroll)[0]
