@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from keras_bclista import __version__
 from keras_bclista.cli import (
+    check,
     demo,
     evaluate,
     export,
@@ -20,7 +21,7 @@ from keras_bclista.cli import (
 )
 from keras_bclista.errors import InputError, with_flags
 
-_COMMANDS = (demo, inspect, simulate, reconstruct, train, evaluate, presets, export)
+_COMMANDS = (demo, inspect, simulate, reconstruct, train, evaluate, presets, export, check)
 
 
 class _Parser(argparse.ArgumentParser):
