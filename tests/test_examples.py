@@ -51,6 +51,14 @@ def test_custom_model(run):
     assert losses[-1] < losses[0]
 
 
+def test_own_update(run):
+    output = run("examples/own_update.py")
+    losses = figures(r"loss: (\S+)", output)
+    assert losses[-1] < losses[0]
+    assert figures(r"reloading: (\S+)", output) == [0]
+    assert Path("out/heavy_ball.onnx").exists()
+
+
 def test_onnx_example_and_client(run, bclista):
     assert figures(r"Runtime: (\S+) dB", run("examples/run_onnx.py"))[0] < -5
     bclista("simulate", "--setup", "paper:16", "--flaw", 1.25, 10, "--out", "in.npy")
