@@ -1,7 +1,7 @@
 """The paper's experiment: 5 layers on the conv engine against 5 steps of BC-FISTA.
 
-The recipe is Adam at 1e-4 on the mean squared error, 50 epochs of 20 new maps, with the
-transpose's kernels, the aggregator, the steps and the thresholds all training.
+The recipe is Adam at 1e-4 on the mean squared error, 50 epochs of 20 new maps, one by one,
+with the transpose's kernels, the aggregator, the steps and the thresholds all training.
 """
 
 import argparse
@@ -18,7 +18,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--elements", type=int, default=32)
 parser.add_argument("--epochs", type=int, default=50)
 parser.add_argument("--maps-per-epoch", type=int, default=20)
-parser.add_argument("--batch-size", type=int, default=4)
+parser.add_argument("--batch-size", type=int, default=1)
 parser.add_argument("--test-scenes", type=int, default=100)
 parser.add_argument("--warm-start", type=int, default=0, help="epochs for the scalars alone")
 parser.add_argument("--out", type=Path, default=Path("out/paper.png"))
@@ -26,11 +26,12 @@ arguments = parser.parse_args()
 
 keras.utils.set_random_seed(0)
 setup = kb.Setup.paper(arguments.elements)
-lista = kb.BCLISTA(setup, 5, "conv", train=("steps", "thresholds", "aggregator", "kernels"))
+everything = ("steps", "thresholds", "aggregator", "kernels")
+lista = kb.BCLISTA(setup, 5, "conv", variant="plain", train=everything)
 if arguments.warm_start:
-    # At 1e-4 the ten scalars barely move in 50 epochs. Alone they train fast, on the gram engine.
-    scalars = kb.BCLISTA(setup, 5, "gram")
-    scalars.compile(optimizer=keras.optimizers.Adam(0.02), loss=kb.NMSELoss(power=1))
+    # At 1e-4 the ten scalars are far from settled after 50 epochs. Alone they train fast.
+    scalars = kb.BCLISTA(setup, 5, "gram", variant="plain")
+    scalars.compile(optimizer=keras.optimizers.Adam(0.005), loss=kb.NMSELoss(power=1))
     scenes = kb.SyntheticDataset(setup, scenes_per_epoch=320, batch_size=16, seed=2)
     scalars.fit(scenes.backprojected(scalars), epochs=arguments.warm_start, verbose=0)
     lista.update.set_weights(scalars.update.get_weights())
