@@ -60,6 +60,16 @@ def test_normal_operator_and_its_bound(name, engine):
     assert 1 <= model.lipschitz / np.linalg.norm(matrix(name) * gain, 2) ** 2 < 1.06
 
 
+@every_setup
+def test_the_coarse_engine_keeps_its_tolerance_and_is_its_own_transpose(name):
+    setup = SETUPS[name]
+    maps, fmc = noise(2, *setup.map_shape), noise(2, *setup.fmc_shape, seed=1)
+    simulated, image = kb.ForwardModel(setup, "coarse")(maps), kb.AdjointModel(setup, "coarse")(fmc)
+    assert relative_error(simulated, maps.reshape(2, -1) @ matrix(name).T) < 5e-2
+    scale = np.linalg.norm(image) * np.linalg.norm(maps)
+    assert abs(np.sum(simulated * fmc) - np.sum(image * maps)) < 1e-5 * scale
+
+
 def noisy_capture(name):
     setup = SETUPS[name]
     truth = noise(matrix(name).shape[1]) * (np.arange(matrix(name).shape[1]) % 7 == 0)

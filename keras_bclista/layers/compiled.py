@@ -18,15 +18,35 @@ def gather(values: Tensor, index: keras.Variable, axis: int = 0) -> Tensor:
     return tf.gather(values, keras.ops.convert_to_tensor(index), axis=axis)
 
 
+def places_of(flags: Tensor) -> Tensor:
+    """The flat indices at which `flags` is positive."""
+    return tf.cast(tf.where(tf.reshape(flags, (-1,)) > 0)[:, 0], tf.int32)
+
+
 def pick(values: Tensor, index: Tensor, batch_dims: int = 1) -> Tensor:
     """Each frame's own entries, from the axis that follows the `batch_dims` leading ones."""
     return tf.gather(values, index, axis=batch_dims, batch_dims=batch_dims)
 
 
+def each_frame(function: Callable[[Tensor], dict[str, Tensor]], batch: Tensor) -> dict[str, Tensor]:
+    """Applies a function for batches of one to each frame of a batch."""
+    if batch.shape[0] == 1:
+        return function(batch)
+    one = tf.function(function, [tf.TensorSpec((1, *batch.shape[1:]))], autograph=False)
+    outputs = one.get_concrete_function().structured_outputs
+    specs = {name: tf.TensorSpec(value.shape[1:], value.dtype) for name, value in outputs.items()}
+    return tf.map_fn(
+        lambda frame: {name: value[0] for name, value in one(frame[None]).items()},
+        batch,
+        fn_output_signature=specs,
+        parallel_iterations=1,
+    )
+
+
 def foreign(function: ArrayFunction, values: Tensor, frame_shape: tuple[int, ...]) -> Tensor:
     """Calls array code from inside a graph, which then cannot be exported."""
     result = tf.numpy_function(function, [values], tf.float32)
-    return tf.ensure_shape(result, (None, *frame_shape))
+    return tf.ensure_shape(result, (values.shape[0], *frame_shape))
 
 
 def aligned_zeros(rows: int, columns: int) -> np.ndarray:
@@ -40,8 +60,16 @@ def shared_tensor(aligned: np.ndarray) -> Tensor:
     return tf.experimental.dlpack.from_dlpack(aligned.__dlpack__())
 
 
-def compiled(function: Callable[[Tensor], Tensor], frame_shape: tuple[int, ...]) -> ArrayFunction:
-    """Runs tensor code on arrays as one graph, traced once for every batch size."""
-    signature = [tf.TensorSpec((None, *frame_shape), tf.float32)]
-    graph = tf.function(lambda batch: function(batch), input_signature=signature, autograph=False)
-    return lambda batch: keras.tree.map_structure(np.asarray, graph(np.asarray(batch, np.float32)))
+def compiled(
+    function: Callable[[Tensor], Any], frame_shape: tuple[int, ...], batch_size: int | None = None
+) -> ArrayFunction:
+    """Runs tensor code on arrays as one graph, by default traced once for every batch size."""
+    signature = [tf.TensorSpec((batch_size, *frame_shape), tf.float32)]
+    return eager(tf.function(lambda batch: function(batch), signature, autograph=False))
+
+
+def eager(function: Callable[[Tensor], Any]) -> ArrayFunction:
+    """Runs tensor code on arrays op by op, which for a few calls is quicker than tracing it."""
+    return lambda batch: keras.tree.map_structure(
+        np.asarray, function(tf.convert_to_tensor(np.asarray(batch, np.float32)))
+    )

@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -48,7 +49,7 @@ class BCFISTA(Solver):
         super().__init__(setup, engine, **kwargs)
         num_steps = (num_iterations - 1) * EXPECTED_FRAMES
         self.operator = self._make_operator(choose_engine(setup, engine, num_steps), Transposes())
-        self.num_iterations = num_iterations
+        self.num_iterations = self.num_steps = num_iterations
         self.regularization = float(regularization)
         self.relative = relative
         self.non_negative = non_negative
@@ -62,9 +63,25 @@ class BCFISTA(Solver):
         unit = unit_of(image)
         image = image / unit
         scale = frame_max(magnitude(image)) if self.relative else 1 / (self.lipschitz * unit)
-        threshold = regularization * scale
+        maps = self._iterate(image, self.normal, regularization * scale)
+        return marked(maps * unit * self.gain, inputs)
 
+    def on_image(
+        self, image: Tensor, normal: Callable[[Tensor], Tensor], support: Tensor = None
+    ) -> Tensor:
+        image = image / self.overlap
+        threshold = self.regularization * frame_max(magnitude(image))
+        return self._iterate(image, lambda maps: normal(maps) / self.overlap, threshold, support)
+
+    def _iterate(
+        self,
+        image: Tensor,
+        normal: Callable[[Tensor], Tensor],
+        threshold: Tensor,
+        support: Tensor = None,
+    ) -> Tensor:
         def shrink(maps: Tensor) -> Tensor:
+            maps = maps if support is None else maps * support
             if self.non_negative:
                 return ops.relu(maps - threshold)
             return soft_threshold(maps, threshold)
@@ -73,11 +90,11 @@ class BCFISTA(Solver):
             current, previous, t = state
             next_t = (1 + ops.sqrt(1 + 4 * t**2)) / 2
             point = current + (t - 1) / next_t * (current - previous)
-            return shrink(point + image - self.normal(point)), current, next_t
+            return shrink(point + image - normal(point)), current, next_t
 
         # The first step starts from zero, so it needs no operator.
         state = (shrink(image), ops.zeros_like(image), ops.ones((), "float32"))
-        return marked(repeat(1, self.num_iterations, iterate, state)[0] * unit * self.gain, inputs)
+        return repeat(1, self.num_iterations, iterate, state)[0]
 
     def get_config(self) -> dict[str, Any]:
         names = ("num_iterations", "regularization", "relative", "non_negative")

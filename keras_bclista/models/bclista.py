@@ -1,10 +1,11 @@
 """The paper's learned solver, and stronger forms of it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import keras
+import numpy as np
 from keras import ops
 
 from keras_bclista.errors import InputError, require_count
@@ -21,7 +22,6 @@ from keras_bclista.layers.updates import VARIANTS, Update
 from keras_bclista.models.base import marked
 from keras_bclista.models.distributed import MultiWorkerFit
 from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
-from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
 _TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels")
@@ -42,6 +42,8 @@ class BCLISTA(MultiWorkerFit, Solver):
     Input: (batch, time, receiver, transmitter).
     Output: (batch, z, x, channels).
     """
+
+    needs_exact_norm = False  # the layers' own steps are only scaled by it
 
     def __init__(
         self,
@@ -66,9 +68,9 @@ class BCLISTA(MultiWorkerFit, Solver):
         if not 0 < regularization < 1:
             raise InputError(f"regularization must lie between 0 and 1, not {regularization}")
         transposes = Transposes(1, "kernels" in parts, "aggregator" in parts)
-        if transposes.learned and engine == "gram":
+        if transposes.learned and engine in ("gram", "coarse"):
             raise InputError(
-                "kernels and aggregator cannot train on the gram engine; "
+                f"kernels and aggregator cannot train on the {engine} engine; "
                 "train on factored or conv, then call fold()"
             )
         if transposes.learned and not share_transpose:
@@ -81,14 +83,13 @@ class BCLISTA(MultiWorkerFit, Solver):
         operator = self._make_operator(choose_engine(setup, engine, num_steps), transposes)
         self.operator = _frozen_in_gram(operator) if folded else operator
         self.update = update(num_layers, setup.channels, regularization, parts)
-        self.num_layers = num_layers
+        self.num_layers = self.num_steps = num_layers
         self.variant = variant
         self.train = tuple(part for part in _TRAINABLE_PARTS if part in parts)
         self.share_transpose = share_transpose
         self.regularization = regularization
         self.folded = folded
         self.takes_backprojection = not transposes.learned
-        self._overlap = self.lipschitz / rays.column_energy(setup)
         self._one_transpose = transposes.count == 1
 
     def call(self, inputs: Tensor, training: bool = False) -> Tensor:
@@ -103,15 +104,25 @@ class BCLISTA(MultiWorkerFit, Solver):
 
         def residual_of(maps: Tensor, layer: Tensor) -> Tensor:
             if self._one_transpose:
-                return image - self._overlap * self.normal(maps)
+                return image - self.overlap * self.normal(maps)
             own_image = self.backprojection(inputs, layer) / unit / peak
-            return own_image - self._overlap * self.normal(maps, layer)
+            return own_image - self.overlap * self.normal(maps, layer)
 
         unroll = bool(training) or not self._one_transpose
-        maps = self.update.run(image, residual_of, self._overlap, unroll)
-        maps *= (peak * self._overlap) * unit * self.gain
+        maps = self.update.run(image, residual_of, self.overlap, unroll)
+        maps *= (peak * self.overlap) * unit * self.gain
         # Written so that a NaN, as from an overflow, does not read as an empty frame.
         return marked(ops.where(peak <= 1e-6, ops.zeros_like(maps), maps), inputs)
+
+    def on_image(
+        self, image: Tensor, normal: Callable[[Tensor], Tensor], support: Tensor = None
+    ) -> Tensor:
+        peak = frame_max(magnitude(image))
+        image = image / peak
+        overlap = np.float32(self.overlap)
+        return peak * self.update.run(
+            image, lambda maps, _: image - normal(maps), overlap, False, support
+        )
 
     def fold(self) -> "BCLISTA":
         """A copy for inference with the same output, whose layers each use one Gram matrix."""

@@ -12,7 +12,8 @@ from keras_bclista.physics.setup import Setup
 
 def _single_pass_engine(setup: Setup, engine: str) -> str:
     # The Gram matrix plays no part in one pass between map and capture.
-    return "conv" if choose_engine(setup, engine, num_steps=0) == "conv" else "factored"
+    name = choose_engine(setup, engine, num_steps=0)
+    return "factored" if name == "gram" else name
 
 
 @keras.saving.register_keras_serializable("keras_bclista")

@@ -1,8 +1,10 @@
 """What BC-FISTA and BC-LISTA share: the operator, its norm, and the units they work in."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import numpy as np
 from keras import ops
 
 from keras_bclista.errors import InputError
@@ -12,6 +14,7 @@ from keras_bclista.layers.threshold import frame_max
 from keras_bclista.models.base import SetupModel
 from keras_bclista.models.lanczos import largest_eigenvalue
 from keras_bclista.physics import rays
+from keras_bclista.physics.setup import Setup
 
 # `auto` weighs an engine's building time against its speed over this many frames.
 EXPECTED_FRAMES = 100
@@ -31,15 +34,21 @@ class Solver(SetupModel):
 
     operator: Engine
     takes_backprojection = True
+    needs_exact_norm = True
+    num_steps: int
     trained_range: dict[str, Any] | None = None  # of the preset that it came from
 
     def _make_operator(self, name: str, transposes: Transposes) -> Engine:
         """Build the engine, and find `gain` (D) and `lipschitz` while it is still exact."""
         operator = make_engine(self.setup, name, transposes)
         gain = 1 / rays.sensitivity(self.setup)[..., None]
-        self.lipschitz = _LIPSCHITZ_MARGIN * largest_eigenvalue(
-            lambda maps: gain * operator.evaluate(gain * maps), (1, *self.setup.map_shape)
-        )
+        if name == "coarse" and not self.needs_exact_norm:
+            self.lipschitz = _typical_overlap(self.setup) * rays.column_energy(self.setup)
+        else:
+            self.lipschitz = _LIPSCHITZ_MARGIN * largest_eigenvalue(
+                lambda maps: gain * operator.evaluate(gain * maps), (1, *self.setup.map_shape)
+            )
+        self.overlap = self.lipschitz / rays.column_energy(self.setup)
         if not self.lipschitz > 1e-6 * rays.column_energy(self.setup):
             raise InputError("the recording holds no echo from the grid; move the grid into range")
         self.gain = self.add_table("gain", gain)
@@ -49,6 +58,12 @@ class Solver(SetupModel):
         copy = super().rebuilt(**changes)
         copy.trained_range = self.trained_range
         return copy
+
+    def on_image(
+        self, image: Tensor, normal: Callable[[Tensor], Tensor], support: Tensor = None
+    ) -> Tensor:
+        """The iteration alone, for an operator with unit columns, and within `support`."""
+        raise NotImplementedError
 
     def backprojection(self, inputs: Tensor, transpose: int = 0) -> Tensor:
         """D g(y) / L: the first gradient step from zero."""
@@ -61,6 +76,14 @@ class Solver(SetupModel):
     def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
         """D g(f(D x)) / L"""
         return self.operator.normal(maps * self.gain, transpose) * (self.gain / self.lipschitz)
+
+
+def _typical_overlap(setup: Setup) -> float:
+    """The pixels in the widest spot of the deepest row. It is near L, and costs no pass."""
+    grid = setup.grid
+    across = 1.11 * rays.spot_width(setup, grid.x, grid.z[-1]).max() / grid.x_step
+    down = math.sqrt(math.pi / (2 * setup.pulse.alpha)) * setup.medium.velocity / grid.z_step
+    return float(np.clip(across, 1, grid.num_x) * np.clip(down, 1, grid.num_z))
 
 
 def unit_of(image: Tensor) -> Tensor:

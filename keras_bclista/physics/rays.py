@@ -1,5 +1,7 @@
 """Delays and amplitudes along rays. The engines know no physics beyond these two numbers."""
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -66,11 +68,16 @@ def time_offset(setup: Setup) -> float:
     return setup.pulse.delay - setup.sampling.start_time
 
 
-def to_pixels(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
-    """`one_way` from every element to every pixel, each shaped (element, z, x)."""
+def by_distance(setup: Setup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`one_way` as (z, distance), and which distance lies between each (element, x)."""
     lateral = setup.grid.x - setup.probe.element_x[:, None]
     distances, index = distinct_distances(lateral, setup.grid.x_step)
-    time, amplitude = one_way(setup, distances, setup.grid.z[:, None])
+    return *one_way(setup, distances, setup.grid.z[:, None]), index
+
+
+def to_pixels(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+    """`one_way` from every element to every pixel, each shaped (element, z, x)."""
+    time, amplitude, index = by_distance(setup)
     return time[:, index].swapaxes(0, 1), amplitude[:, index].swapaxes(0, 1)
 
 
@@ -82,16 +89,20 @@ def distinct_distances(lateral: np.ndarray, step: float) -> tuple[np.ndarray, np
     return np.abs(lateral).ravel()[first], index.reshape(lateral.shape)
 
 
+@functools.lru_cache(maxsize=4)
 def sensitivity(setup: Setup) -> np.ndarray:
-    """(z, x): the root-mean-square amplitude of a unit reflector's echoes.
+    """(z, x): the root-mean-square amplitude of a unit reflector's echoes. It is read-only.
 
     It is the norm of the pixel's column up to one constant, and 1 in the paper's problem.
     """
-    power = to_pixels(setup)[1] ** 2
-    mask = setup.pair_mask
-    mean_square = np.sum(power * np.tensordot(mask / mask.sum(), power, 1), axis=0)
+    _, gain, index = by_distance(setup)
+    shares = setup.pair_mask / setup.pair_mask.sum()
+    powers = (row[index] ** 2 for row in gain)
+    mean_square = np.array([np.sum(power * (shares @ power), axis=0) for power in powers])
     # The floor keeps a pixel that the probe cannot see from being amplified without bound.
-    return np.sqrt(np.maximum(mean_square, 1e-8 * mean_square.max()))
+    root = np.sqrt(np.maximum(mean_square, 1e-8 * mean_square.max()))
+    root.flags.writeable = False
+    return np.asarray(root)
 
 
 def column_energy(setup: Setup) -> float:
@@ -101,8 +112,10 @@ def column_energy(setup: Setup) -> float:
 
 def recorded_share(setup: Setup) -> np.ndarray:
     """(z, x): the share of the elements whose own echo from the pixel falls in the recording."""
-    arrival = 2 * to_pixels(setup)[0] + setup.pulse.delay
-    return np.mean((arrival >= setup.sampling.start_time) & (arrival <= setup.sampling.end_time), 0)
+    flight, _, index = by_distance(setup)
+    arrival = 2 * flight + setup.pulse.delay
+    heard = (arrival >= setup.sampling.start_time) & (arrival <= setup.sampling.end_time)
+    return np.asarray(np.mean(heard[:, index], axis=1))
 
 
 def deepest_recorded(setup: Setup) -> float:

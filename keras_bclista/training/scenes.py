@@ -1,6 +1,5 @@
 """Random specimens: the paper's, and realistic ones that no grid describes exactly."""
 
-import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +12,6 @@ _AMPLITUDE_RANGE_DB = 30.0
 _EMPTY_SHARE = 0.08
 PAPER_SNR_DB = 20.0
 REALISTIC_SNR_DB = (25.0, 70.0)
-
-_sensitivity = functools.lru_cache(maxsize=4)(rays.sensitivity)
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class Scene:
 
     def reflectivity(self, setup: Setup) -> np.ndarray:
         row, column = np.rint(self._pixel_coordinates(setup)).astype(int)
-        return np.asarray(self.strength / _sensitivity(setup)[row, column])
+        return np.asarray(self.strength / rays.sensitivity(setup)[row, column])
 
     def capture(self, setup: Setup) -> np.ndarray:
         """The noise-free capture. Under a speed error, (x, z) is where a scatterer seems to be."""

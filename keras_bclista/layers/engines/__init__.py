@@ -1,4 +1,4 @@
-"""Three ways to compute one operator, and the choice between them."""
+"""Several ways to compute one operator, and the choice between them."""
 
 import math
 
@@ -11,7 +11,7 @@ from keras_bclista.layers.engines.gram import GramEngine
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.storage import storage_bytes
 
-ENGINES = ("auto", "conv", "factored", "gram")
+ENGINES = ("auto", "conv", "factored", "gram", "coarse")
 
 # Measured on two cores; see docs/performance.md.
 _GRAM_STEP_SECONDS_PER_ENTRY = 0.16e-9
@@ -39,12 +39,13 @@ def choose_engine(setup: Setup, engine: str, num_steps: float) -> str:
 
 
 def require_engine_memory(setup: Setup, name: str, kernel_sets: int = 2) -> None:
-    copies = {"conv": kernel_sets, "factored": 3, "gram": 2}[name]
+    copies = {"conv": kernel_sets, "factored": 3, "gram": 2, "coarse": 1.5}[name]
     memory.require_memory(
-        copies * storage_bytes(setup)[name] + 16 * math.prod(setup.fmc_shape),
+        copies * storage_bytes(setup)["factored" if name == "coarse" else name]
+        + 16 * math.prod(setup.fmc_shape),
         f"the {name} engine for {setup.grid.num_z} x {setup.grid.num_x} pixels",
         "image a smaller region or use larger pixels"
-        + ("" if name == "factored" else ", or use the factored engine"),
+        + ("" if name in ("factored", "coarse") else ", or use the factored engine"),
     )
 
 
@@ -57,5 +58,5 @@ def make_engine(
     require_engine_memory(setup, name, with_forward + transposes.count * per_transpose)
     if name == "conv":
         return ConvEngine(setup, transposes, with_forward)
-    factored = FactoredEngine(setup, transposes)
+    factored = FactoredEngine(setup, transposes, coarse=name == "coarse")
     return GramEngine(factored) if name == "gram" else factored

@@ -21,7 +21,7 @@ _CHUNK = 8
 Span = tuple[int, int]
 
 
-def _retime(traces: Tensor, have: Span, want: Span, axis: int = 0) -> Tensor:
+def retime(traces: Tensor, have: Span, want: Span, axis: int = 0) -> Tensor:
     """Crop and zero-pad the time axis from one range of sample numbers to another."""
     if have == want:
         return traces
@@ -45,12 +45,15 @@ class Filters(TableLayer):
 
 
 class FactoredEngine(Engine):
-    """The model to 1e-4 from tables that are some 80 x smaller than the kernels."""
+    """The model to 1e-4 from tables that are some 80 x smaller than the kernels.
 
-    def __init__(self, setup: Setup, transposes: Transposes) -> None:
-        super().__init__(setup, name="factored")
+    `coarse` halves the tables and the work, for a model to 5e-2.
+    """
+
+    def __init__(self, setup: Setup, transposes: Transposes, coarse: bool = False) -> None:
+        super().__init__(setup, name="coarse" if coarse else "factored")
         num_samples, count, _ = setup.fmc_shape
-        bank = FilterBank.design(setup)
+        bank = FilterBank.design(setup, coarse)
         self.filters = Filters(bank, learned=False, name="filters")
         self.transposes = [
             Filters(bank, transposes.learn_kernels, name=f"transpose_{index}")
@@ -77,8 +80,8 @@ class FactoredEngine(Engine):
     def forward(self, maps: Tensor) -> Tensor:
         count = self.setup.probe.num_elements
         chunked = []
-        for group, traces in zip(self.groups, self._project(maps), strict=True):
-            traces = ops.transpose(_retime(traces, group.span, self.span), (2, 0, 1, 3))
+        for group, traces in zip(self.groups, self.project(maps), strict=True):
+            traces = ops.transpose(retime(traces, group.span, self.span), (2, 0, 1, 3))
             traces = ops.reshape(traces, (-1, _CHUNK, group.pair_numbers.size))
             chunked.append(ops.transpose(traces, (0, 2, 1)))
         silence = ops.zeros_like(chunked[0][:, :1])
@@ -86,34 +89,36 @@ class FactoredEngine(Engine):
         fmc = ops.reshape(
             ops.transpose(chunks, (0, 2, 1)), (-1, self.num_chunks * _CHUNK, count**2)
         )
-        fmc = _retime(fmc, self.span, self.recording, axis=1)
+        fmc = retime(fmc, self.span, self.recording, axis=1)
         return ops.reshape(fmc, (-1, *self.setup.fmc_shape))
 
     def adjoint(self, fmc: Tensor, transpose: int = 0) -> Tensor:
         num_samples, count, _ = self.setup.fmc_shape
-        fmc = _retime(ops.reshape(fmc, (-1, num_samples, count**2)), self.recording, self.span, 1)
+        fmc = retime(ops.reshape(fmc, (-1, num_samples, count**2)), self.recording, self.span, 1)
         chunks = ops.transpose(ops.reshape(fmc, (-1, _CHUNK, count**2)), (0, 2, 1))
         sums = []
         for group in self.groups:
             both = gather(chunks, group.pairs, axis=1) + gather(chunks, group.mirrors, axis=1)
             shape = (-1, self.num_chunks * _CHUNK, *group.pair_numbers.shape)
             traces = ops.transpose(ops.reshape(ops.transpose(both, (0, 2, 1)), shape), (1, 2, 0, 3))
-            sums.append(_retime(traces, self.span, group.span))
-        return self._backproject(sums, transpose, gain=0.5)
+            sums.append(retime(traces, self.span, group.span))
+        return self.backproject(sums, transpose, gain=0.5)
 
     def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
         recorded = [
             traces if group.heard is None else traces * group.heard
-            for group, traces in zip(self.groups, self._project(maps), strict=True)
+            for group, traces in zip(self.groups, self.project(maps), strict=True)
         ]
-        return self._backproject(recorded, transpose, gain=1.0)
+        return self.backproject(recorded, transpose, gain=1.0)
 
-    def _project(self, maps: Tensor) -> list[Tensor]:
+    def project(self, maps: Tensor) -> list[Tensor]:
         columns = ops.reshape(ops.transpose(maps, (2, 1, 3, 0)), (self.setup.grid.num_x, -1))
         columns, toeplitz = ops.pad(columns, [(0, 1), (0, 0)]), self.filters.toeplitz()
         return [group.project(columns, toeplitz) for group in self.groups]
 
-    def _backproject(self, traces: Sequence[Tensor], transpose: int, gain: float) -> Tensor:
+    def backproject(
+        self, traces: Sequence[Tensor], transpose: int = 0, gain: float = 1.0
+    ) -> Tensor:
         toeplitz = self.transposes[transpose].toeplitz()
         slice_weights = gain * ops.reshape(self.aggregators[transpose].slice_weights, (-1, 1, 1))
         images = [

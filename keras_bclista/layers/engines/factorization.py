@@ -14,7 +14,7 @@ import numpy as np
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
-_TOLERANCE = 4e-5  # relative L2 error of an echo rebuilt from the bank
+_TOLERANCE, _COARSE_TOLERANCE = 4e-5, 3e-2  # relative L2 error of an echo rebuilt from the bank
 _HOP_PERIODS = 0.6  # from one window to the next
 _SPREAD_PERIODS = 0.75  # how far apart the echoes of one tile may arrive
 _CHANNEL_WEIGHTS = (1.0, 0.9)
@@ -35,13 +35,15 @@ class FilterBank:
     spread: int
     margin: int
     table: np.ndarray  # (arrival, channel, rank): the coefficients at evenly spaced arrivals
+    coarse: bool = False
 
     @classmethod
-    def design(cls, setup: Setup) -> "FilterBank":
+    def design(cls, setup: Setup, coarse: bool = False) -> "FilterBank":
+        tolerance = _COARSE_TOLERANCE if coarse else _TOLERANCE
         pulse, rate = setup.pulse, setup.sampling.rate
         period = rate / pulse.frequency
         hop, spread = round(_HOP_PERIODS * period), round(_SPREAD_PERIODS * period)
-        margin = math.ceil(pulse.half_duration(_TOLERANCE / 2) * rate)
+        margin = math.ceil(pulse.half_duration(tolerance / 2) * rate)
         samples = np.arange(hop + spread + 2 * margin + 1)
         steps = math.ceil((hop + spread) / period * _TABLE_STEPS_PER_PERIOD)
         arrivals = margin + np.linspace(0, hop + spread, steps + 1)
@@ -51,9 +53,9 @@ class FilterBank:
         weighted = atoms[::8] * np.array(_CHANNEL_WEIGHTS[: setup.channels])[:, None]
         _, values, basis = np.linalg.svd(weighted.reshape(-1, len(samples)), full_matrices=False)
         left_out = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2))
-        filters = basis[left_out > _TOLERANCE]
+        filters = basis[left_out > tolerance]
         filters = filters * np.sign(filters @ np.exp(np.sin(samples**2.0)))[:, None]
-        return cls(filters, hop, spread, margin, (atoms @ filters.T).astype(np.float32))
+        return cls(filters, hop, spread, margin, (atoms @ filters.T).astype(np.float32), coarse)
 
     @property
     def rank(self) -> int:
@@ -78,6 +80,8 @@ class FilterBank:
     def coefficients(self, arrival: np.ndarray) -> np.ndarray:
         """(..., channel, rank) for echoes that arrive `arrival` samples past the margin."""
         position = arrival * ((len(self.table) - 1) / (self.hop + self.spread))
+        if self.coarse:
+            return self.table.take((position + 0.5).astype(np.int32), axis=0, mode="clip")
         below = np.clip(position.astype(int), 0, len(self.table) - 2)
         result = np.diff(self.table, axis=0).take(below, axis=0)
         result *= (position - below).astype(np.float32)[..., None, None]
@@ -118,12 +122,19 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
     transmitters, receivers = transmitters * exists, receivers * exists
 
     distances, distance_index = rays.distinct_distances(grid.x - midpoints[:, None], grid.x_step)
-    lateral, half_offset = distances[:, None, None], slices * probe.pitch / 2
-    arrival, amplitude = rays.echo(
-        setup, lateral + half_offset, lateral - half_offset, grid.z[:, None]
+    lateral, half_offset = distances[:, None], slices * probe.pitch / 2
+    # Many (distance, slice) share a leg, whose ray is traced once.
+    legs, leg_index = rays.distinct_distances(
+        np.stack([lateral + half_offset, lateral - half_offset]), grid.x_step
     )
-    arrival = arrival.reshape(-1, len(slices)) * setup.sampling.rate
-    amplitude = amplitude.reshape(arrival.shape).astype(np.float32)
+    flight, gain = rays.one_way(setup, legs[:, None], grid.z)
+    out, back = leg_index
+    flight, gain = (
+        (flight + rays.time_offset(setup) / 2) * setup.sampling.rate,
+        gain.astype(np.float32),
+    )
+    arrival = (flight[out] + flight[back]).swapaxes(1, 2).reshape(-1, len(slices))
+    amplitude = (gain[out] * gain[back]).swapaxes(1, 2).reshape(arrival.shape)
     # An echo outside the recording needs no window of its own.
     heard = np.clip(arrival, -bank.margin, setup.sampling.num_samples + bank.margin)
     amplitude *= heard == arrival

@@ -64,15 +64,19 @@ class Update(TableLayer):
         residual_of: Callable[[Tensor, Tensor], Tensor],
         overlap: Tensor,
         unroll: bool,
+        support: Tensor = None,
     ) -> Tensor:
-        """From zero through all layers. `residual_of(maps, layer)` is g(y - f(x))."""
+        """From zero through all layers. `residual_of(maps, layer)` is g(y - f(x)).
+
+        The maps stay zero where `support` is.
+        """
 
         def advance(
             layer: Tensor, state: tuple[Tensor, ...], residual: Tensor = None
         ) -> tuple[Tensor, ...]:
             residual = residual_of(state[0], layer) if residual is None else residual
             maps, memory = self.step(layer, Iterate(*state), residual, overlap)
-            return maps, state[0], residual, memory
+            return maps if support is None else maps * support, state[0], residual, memory
 
         zeros = ops.zeros_like(image)
         blank_memory = zeros[..., :1] * np.zeros(self.memory_size, "float32")

@@ -23,10 +23,13 @@ def _nearby_max(values: Tensor, size: tuple[int, int]) -> Tensor:
 
 def _correlate(image: Tensor, kernel: Tensor) -> Tensor:
     """A same-size 2-D convolution as one product: at batch 1, oneDNN's own can be 70 x slower."""
-    (height, width, _, outputs), (_, num_z, num_x, _) = kernel.shape, image.shape
+    height, width, _, outputs = kernel.shape
     padded = ops.pad(image, [(0, 0), (height // 2,) * 2, (width // 2,) * 2, (0, 0)])
-    rows = ops.concatenate([padded[:, :, left : left + num_x] for left in range(width)], axis=-1)
-    patches = ops.concatenate([rows[:, top : top + num_z] for top in range(height)], axis=-1)
+    columns = [padded[:, :, left : left + 1 - width or None] for left in range(width)]
+    rows = ops.concatenate(columns, axis=-1)
+    patches = ops.concatenate(
+        [rows[:, top : top + 1 - height or None] for top in range(height)], -1
+    )
     return ops.matmul(patches, ops.reshape(kernel, (-1, outputs)))
 
 
