@@ -25,8 +25,8 @@ METHODS = ("TFM", "bclista_universal")
 class Bench:
     def __init__(self, path: Path, preset: str) -> None:
         self.setup = kb.Setup.from_json(path.read_text())
-        inspector = kb.Inspector(kb.from_preset(preset, self.setup))
-        self.inspect = compiled(inspector, self.setup.fmc_shape)
+        inspector = kb.Inspector(kb.from_preset(preset, self.setup, "coarse"))
+        self.inspect = compiled(inspector, self.setup.fmc_shape, batch_size=1)
         self.sensitivity = rays.sensitivity(self.setup)
         self.tfm = kb.TFM(self.setup)
         self.rng = np.random.default_rng(2**35)

@@ -1,18 +1,21 @@
 import keras
 import numpy as np
 import pytest
-from reference import relative_error
+from reference import dense_matrix, relative_error
 from scipy import signal
 from setups import small_probe
-from specimens import FLAWS, REGION, opened, specimen
+from specimens import FLAWS, REGION, WIDE, opened, specimen
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
 from keras_bclista.inspection.findings.focusing import Patch
 from keras_bclista.inspection.inspector import filters
+from keras_bclista.inspection.inspector.near import NearGram
 from keras_bclista.inspection.inspector.peaks import PeakReader
+from keras_bclista.inspection.inspector.rays import Rays
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.phantoms import effects
+from keras_bclista.phantoms.phantom import Flaw
 from keras_bclista.physics import rays
 
 
@@ -38,9 +41,9 @@ def test_peaks_in_the_graph_are_those_in_numpy(seed):
     for row, column in [(1, 2), (6, 8), (6, 12), (12, 3)]:
         strength[row : row + 2, column : column + 2] = rng.uniform(0.2, 1, (2, 2))
     expected = peaks.sparse_peaks(strength[..., None], strength[..., None], setup, 0, np.inf)
-    found = PeakReader(setup)(
-        strength[None], strength[None], 0 * strength[None], 1 + 0 * strength[None]
-    )
+    # An image that is loud and level leaves the map alone to place and size the peaks.
+    level = np.full((1, *strength.shape), 9, np.float32)
+    found = PeakReader(setup)(strength[None], level, 0 * level, level)
     rows = np.stack([found.x[0], found.z[0], found.amplitude[0]], axis=1)
     np.testing.assert_allclose(rows[np.argsort(-rows[:, 2])][:4], expected, rtol=1e-4, atol=1e-8)
     assert np.count_nonzero(rows[:, 2]) == 4
@@ -54,6 +57,30 @@ def test_a_patch_reads_a_reflector_between_the_pixels():
     values = patch.at(near)
     assert np.angle(values[0]) == pytest.approx(np.pi / 2, abs=0.05)
     np.testing.assert_allclose(values / values[0], patch.overlaps(near)[:, 0], atol=0.03)
+
+
+@pytest.mark.parametrize("dead", [(), (2, 7)])
+def test_the_near_gram_matrix_is_the_exact_one(dead):
+    setup = small_probe()
+    setup = setup.replace(probe=setup.probe.replace(dead_elements=dead))
+    columns = dense_matrix(setup)
+    columns /= np.linalg.norm(columns, axis=0)
+    exact = columns.T @ columns[:, ::2]
+    real, imaginary = NearGram(setup).among(Rays(setup), np.arange(exact.shape[1]))
+    np.testing.assert_allclose(real, exact[::2], atol=0.03)
+    np.testing.assert_allclose(imaginary, exact[1::2], atol=0.03)
+
+
+@pytest.mark.parametrize("model", [None, "fista"])
+def test_the_focused_solver_lists_what_the_exact_one_does(model):
+    flaws = [Flaw(-4, 8), Flaw(-0.6, 12, -3), Flaw(0.6, 12, -3), Flaw(5, 10, -22)]
+    capture = opened(specimen(flaws, WIDE, wall_mm=17, effects=["tail", "scatter"]), start_us=0)
+    fast, exact = (
+        [(row.x_mm, row.z_mm, row.amplitude_db / 10) for row in result.flaws]
+        for result in (kb.reconstruct(capture, model, exact=choice) for choice in (False, True))
+    )
+    assert len(exact) == 4
+    np.testing.assert_allclose(sorted(fast), sorted(exact), atol=0.05)
 
 
 def test_the_inspector_is_a_keras_model_that_ignores_gain_and_offset(tmp_path):

@@ -43,6 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the peaks that were held back, each with its reason, to indications.csv",
     )
+    parser.add_argument(
+        "--exact", action="store_true", help="solve every pixel with the exact operator (slow)"
+    )
     options.add_region(parser)
     options.add_capture(parser)
 
@@ -55,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     capture = options.capture(arguments, arguments.file)
     if arguments.model in (None, "fista"):  # other models may bring the geometry with them
         require_imageable(capture)
-    settings = {name: getattr(arguments, name) for name in ("model", "show_held_back")}
+    settings = {name: getattr(arguments, name) for name in ("model", "show_held_back", "exact")}
     if arguments.dynamic_range_db is not None:
         settings["dynamic_range_db"] = arguments.dynamic_range_db
     image(capture, folder, **settings, **options.region(arguments))

@@ -30,7 +30,11 @@ _TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0
 
 
 def bind(
-    capture: Capture, model: ModelChoice, options: Options, dynamic_range_db: float | None
+    capture: Capture,
+    model: ModelChoice,
+    options: Options,
+    dynamic_range_db: float | None,
+    exact: bool,
 ) -> tuple[Survey, Inspector]:
     if not isinstance(capture, Capture):
         raise InputError(f"capture must come from read_capture, not be a {type(capture).__name__}")
@@ -39,7 +43,7 @@ def bind(
     name = os.fspath(model) if isinstance(model, str | os.PathLike) else None
     solver: Solver | ExportedModel
     if model is None or name == "fista" or (name and records.binds_to_any_setup(name)):
-        found, solver = _built_for(survey(capture, options), name, capture.num_frames)
+        found, solver = _built_for(survey(capture, options), name, capture.num_frames, exact)
     else:
         solver = model if isinstance(model, Solver) else _loaded(name)
         found = _survey_for(solver.setup, capture, options)
@@ -47,16 +51,19 @@ def bind(
     return found, Inspector(solver, found.setup, found.search, found.damping, dynamic_range_db)
 
 
-def _built_for(found: Survey, name: str | None, num_frames: int) -> tuple[Survey, Solver]:
+def _built_for(
+    found: Survey, name: str | None, num_frames: int, exact: bool
+) -> tuple[Survey, Solver]:
     """The solver is given a pulse without a tail, which is what presets are trained on."""
     setup = found.setup.replace(pulse=found.setup.pulse.gabor())
+    found = found.noting({"solver": ("exact", "flag") if exact else ("focused", "default")})
     source, preset = "flag" if name else "default", name or _DEFAULT_PRESET
     outside = None if name == "fista" else records.range_warning(preset, setup, _RANGE_SLACK)
     if outside:
         outcome = "check its result against TFM" if name else "BC-FISTA is used instead"
         found = found.noting({}, f"{outside}: {outcome}")
     if name == "fista" or (outside and not name):
-        engine = choose_engine(setup, "auto", _FISTA_ITERATIONS * num_frames)
+        engine = choose_engine(setup, "auto", _FISTA_ITERATIONS * num_frames) if exact else "coarse"
         fista = BCFISTA(setup, _FISTA_ITERATIONS, engine=engine)
         choices = {
             "model": ("fista", source if name else "fallback"),
@@ -64,7 +71,7 @@ def _built_for(found: Survey, name: str | None, num_frames: int) -> tuple[Survey
             "regularization": (fista.regularization, "default"),
         }
         return found.noting(choices), fista
-    engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames)
+    engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames) if exact else "coarse"
     return found.noting({"model": (preset, source)}), presets.build_preset(preset, setup, engine)
 
 

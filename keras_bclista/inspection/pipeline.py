@@ -1,9 +1,9 @@
 """From a capture to a result: survey, inspect each frame, gather the findings."""
 
-import itertools
-import math
+import collections
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -22,11 +22,11 @@ from keras_bclista.inspection.survey.clipping import ClippingCheck
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
-from keras_bclista.layers.compiled import compiled
+from keras_bclista.layers.compiled import compiled, eager
 from keras_bclista.physics import rays
 
-_BATCH_BYTES = 4 * 2**20
-_MOST_FRAMES_IN_A_BATCH = 8
+_MOST_FRAMES_WITHOUT_A_GRAPH = 10
+_FRAMES_AT_ONCE = 2
 
 
 class _Default(float):
@@ -46,10 +46,11 @@ def build_inspector(
     model: ModelChoice = None,
     *,
     dynamic_range_db: float | None = None,
+    exact: bool = False,
     **region: Any,
 ) -> Inspector:
     """The Keras model that `reconstruct` would run on each frame, with the same arguments."""
-    return bind(capture, model, Options.from_mm(**region), dynamic_range_db)[1]
+    return bind(capture, model, Options.from_mm(**region), dynamic_range_db, exact)[1]
 
 
 def reconstruct(
@@ -65,6 +66,7 @@ def reconstruct(
     autofocus: bool = False,
     dynamic_range_db: float = _DEFAULT_RANGE,
     show_held_back: bool = False,
+    exact: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
     """Image every frame of a capture, and list its flaws.
@@ -74,13 +76,14 @@ def reconstruct(
     A known `thickness_mm`, or `autofocus`, corrects the speed or the delay. The list reaches
     40 dB below the back wall's echo; without a wall, or if it is given, `dynamic_range_db` below
     a frame's strongest reflector. `show_held_back` adds the peaks that did not make the list to
-    the indications. `progress` gets (done, total) frames.
+    the indications. `exact` solves every pixel with the exact operator, many times more slowly.
+    `progress` gets (done, total) frames.
     """
     options = Options.from_mm(
         x_range_mm, z_range_mm, pixel_mm, thickness_mm, calibrate, find_wall, autofocus
     )
     asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
-    survey, inspector = bind(capture, model, options, asked_range)
+    survey, inspector = bind(capture, model, options, asked_range, exact)
     survey = survey.noting(summary.range_choices(survey, asked_range))
     setup, wall = survey.setup, survey.search.wall
     sensitivity = rays.sensitivity(setup)
@@ -118,42 +121,34 @@ def _inspected(
     capture: Capture, survey: Survey, inspector: Inspector
 ) -> Iterator[_Inspected | InputError]:
     """Each frame's outputs, or why it has none: a bad frame costs no other frame."""
-    setup, count_clipped = survey.setup, ClippingCheck(survey)
-    inspect, num_pairs = compiled(inspector, setup.fmc_shape), int(np.triu(setup.pair_mask).sum())
+    pairs, count_clipped = inspector.pairs, ClippingCheck(survey)
+    num_pairs, one_at_a_time = len(pairs.first), threading.Lock()
 
-    def read(index: int) -> tuple[np.ndarray, int] | InputError:
+    def of_traces(traces: Any) -> Any:
+        return inspector({"traces": traces})
+
+    inspect = eager(of_traces)
+    if capture.num_frames > _MOST_FRAMES_WITHOUT_A_GRAPH:
+        inspect = compiled(of_traces, (num_pairs, capture.num_samples), batch_size=1)
+
+    def one(index: int) -> _Inspected | InputError:
         try:
-            fmc = capture.fmc(index)
+            traces = capture.folded(index, pairs.first, pairs.second)
         except InputError as error:
             return error
-        return fmc, count_clipped(fmc)
-
-    def checked(index: int, outputs: dict[str, np.ndarray], clipped: int) -> Any:
+        with one_at_a_time:  # a graph's temporary variables collide between threads
+            outputs = {name: values[0] for name, values in inspect(traces[None]).items()}
         if 2 * (lost := int(outputs["num_lost_pairs"])) > num_pairs:
             return InputError(f"frame {index} has no signal in {lost} of {num_pairs} A-scans")
         if not np.isfinite(outputs["reflectivity"]).all():
             raise InputError("the model returned NaN or infinite values; try `model` fista")
-        return _Inspected(outputs, clipped)
+        return _Inspected(outputs, count_clipped(traces))
 
-    size = np.clip(_BATCH_BYTES // (4 * math.prod(setup.fmc_shape)), 1, _MOST_FRAMES_IN_A_BATCH)
-    for batch in _read_ahead(((index, read(index)) for index in range(capture.num_frames)), size):
-        usable = {index: frame for index, frame in batch if not isinstance(frame, InputError)}
-        outputs = inspect(np.stack([fmc for fmc, _ in usable.values()])) if usable else {}
-        for index, frame in batch:
-            if index in usable:
-                own = {name: values[list(usable).index(index)] for name, values in outputs.items()}
-                frame = checked(index, own, frame[1])
-            yield frame
-
-
-def _read_ahead(frames: Iterator[Any], size: int) -> Iterator[list[Any]]:
-    """Reading keeps only one core busy, so it runs while the batch before is inspected."""
-
-    def next_batch() -> list[Any]:
-        return list(itertools.islice(frames, size))
-
-    with ThreadPoolExecutor(1) as background:
-        upcoming = background.submit(next_batch)
-        while batch := upcoming.result():
-            upcoming = background.submit(next_batch)
-            yield batch
+    # Reading and findings keep only one core busy, so they run beside another frame's model.
+    with ThreadPoolExecutor(_FRAMES_AT_ONCE) as pool:
+        running: collections.deque[Future[_Inspected | InputError]] = collections.deque()
+        for index in range(capture.num_frames):
+            running.append(pool.submit(one, index))
+            if len(running) > _FRAMES_AT_ONCE:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)

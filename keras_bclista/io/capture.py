@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from keras_bclista import memory
 from keras_bclista.errors import InputError
@@ -114,27 +115,46 @@ class Capture:
         memory.require_memory(
             24 * count**2 * self.num_samples, "one frame", "export fewer samples per A-scan"
         )
+        receivers, transmitters = np.indices((count, count)).reshape(2, -1)
+        direct, recorded = self._mean_traces(self._read(frame), receivers, transmitters)
+        direct, recorded = direct.reshape(count, count, -1), recorded.reshape(count, count, 1)
+        return np.ascontiguousarray(
+            np.where(recorded, direct, direct.swapaxes(0, 1)).transpose(2, 0, 1)
+        )
+
+    def folded(self, frame: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """(pair, time): the mean of both directions of `fmc`, without making the full matrix."""
+        traces = self._read(frame)
+        total, there = self._mean_traces(traces, first, second)
+        back, and_back = self._mean_traces(traces, second, first)
+        total += back
+        total[there & and_back] /= 2
+        return total
+
+    def _mean_traces(
+        self, traces: np.ndarray, receivers: np.ndarray, transmitters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each given pair, the mean of its live traces, and whether it has any."""
+        count, live = self.num_elements, np.flatnonzero(traces.max(axis=1) > traces.min(axis=1))
+        pairs = np.asarray(self.receivers, int)[live] * count + self.transmitters[live]
+        shares = 1 / np.bincount(pairs)[pairs].astype(np.float32)
+        means = sparse.csr_array((shares, (pairs, live)), shape=(count**2, len(traces)))
+        wanted = means[receivers * count + transmitters]
+        return wanted @ traces, np.diff(wanted.indptr) > 0
+
+    def _read(self, frame: int) -> np.ndarray:
         with reading(self.source):
             if not 0 <= frame < self.num_frames:
                 raise InputError(f"there is no frame {frame}; frames count from 0")
             with np.errstate(over="ignore", invalid="ignore"):
-                traces = np.asarray(self.read_traces(frame), np.float32)
-            unusable = ~(np.abs(traces) < 1e30).all(axis=1)
+                traces = np.ascontiguousarray(self.read_traces(frame), np.float32)
+            unusable = ~((traces.max(axis=1) < 1e30) & (traces.min(axis=1) > -1e30))
             if unusable.any():
                 raise InputError(
                     f"frame {frame} has NaN, infinite or absurd samples in {unusable.sum()} of "
                     f"{len(traces)} A-scans; export it again, or set those A-scans to zero"
                 )
-        live = np.flatnonzero(traces.max(axis=1) > traces.min(axis=1))
-        total = np.zeros((count, count, self.num_samples), np.float32)
-        repeats = np.zeros((count, count, 1), np.float32)
-        for index in live:
-            total[self.receivers[index], self.transmitters[index]] += traces[index]
-            repeats[self.receivers[index], self.transmitters[index]] += 1
-        total /= np.maximum(repeats, 1)
-        return np.ascontiguousarray(
-            np.where(repeats > 0, total, total.swapaxes(0, 1)).transpose(2, 0, 1)
-        )
+        return traces
 
     def describe(self) -> dict[str, Any]:
         """What `bclista inspect` shows. A setting that nobody has given is None."""

@@ -6,12 +6,12 @@ from scipy import ndimage
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 
 # Creeping waves and what is left of the pulse's tail: (wavelengths behind, least dB weaker).
-_TRAIL = ([0, 1.5, 3, 5], [10, 10, 20, 28])
+_TRAIL = ([0, 1, 1.5, 3, 5], [5, 5, 10, 20, 28])
 _WING_DB = 8
 _SIDE_LOBES = [(1.5, 15), (4, 30)]  # (spots aside, least dB weaker)
 # Range over the flaw's own, and least dB weaker than a point and than a face. One leg as a shear
 # wave takes about 1.4 x as long; both legs, or a second trip from the surface, about 2 x.
-_ECHO_PATHS = [((1.28, 1.55), 22, 10), ((1.75, 2.15), 22, 6), ((2.15, 3.2), 35, 18)]
+_ECHO_PATHS = [((1.28, 1.55), 20, 8), ((1.75, 2.15), 17, 3), ((2.15, 3.2), 35, 18)]
 _AROUND_A_POINT, _AROUND_A_FACE = np.radians(30), np.radians(5)
 _OUT_OF_FOCUS = 1.6
 

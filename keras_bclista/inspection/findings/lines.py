@@ -11,6 +11,7 @@ from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 _OF_THE_IMAGE, _OF_THE_MAP = 0.45, 0.15
 _MOST_FITTED_WAVELENGTHS = 10
 _CLEAR_ENOUGH_TO_SIZE = 12
+_WORTH_A_FIT = 0.5
 _AHEAD_BY = 1.03  # in a tie, two flaws stay two
 _WIDEST_HOLE_SPOTS = 4
 _DEEPEST_DIP = 0.6
@@ -30,8 +31,14 @@ def features_at(frame: Frame, seed: Echo, others: list[Echo]) -> list[Feature]:
     if length < max(wavelength, 0.8 * frame.spot(seed.position)) or not is_clear:
         return as_points[:1]
 
+    if length > _MOST_FITTED_WAVELENGTHS * wavelength and not _is_thin(frame, blob, ends):
+        return as_points
     if length < _MOST_FITTED_WAVELENGTHS * wavelength:
         patch, places = Patch(frame.image, frame.setup, ends), np.array([e.position for e in peers])
+        if patch.explained_by_line(ends) < _WORTH_A_FIT * _explained_as_they_lie(
+            patch, ends, places
+        ):
+            return as_points
         ends, by_line = _best(patch.explained_by_line, ends, wavelength)
         by_points = _explained_by_points(patch, ends, places)
         if len(peers) > 1 and length < _WIDEST_HOLE_SPOTS * frame.spot(seed.position):
@@ -47,6 +54,13 @@ def features_at(frame: Frame, seed: Echo, others: list[Echo]) -> list[Feature]:
         if abs(echo.position - line.nearest_to(echo.position)) < wavelength / 2
     )
     return [line] if seed in line.echoes else as_points[:1]
+
+
+def _is_thin(frame: Frame, blob: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether the blob keeps to one line. In a crowd, unrelated echoes hang together too."""
+    grid, (rows, columns) = frame.setup.grid, np.nonzero(blob)
+    offsets = (grid.x[columns] + 1j * grid.z[rows] - ends[0]) / np.exp(1j * np.angle(np.diff(ends)))
+    return bool(np.std(offsets.imag) < 0.7 * frame.setup.wavelength)
 
 
 def _hole_at(ends: np.ndarray) -> np.ndarray:
@@ -81,16 +95,21 @@ def _principal_axis(frame: Frame, blob: np.ndarray) -> np.ndarray:
 
 
 def _explained_by_points(patch: Patch, ends: np.ndarray, places: np.ndarray) -> float:
-    wavelength = patch.setup.wavelength
+    if len(places) > 2:
+        return _explained_as_they_lie(patch, ends, places)
+    pair = places if len(places) == 2 else ends.mean() + 0.55 * (ends - ends.mean())
+    return _best(patch.explained_by_points, pair, patch.setup.wavelength)[1]
+
+
+def _explained_as_they_lie(patch: Patch, ends: np.ndarray, places: np.ndarray) -> float:
     if len(places) < 3:
-        pair = places if len(places) == 2 else ends.mean() + 0.55 * (ends - ends.mean())
-        return _best(patch.explained_by_points, pair, wavelength)[1]
+        return patch.explained_by_points(places)
     # A real crack is not even, so three or more echoes in an unbroken row are no rival to it.
     offsets = (places - ends[0]) / np.exp(1j * np.angle(ends[1] - ends[0]))
     row = places[np.argsort(offsets.real)]
     ridge = np.abs(patch.at(np.linspace(row[:-1], row[1:], 9)))
     unbroken = np.all(ridge.min(axis=0) > _DEEPEST_DIP * ridge[[0, -1]].min(axis=0))
-    straight = np.abs(offsets.imag).max() < wavelength / 3
+    straight = np.abs(offsets.imag).max() < patch.setup.wavelength / 3
     return 0.0 if unbroken and straight else patch.explained_by_points(places)
 
 

@@ -12,10 +12,11 @@ from keras import ops
 
 from keras_bclista.inspection.inspector import images
 from keras_bclista.inspection.inspector.filters import TimeFilter, matched
-from keras_bclista.inspection.inspector.pairs import Pairs
+from keras_bclista.inspection.inspector.rays import Rays
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, pick
-from keras_bclista.physics import rays
+from keras_bclista.layers.engines.pairs import Pairs
+from keras_bclista.physics.rays import recorded_share, spot_width
 from keras_bclista.physics.setup import Setup
 
 _DEPTH_WAVELENGTHS = 4
@@ -30,17 +31,15 @@ class Evidence(TableLayer):
     def __init__(self, setup: Setup, pairs: Pairs, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         grid, rate = setup.grid, setup.sampling.rate
-        spot = float(rays.spot_width(setup, 0, grid.z.mean())) / grid.x_step
+        spot = float(spot_width(setup, 0, grid.z.mean())) / grid.x_step
         rows = _DEPTH_WAVELENGTHS * setup.wavelength / grid.z_step
         self.along_z = self.add_table("along_z", images.averaging(grid.num_z, rows))
         self.within_layer = self.add_table("within_layer", images.averaging(grid.num_z, rows / 5))
         self.along_x = self.add_table("along_x", images.averaging(grid.num_x, _WIDTH_SPOTS * spot))
-        self.heard = self.add_table("heard", 1.0 * (rays.recorded_share(setup) > 0.5))
+        self.heard = self.add_table("heard", 1.0 * (recorded_share(setup) > 0.5))
+        self.spot_columns = max(round(spot), 1)
         self.edge_strides = (1, max(round(spot / 3), 1))
 
-        flight, gain = (table.reshape(len(table), -1).T for table in rays.to_pixels(setup))
-        self.delays = self.add_table("delays", (flight + rays.time_offset(setup) / 2) * rate)
-        self.gains = self.add_table("gains", gain / (gain.max(axis=1, keepdims=True) + 1e-300))
         self.first = self.add_table("first", pairs.first)
         self.second = self.add_table("second", pairs.second)
         self.repeats = self.add_table("repeats", 1.0 + (pairs.first != pairs.second)[:, None])
@@ -65,13 +64,11 @@ class Evidence(TableLayer):
         mean = ops.maximum(means[0], means[1] * _LAYER_SHARE**power)
         return ops.power(mean / math.gamma(1 + power / 2), 1 / power)  # for a Rayleigh envelope
 
-    def incoherent(self, traces: Tensor, pixel: Tensor) -> Tensor:
+    def incoherent(self, rays: Rays, traces: Tensor, pixel: Tensor) -> Tensor:
         """What `traces` would sum to at each (batch, peak) pixel, if their phases were random."""
         power = ops.sum(ops.square(self.analytic(traces)), axis=-1)
         power = ops.pad(power, [(0, 0), (0, 0), (1, 1)])
-        delays, gains = (
-            ops.transpose(gather(table, pixel), (0, 2, 1)) for table in (self.delays, self.gains)
-        )
+        delays, gains = (ops.transpose(table, (0, 2, 1)) for table in rays.to(pixel))
         arrival = gather(delays, self.first, axis=1) + gather(delays, self.second, axis=1)
         sample = ops.cast(ops.clip(arrival + 1.5, 0, power.shape[2] - 1), "int32")
         gain = gather(gains, self.first, axis=1) * gather(gains, self.second, axis=1)

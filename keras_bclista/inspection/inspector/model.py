@@ -1,6 +1,7 @@
 """The whole of one frame's inspection, as a Keras model."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import keras
@@ -8,35 +9,33 @@ import numpy as np
 from keras import ops
 from numpy.typing import ArrayLike
 
-from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection.inspector import filters, images
 from keras_bclista.inspection.inspector.evidence import Evidence
 from keras_bclista.inspection.inspector.filters import TimeFilter
-from keras_bclista.inspection.inspector.pairs import Pairs
-from keras_bclista.inspection.inspector.peaks import PeakReader, Peaks, at
-from keras_bclista.inspection.inspector.table import (
-    BELOW_WALL_DB,
-    BLIND_WAVELENGTHS,
-    LEAST_SIGNIFICANCE,
-    HeldBack,
-)
-from keras_bclista.inspection.inspector.wall import Plane, WallEcho
+from keras_bclista.inspection.inspector.focused import FocusedSolver
+from keras_bclista.inspection.inspector.listing import Judged, Listing
+from keras_bclista.inspection.inspector.peaks import PeakReader, at
+from keras_bclista.inspection.inspector.rays import Rays
+from keras_bclista.inspection.inspector.wall import THICKNESS_RANGE, Plane, WallEcho
 from keras_bclista.inspection.survey.direct import passed_share
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.compiled import foreign, gather, pick
-from keras_bclista.layers.engines import Transposes, make_engine
+from keras_bclista.layers.compiled import each_frame, foreign, gather
+from keras_bclista.layers.engines import FactoredEngine, Transposes, make_engine
+from keras_bclista.layers.engines.pairs import Pairs
 from keras_bclista.models.base import SetupModel, is_sound
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup, stored_setup
 
-_BEYOND_DOUBT = 3.0
+_WORTH_SOLVING, _BEYOND_DOUBT = 2.2, 3.0  # over the speckle
 _OF_THE_INCOHERENT = 0.7  # a stray wave's phase turns steadily, so it cancels better than noise
 _LOBE_ERROR = 0.06
 _TFM_MARGIN = 1.25
 _LEAST_SHARE = 0.2
-_NOT_WORTH_A_ROW = -1  # too weak to list, and held back for another reason besides
+# A candidate for the map is this much of the brightest pixel within a spot, and in the frame.
+_OF_ITS_SPOT, _OF_THE_FRAME = 0.25, 0.012
+_FILTER_PERIODS = 6
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -46,7 +45,8 @@ class Inspector(SetupModel):
     `setup` is the solver's, but with the capture's own pulse, which is equalised to the
     solver's. `search` holds the surveyed wall, and `damping` the (spacing, time) weights of the
     direct waves. Indications reach `dynamic_range_db` below a frame's strongest; by default
-    40 dB below its wall, or without a wall 30 dB below the strongest.
+    40 dB below its wall, or without a wall 30 dB below the strongest. A solver on the `coarse`
+    engine is run only where the image holds something.
 
     Input: (batch, time, receiver, transmitter), in any unit and with any offset.
     Output: a dict, with the batch first in each entry.
@@ -74,16 +74,19 @@ class Inspector(SetupModel):
         self.solver, self.search = solver, search or WallSearch()
         self.dynamic_range_db = dynamic_range_db
         model, rate = solver.setup.replace(quadrature=True), self.setup.sampling.rate
-        self.shares_engine = (
+        self.takes_image = (
             isinstance(solver, Solver) and solver.takes_backprojection and solver.setup == model
         )
-        if not self.shares_engine:
+        engine = getattr(solver.operator, "inner", solver.operator) if self.takes_image else None
+        if not isinstance(engine, FactoredEngine):
             self.own_operator = make_engine(model, "factored", Transposes())
-        sensitivity = rays.sensitivity(model)[..., None]
-        self.sensitivity = self.add_table("sensitivity", sensitivity)
+        self.sensitivity = self.add_table("sensitivity", rays.sensitivity(model)[..., None])
         self.column_energy = rays.column_energy(model)
+        self.pairs = Pairs(self.operator, _samples_needed(model, self.search), name="pairs")
+        self.rays = Rays(model, name="rays")
+        if self.takes_image and self.engine == "coarse":
+            self.focused = FocusedSolver(model, solver.num_steps)
 
-        self.pairs = Pairs(model, name="pairs")
         weights = np.ones(model.fmc_shape[1::-1]) if damping is None else np.asarray(damping)
         self.damping = self.add_table("damping", weights.astype(float))
         self.spacings = self.add_table("spacings", self.pairs.second - self.pairs.first)
@@ -98,48 +101,129 @@ class Inspector(SetupModel):
         self.read_peaks = PeakReader(model, name="read_peaks")
 
     @property
-    def operator(self) -> Any:
-        return self.solver.operator if self.shares_engine else self.own_operator
+    def operator(self) -> FactoredEngine:
+        if hasattr(self, "own_operator"):
+            return self.own_operator
+        return getattr(self.solver.operator, "inner", self.solver.operator)
 
-    def call(self, fmc: Tensor) -> dict[str, Tensor]:
-        raw = self.pairs.fold(self._checked(fmc, "fmc"))
-        # Times are worked out from the samples, and a NaN is no place to gather from.
-        sound = is_sound(raw)[:, 0, 0, 0]
-        outputs = self._inspect(ops.where(sound[:, None, None], raw, ops.zeros_like(raw)))
-        return {name: _marked(values, sound) for name, values in outputs.items()}
+    @property
+    def listing(self) -> Listing:
+        return Listing(self.setup.wavelength, self.search.open_side, self.dynamic_range_db)
+
+    def call(self, inputs: Tensor) -> dict[str, Tensor]:
+        """Takes captures, or `{"traces": ...}` as `Pairs.fold` makes them."""
+        folded = isinstance(inputs, Mapping)
+        raw = inputs["traces"] if folded else self.pairs.fold(self._checked(inputs, "fmc"))
+        return each_frame(self._inspect, raw)
 
     def _inspect(self, raw: Tensor) -> dict[str, Tensor]:
+        sound = is_sound(raw)[:, 0, 0, 0]
         swing = ops.max(raw, axis=2) - ops.min(raw, axis=2)
         unit = ops.max(swing, axis=1)
-        unit = ops.where(unit > 0, unit, 1.0)  # keeps squares within float32 at any gain
-        traces = (raw - ops.mean(raw, axis=2, keepdims=True)) / unit[:, None, None]
-        damping = gather(self.damping, self.spacings)
-        traces = self.equaliser(traces * damping)[..., 0]
+        unit = ops.where(unit > 0, unit, np.float32(1))  # keeps squares within float32 at any gain
+        damping = gather(self.damping[:, : self.pairs.span[1]], self.spacings)
+        traces = raw[:, :, : self.pairs.span[1]] - ops.mean(raw, axis=2, keepdims=True)
+        # Times are worked out from the samples, and a NaN is no place to gather from.
+        traces = ops.where(sound[:, None, None], traces * (damping / unit), np.float32(0))
+        traces = self.equaliser(traces)[..., 0]
         sharp = self.sharpener(traces)[..., 0]
-        tfm = images.size(self._image(sharp))
-
-        plane = Plane(*[ops.zeros_like(unit)] * 3)
+        plane = Plane(*[ops.zeros((1,), "float32")] * 3)
         if self.search.wall:
             plane = self.wall.find(sharp)
             traces = self.wall.remove(traces, plane)
-        image = self._image(traces)
-        maps = self._solve(traces, image, unit)
+        tfm, image = images.size(self._image(sharp)), self._image(traces)
+
+        size, inside = images.size(image), self._above_wall(plane, 1)
+        speckle = self.evidence.speckle(size, inside, 0.25)
+        contrast = images.nearby_max(size / speckle, 1, 1)
+        maps = self._solve(traces, image, unit, contrast, speckle, plane)
 
         # Side lobes would count as clutter, so the echoes that are beyond doubt go first. The
         # rest of the map stays: it may be a fit to the clutter.
-        size, inside = images.size(image), self._above_wall(plane)
-        certain = (
-            images.nearby_max(size / self.evidence.speckle(size, inside, 0.25), 1, 1)
-            > _BEYOND_DOUBT
-        )
         padding = [(0, 0)] * 3 + [(0, 2 - maps.shape[-1])]
-        fitted = self.operator.forward(ops.pad(ops.where(certain[..., None], maps, 0.0), padding))
-        left = traces - self.pairs.fold(fitted) * damping
+        sure = ops.pad(maps * ops.cast(contrast > _BEYOND_DOUBT, "float32")[..., None], padding)
+        left = traces - self.pairs.forward(self.operator, sure) * damping
         residual = images.size(self._image(left))
+        judged = self._judge(maps, size, tfm, residual, left, inside, plane)
 
+        energy, unexplained = (
+            ops.sum(inside * ops.square(part), axis=(1, 2)) for part in (size, residual)
+        )
+        of_wall = {
+            "depth_mm": 1e3 * plane.depth,
+            "slope": plane.slope,
+            "amplitude": plane.echo * unit,
+        }
+        outputs = {
+            "reflectivity": maps * unit,
+            "tfm": tfm * unit,
+            "image": image * unit,
+            **self.listing.table(judged, plane, unit),
+            **{f"wall_{name}": _marked(value, plane.echo > 0) for name, value in of_wall.items()},
+            "explained": ops.relu(energy - unexplained) / (energy + 1e-30),
+            "num_lost_pairs": ops.sum(ops.cast(swing <= 0, "int32"), axis=1),
+        }
+        return {name: _marked(values, sound) for name, values in outputs.items()}
+
+    def _image(self, traces: Tensor) -> Tensor:
+        """The back-projection, in which a lone reflector reads the rms amplitude of its echoes."""
+        return self.pairs.adjoint(self.operator, traces) / (self.sensitivity * self.column_energy)
+
+    def _above_wall(self, plane: Plane, wavelengths: float) -> Tensor:
+        x, z = (
+            ops.cast(axis[None], "float32")
+            for axis in (self.setup.grid.x[None], self.setup.grid.z[:, None])
+        )
+        return 1 - ops.cast(self.listing.is_behind(plane, x, z, wavelengths), "float32")
+
+    def _solve(
+        self,
+        traces: Tensor,
+        image: Tensor,
+        unit: Tensor,
+        contrast: Tensor,
+        speckle: Tensor,
+        plane: Plane,
+    ) -> Tensor:
+        if hasattr(self, "focused"):
+            size = images.size(image) * self._above_wall(plane, -1)
+            in_spot = images.nearby_max(size, 2, self.evidence.spot_columns)
+            peak = ops.max(size * ops.cast(contrast > _BEYOND_DOUBT, "float32"))
+            floor = ops.maximum(_OF_THE_FRAME * peak, self.listing.under_wall(plane) / 2)
+            bright = (size > _OF_ITS_SPOT * in_spot) & (in_spot > floor)
+            candidates = ops.cast((contrast > _WORTH_SOLVING) & bright, "float32")
+
+            def normal(maps: Tensor) -> Tensor:
+                product = self.operator.normal(maps / self.sensitivity)
+                return product / (self.sensitivity * self.column_energy)
+
+            strength = self.focused.solve(
+                self.solver, self.rays, image, candidates, speckle, normal
+            )
+            return strength / self.sensitivity
+        # The solver sees the capture's own units, as its threshold may be absolute.
+        if self.takes_image:
+            backprojection = image * (self.sensitivity * self.column_energy)
+            return self.solver({"backprojection": backprojection * unit}) / unit
+        fmc = self.pairs.unfold(traces) * unit
+        if isinstance(self.solver, Solver):
+            return self.solver(fmc) / unit
+        return foreign(self.solver, fmc, self.setup.map_shape) / unit
+
+    def _judge(
+        self,
+        maps: Tensor,
+        size: Tensor,
+        tfm: Tensor,
+        residual: Tensor,
+        left: Tensor,
+        inside: Tensor,
+        plane: Plane,
+    ) -> Judged:
         clutter = self.evidence.speckle(residual, inside, 0.75)
-        peaks = self.read_peaks(images.size(maps * self.sensitivity), size, residual, clutter)
-        incoherent = _OF_THE_INCOHERENT * self.evidence.incoherent(left, peaks.pixel)
+        strength = images.size(maps * self.sensitivity)
+        peaks = self.read_peaks(strength, size, residual, clutter, inside)
+        incoherent = _OF_THE_INCOHERENT * self.evidence.incoherent(self.rays, left, peaks.pixel)
         level = ops.maximum(at(clutter, peaks), incoherent)
         # What the other reflectors' lobes put here is known only roughly.
         level = ops.maximum(level, _LOBE_ERROR * (at(size, peaks) - peaks.amplitude))
@@ -148,69 +232,10 @@ class Inspector(SetupModel):
         # Small fits to noise can add up, and taking the wall out leaves traces: TFM must agree.
         agreed = images.nearby_max(ops.minimum(size, _TFM_MARGIN * tfm), 1, 1)
         seen = ops.minimum(peaks.amplitude, at(agreed, peaks))
-        row = peaks.pixel // self.setup.grid.num_x
-        significance, share = seen / (level + 1e-12), gather(self.share, row)
-        peaks = peaks._replace(amplitude=peaks.amplitude / share)
+        share = gather(self.share, peaks.pixel // self.setup.grid.num_x)
         piled = at(self.evidence.piles(size), peaks)
-        held_back = self._held_back(peaks, seen / share, significance, piled, plane)
-
-        energy, unexplained = (
-            ops.sum(inside * ops.square(part), axis=(1, 2)) for part in (size, residual)
-        )
-        wall_amplitude = plane.echo * unit
-        of_wall = {"depth_mm": 1e3 * plane.depth, "slope": plane.slope, "amplitude": wall_amplitude}
-        return {
-            "reflectivity": maps * unit[:, None, None, None],
-            "tfm": tfm * unit[:, None, None],
-            "image": image * unit[:, None, None, None],
-            **_table(peaks, significance, held_back, unit),
-            **{f"wall_{name}": ops.where(plane.echo > 0, v, np.nan) for name, v in of_wall.items()},
-            "explained": ops.relu(energy - unexplained) / (energy + 1e-30),
-            "num_lost_pairs": ops.sum(ops.cast(swing <= 0, "int32"), axis=1),
-        }
-
-    def _image(self, traces: Tensor) -> Tensor:
-        """The back-projection, in which a lone reflector reads the rms amplitude of its echoes."""
-        backprojection = self.operator.adjoint(self.pairs.unfold(traces))
-        return backprojection / (self.sensitivity * self.column_energy)
-
-    def _above_wall(self, plane: Plane) -> Tensor:
-        grid, (depth, slope, echo) = self.setup.grid, (value[:, None, None] for value in plane)
-        height = depth + slope * grid.x.astype("float32") - grid.z[:, None].astype("float32")
-        return ops.cast((echo <= 0) | (height > self.setup.wavelength / 2), "float32")
-
-    def _solve(self, traces: Tensor, image: Tensor, unit: Tensor) -> Tensor:
-        """The solver sees the capture's own units, as its threshold may be absolute."""
-        unit = unit[:, None, None, None]
-        if self.shares_engine:
-            backprojection = image * (self.sensitivity * self.column_energy)
-            return self.solver({"backprojection": backprojection * unit}) / unit
-        fmc = self.pairs.unfold(traces) * unit
-        if isinstance(self.solver, Solver):
-            return self.solver(fmc) / unit
-        return foreign(self.solver, fmc, self.setup.map_shape) / unit
-
-    def _held_back(
-        self, peaks: Peaks, seen: Tensor, significance: Tensor, piled: Tensor, plane: Plane
-    ) -> Tensor:
-        depth, slope, echo = (value[:, None] for value in plane)
-        height = depth + slope * peaks.x - peaks.z
-        behind = (echo > 0) & (height < BLIND_WAVELENGTHS * self.setup.wavelength)
-        if self.search.open_side:
-            side, edge = self.search.open_side
-            behind &= side * (peaks.x - edge) < 0
-        reason = ops.where(piled > 0, int(HeldBack.ON_EDGE), int(HeldBack.NO))
-        reason = ops.where(significance > LEAST_SIGNIFICANCE, reason, int(HeldBack.IN_CLUTTER))
-        reason = ops.where(behind, int(HeldBack.BEHIND_WALL), reason)
-
-        sound = ops.equal(reason, int(HeldBack.NO))
-        strongest = ops.max(ops.where(sound, peaks.amplitude, 0.0), axis=1, keepdims=True)
-        share = 10 ** (-(self.dynamic_range_db or DYNAMIC_RANGE_DB) / 20)
-        too_weak = peaks.amplitude < share * strongest
-        if self.dynamic_range_db is None:
-            too_weak = ops.where(echo > 0, seen < echo * 10 ** (-BELOW_WALL_DB / 20), too_weak)
-        weak_reason = ops.where(sound, int(HeldBack.BELOW_RANGE), _NOT_WORTH_A_ROW)
-        return ops.where(too_weak, weak_reason, reason)
+        peaks = peaks._replace(amplitude=peaks.amplitude / share)
+        return Judged(peaks, seen / share, seen / (level + 1e-12), piled)
 
     def get_config(self) -> dict[str, Any]:
         config = super().get_config()
@@ -238,17 +263,13 @@ def _marked(values: Tensor, sound: Tensor) -> Tensor:
     return ops.where(ops.reshape(sound, (-1,) + (1,) * (len(values.shape) - 1)), values, mark)
 
 
-def _table(
-    peaks: Peaks, significance: Tensor, held_back: Tensor, unit: Tensor
-) -> dict[str, Tensor]:
-    """The listed peaks first, and each part strongest first."""
-    exists = (peaks.amplitude > 0) & ops.not_equal(held_back, _NOT_WORTH_A_ROW)
-    listed = exists & ops.equal(held_back, int(HeldBack.NO))
-    key = ops.where(listed, peaks.amplitude, -1 / (ops.where(exists, peaks.amplitude, 0.0) + 1e-20))
-    columns = [1e3 * peaks.x, 1e3 * peaks.z, peaks.amplitude * unit[:, None], significance]
-    columns += [ops.cast(flag, "float32") for flag in (peaks.tfm_only, held_back)]
-    rows = ops.where(exists[..., None], ops.stack(columns, axis=-1), 0.0)
-    return {
-        "indications": pick(rows, ops.top_k(key, key.shape[1])[1]),
-        "num_indications": ops.sum(ops.cast(listed, "int32"), axis=1),
-    }
+def _samples_needed(setup: Setup, search: WallSearch) -> int:
+    """Up to the last echo of the region or of the wall, wherever it may move."""
+    grid, surface, half = setup.grid, setup.medium.water_path, setup.probe.aperture / 2
+    aside = np.abs(grid.x[[0, -1]]).max() + half
+    last = rays.echo(setup, aside, aside, grid.z[-1])[0]
+    if wall := search.wall:
+        deepest = surface + THICKNESS_RANGE[1] * (wall.depth - surface) + abs(wall.slope) * half
+        last = max(last, rays.echo(setup, half, half, deepest)[0])
+    needed = math.ceil((last + _FILTER_PERIODS / setup.pulse.frequency) * setup.sampling.rate)
+    return int(np.clip(needed, 1, setup.sampling.num_samples))

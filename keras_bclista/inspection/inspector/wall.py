@@ -12,15 +12,15 @@ from keras import ops
 
 from keras_bclista.inspection.inspector import images
 from keras_bclista.inspection.inspector.filters import TimeFilter, matched
-from keras_bclista.inspection.inspector.pairs import Pairs
 from keras_bclista.inspection.inspector.peaks import Peaks
 from keras_bclista.inspection.survey.echoes import close_pairs
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, pick
+from keras_bclista.layers.engines.pairs import Pairs
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, image_of_wall, mirror_echo
 
-_THICKNESS_RANGE = (0.5, 1.4)  # of the surveyed wall's
+THICKNESS_RANGE = (0.5, 1.4)  # of the surveyed wall's
 _SLOPE_STEPS = 3  # each way
 _SAMPLES_PER_PERIOD = 32
 _FRACTIONS = 32  # of a sample
@@ -45,7 +45,7 @@ class WallEcho(TableLayer):
         rate, surface = setup.sampling.rate, setup.medium.water_path
         self.step, self.surveyed = setup.wavelength / 4, wall
         self.slope_step = self.step / setup.probe.aperture
-        least, most = (np.array(_THICKNESS_RANGE) - 1) * (wall.depth - surface) / self.step
+        least, most = (np.array(THICKNESS_RANGE) - 1) * (wall.depth - surface) / self.step
         rows = np.arange(math.floor(least) - 1, math.ceil(most) + 2)
         self.shallowest = wall.depth + self.step * rows[0]
         self.prior = self.add_table("prior", np.where(np.abs(rows[1:-1]) <= 2, 1, _ELSEWHERE))
@@ -65,7 +65,7 @@ class WallEcho(TableLayer):
         self.analytic = TimeFilter(matched(setup.pulse, rate, upsampling), name="analytic")
         slopes = np.arange(-_SLOPE_STEPS, _SLOPE_STEPS + 1)[:, None]
         index = np.rint((arrivals[:, None, close] + slopes * tilt[close]) * upsampling).astype(int)
-        length = upsampling * setup.sampling.num_samples
+        length = upsampling * pairs.span[1]
         heard = (index >= 0) & (index < length)
         flat = np.where(heard, index + length * np.arange(len(close)), length * len(close))
         self.trials = self.add_table("trials", flat.reshape(-1, len(close)))

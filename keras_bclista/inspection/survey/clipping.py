@@ -37,6 +37,11 @@ class ClippingCheck:
         times = np.arange(setup.sampling.num_samples)[:, None, None] / rate
         self._matters = (times >= start) & (times <= stop) & setup.pair_mask
         self._matters &= ~direct.T[:, np.abs(first - second)]
+        self._matters = np.ascontiguousarray(self._matters[:, np.triu(setup.pair_mask)].T)
 
-    def __call__(self, fmc: np.ndarray) -> int:
-        return int(np.any(clipped_samples(fmc) & self._matters, axis=0).sum())
+    def __call__(self, traces: np.ndarray) -> int:
+        """From (pair, time) traces, in which only a pair that clips both ways is on the rail."""
+        rails = (traces == traces.max()) | (traces == traces.min())
+        if not np.any(rails & self._matters):
+            return 0
+        return int(np.any(clipped_samples(traces.T).T & self._matters, axis=1).sum())

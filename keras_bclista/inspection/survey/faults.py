@@ -1,5 +1,6 @@
 """What the A-scans say about the instrument: offsets, dead elements, clipping, order."""
 
+import math
 import warnings
 
 import numpy as np
@@ -46,7 +47,7 @@ def clipped_samples(raw: np.ndarray) -> np.ndarray:
         flat_top = np.any(on_rail[1:] & on_rail[:-1])
         just_inside = np.count_nonzero(np.abs(raw - rail) < 0.02 * abs(rail)) - on_rail.sum()
         # Without a flat top, the pile may be one unclipped echo that many A-scans repeat.
-        by_chance = just_inside if flat_top else 4 * just_inside + 2 * raw.shape[1]
+        by_chance = just_inside if flat_top else 4 * just_inside + 2 * math.isqrt(2 * raw[0].size)
         if rail and on_rail.sum() > max(4, by_chance):
             clipped |= on_rail
     return clipped
