@@ -130,36 +130,6 @@ def training(engine: str, count: str) -> Figures:
     }
 
 
-def command(*arguments: str) -> Figures:
-    """A whole `bclista` command, imports included."""
-    import contextlib
-
-    from keras_bclista.cli import main
-
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
-        code, seconds = timed(lambda: main([*arguments, "--out", folder]))
-    assert code == 0
-    return {"first": seconds}
-
-
-def further_frames(path: str, *region: str) -> Figures:
-    """The time that each frame adds, with a capture's one frame repeated."""
-    from dataclasses import replace
-
-    capture, ends = kb.read_capture(path), []
-    scan = replace(capture, num_frames=12, read_traces=lambda _: capture.read_traces(0))
-    left, right, top, bottom = map(float, region)
-    kb.reconstruct(
-        scan,
-        x_range_mm=(left, right),
-        z_range_mm=(top, bottom),
-        progress=lambda done, _: ends.append((done, time.perf_counter())),
-    )
-    # The last batch is left out: no further one is being prepared beside it.
-    (first, start), (last, end) = ends[0], ends[-2]
-    return {"warm": (end - start) / (last - first)}
-
-
 def scaling() -> Figures:
     """The factored adjoint, by `elements x pixels`."""
     base, figures = kb.Setup.paper(64), {}

@@ -88,11 +88,11 @@ def tfm_envelope(setup: kb.Setup) -> Callable[[np.ndarray], np.ndarray]:
     transmitters, receivers = np.triu_indices(setup.probe.num_elements)
     distance = np.hypot(setup.grid.x - setup.probe.element_x[:, None, None], setup.grid.z[:, None])
     delays = (
-        (distance * setup.sampling.rate / setup.medium.velocity)
-        .astype("float32")
-        .reshape(len(distance), -1)
-    )
-    length = scipy.fft.next_fast_len(setup.sampling.num_samples + 2, real=True)
+        distance / setup.medium.velocity - setup.sampling.start_time / 2
+    ) * setup.sampling.rate
+    delays = delays.clip(0).astype("float32").reshape(len(distance), -1)
+    longest = max(setup.sampling.num_samples, int(2 * delays.max()) + 1)
+    length = scipy.fft.next_fast_len(longest + 2, real=True)
 
     def image(fmc: np.ndarray) -> np.ndarray:
         traces = fmc[transmitters, receivers] + fmc[receivers, transmitters]

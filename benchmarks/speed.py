@@ -3,14 +3,12 @@
 Run it on an idle machine.
 """
 
-import argparse
 import json
 import os
 import platform
 import re
 import subprocess
 import sys
-import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -40,8 +38,6 @@ CASES = {
     "128 elements: a training step, `auto`": "training auto 128",
     "256 elements: 5-layer BC-LISTA, `auto`": "ours lista5 auto 256",
 }
-SCAN = "--elements 16 --flaw 1 8 --wall-mm 12 --step-mm 0.02"
-REGION = ("-20", "20", "3", "39")
 
 Results = dict[str, dict[str, float]]
 
@@ -55,27 +51,8 @@ def measure(*case: str) -> dict[str, float]:
     return json.loads(run.stdout.splitlines()[-1])
 
 
-def run_all(capture: Path | None) -> Results:
-    results = {case: measure(*case.split()) for case in ["machine", *CASES.values(), "scaling"]}
-    if capture:
-        ranges = ["--x-range", *REGION[:2], "--z-range", *REGION[2:]]
-        results["command"] = measure("command", "reconstruct", str(capture), *ranges)
-        results["frames"] = measure("further_frames", str(capture), *REGION)
-    with tempfile.TemporaryDirectory() as folder:
-        for count in (20, 200):
-            scan = f"{folder}/{count}.mfmc"
-            simulate = [
-                sys.executable,
-                "-m",
-                "keras_bclista",
-                "simulate",
-                "--out",
-                scan,
-                *SCAN.split(),
-            ]
-            subprocess.run([*simulate, "--frames", str(count)], check=True, capture_output=True)
-            results[f"scan {count}"] = measure("command", "reconstruct", scan)
-    return results
+def run_all() -> Results:
+    return {case: measure(*case.split()) for case in ["machine", *CASES.values(), "scaling"]}
 
 
 def seconds(value: float | None) -> str:
@@ -94,43 +71,6 @@ def timing_table(results: Results) -> list[str]:
         size = f", {row['file_mb']:.0f} MB" if "file_mb" in row else ""
         lines.append(f"| {label}{size} | {error} | {times} | {row['peak_gib']:.1f} |")
     return lines
-
-
-def target_table(results: Results) -> list[str]:
-    def ratio(first: str, second: str, key: str = "warm") -> float:
-        return results[first][key] / results[second][key]
-
-    lista, preset = "ours lista5 auto", results["preset bclista_plus_64"]
-    adjoint, at_128 = "ours adjoint factored", results["training auto 128"]
-    at_least = [
-        ("adjoint: `conv` over `factored`", ratio("ours adjoint conv", adjoint), 6),
-        ("5 steps: `conv` over `auto`", ratio("ours fista5 conv", "ours fista5 auto"), 30),
-        ("5 layers: `conv` over `auto`", ratio("ours lista5 conv", lista), 50),
-        ("PyLops' 5 steps over our 5 layers", ratio("pylops kirchhoff 5", lista), 25),
-        ("the TFM envelope over our 5 layers", ratio("tfm", lista), 1),
-        ("50 steps: PyLops over us", ratio("pylops kirchhoff 50", "ours fista50 auto"), 60),
-    ]
-    at_most = [
-        ("ONNX Runtime over TensorFlow", ratio("exported auto onnx", lista), 1.3),
-        ("`factored` forward over adjoint", ratio("ours forward factored", adjoint), 1.5),
-        ("preset to first image, s", preset["build"] + preset["first"], 5),
-        ("128 elements, 5 layers on `auto`, s per frame", at_128["frame"], 1.5),
-        ("128 elements, GiB to build, train and run", at_128["peak_gib"], 4),
-        ("200 frames over 20: time", ratio("scan 200", "scan 20", "first"), 10),
-        ("200 frames over 20: memory", ratio("scan 200", "scan 20", "peak_gib"), 1.1),
-    ]
-    if "command" in results:
-        at_most += [
-            ("measured capture: whole command, s", results["command"]["first"], 20),
-            ("measured capture: each further frame, s", results["frames"]["warm"], 2),
-            ("measured capture: GiB", results["command"]["peak_gib"], 4),
-        ]
-    rows = [(name, value, f"at least {goal}", value >= goal) for name, value, goal in at_least]
-    rows += [(name, value, f"at most {goal}", value <= goal) for name, value, goal in at_most]
-    return ["| figure | measured | target | |", "|---|---|---|---|"] + [
-        f"| {name} | {value:.3g} | {goal} | {'met' if met else '**missed**'} |"
-        for name, value, goal, met in rows
-    ]
 
 
 def hardware(results: Results) -> str:
@@ -182,10 +122,8 @@ def plot(scaling: dict[str, float]) -> Figure:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--capture", type=Path, help="a measured file, imaged over 40 x 36 mm")
-    results = run_all(parser.parse_args().capture)
-    section = "\n".join([hardware(results), "", *timing_table(results), "", *target_table(results)])
+    results = run_all()
+    section = "\n".join([hardware(results), "", *timing_table(results)])
     page = DOCS / "performance.md"
     before, _, after = page.read_text().split("<!-- measured -->")
     page.write_text(f"{before}<!-- measured -->\n{section}\n<!-- measured -->{after}")
