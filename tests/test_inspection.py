@@ -126,6 +126,8 @@ def test_a_scan_survives_bad_frames_and_carries_positions(tmp_path):
     result = kb.reconstruct(kb.read_capture(tmp_path / "scan"), **REGION)
     assert {(row.frame, row.probe_y_mm) for row in result.indications} == {(1, 2), (4, 8), (5, 10)}
     assert np.flatnonzero(np.isnan(result.tfm).all(axis=(1, 2))).tolist() == [0, 2]
+    (thinned,) = [flaw for flaw in result.flaws if flaw.first_frame == 3]
+    assert (thinned.kind, thinned.height_mm) == ("wall_loss", pytest.approx(2, abs=0.05))
     warnings = " | ".join(result.report["warnings"])
     for text in (
         "frames 0, 2: NOT INSPECTED",

@@ -101,7 +101,7 @@ def reconstruct(
             outputs = inspected.outputs
             probe = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
             frame = Frame.read(setup, outputs, sensitivity)
-            findings = frame_findings(frame, index, probe, brightness)
+            findings = frame_findings(frame, index, probe, brightness, wall)
             maps.put(index, outputs["reflectivity"])
             envelopes.put(index, outputs["tfm"])
             walls.put(index, findings.wall_mm)

@@ -9,7 +9,9 @@ import numpy as np
 from keras_bclista.imaging.peaks import Peak, size_at_half_height
 from keras_bclista.inspection.findings.features import find_features
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
+from keras_bclista.inspection.findings.profile import thinning
 from keras_bclista.inspection.findings.rows import DIRECT_VIEW, SPARSE, TFM_ONLY, Flaw, Indication
+from keras_bclista.physics.wall import Wall
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,13 @@ class Findings:
     wall_mm: np.ndarray
 
 
-def frame_findings(frame: Frame, index: int, probe: np.ndarray, brightness: np.ndarray) -> Findings:
+def frame_findings(
+    frame: Frame, index: int, probe: np.ndarray, brightness: np.ndarray, usual: Wall | None
+) -> Findings:
+    """`usual` is the surveyed wall, and `brightness` its `wall_brightness`."""
     features, surface = find_features(frame, brightness)
+    thinned = thinning(frame, usual, surface)
+    features += [thinned] if thinned else []
 
     def rows(echoes: Iterable[Echo]) -> list[Indication]:
         return [_indication(frame, echo, index, probe) for echo in echoes]
@@ -39,7 +46,7 @@ def frame_findings(frame: Frame, index: int, probe: np.ndarray, brightness: np.n
     return Findings(
         flaws=[
             FlawFinding(
-                _flaw(frame, feature, index),
+                _flaw(frame, feature, index, usual if thinned else frame.wall),
                 feature.amplitude,
                 rows(echo for echo in feature.echoes if not echo.held_back),
             )
@@ -99,7 +106,7 @@ def _indication(frame: Frame, echo: Echo, index: int, probe: np.ndarray) -> Indi
     )
 
 
-def _flaw(frame: Frame, feature: Feature, index: int) -> Flaw:
+def _flaw(frame: Frame, feature: Feature, index: int, wall: Wall | None) -> Flaw:
     position, span = complex(feature.position), 1e3 * complex(feature.end - feature.start)
     length, height, angle = abs(span), abs(span.imag), feature.angle
     if feature.kind == "point":
@@ -111,8 +118,8 @@ def _flaw(frame: Frame, feature: Feature, index: int) -> Flaw:
         measured = np.array(_size_mm(frame, position))
         length, height = np.where(measured < 1.6 * np.array(spot), measured, spot).tolist()
         angle = math.nan
-    elif feature.kind == "wall_loss" and frame.wall:
-        height = 1e3 * float(frame.wall.depth_at(position.real) - position.imag)
+    elif feature.kind == "wall_loss" and wall:
+        height = 1e3 * float(wall.depth_at(position.real) - position.imag)
     return Flaw(
         flaw=0,
         kind=feature.kind,

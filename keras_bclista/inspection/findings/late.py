@@ -26,7 +26,7 @@ def follows(frame: Frame, echo: Echo, flaw: Feature) -> bool:
     on_its_skirt = abs(behind) < 1 and any(
         aside < far * spot and weaker_db > db for far, db in _SIDE_LOBES
     )
-    trails = 0 < behind < _TRAIL[0][-1] and aside < spot + offset.real / 3
+    trails = 0 < behind < _TRAIL[0][-1] and aside < min(spot + offset.real / 3, 1.5 * offset.real)
     # Taking out the wall's echo also takes part of a nearby flaw's, which leaves it wings.
     is_wing = aside < 3 * spot and weaker_db > _WING_DB and _at_wall(frame, echo.position)
     is_wing &= flaw.kind == "wall_loss" or _at_wall(frame, nearest)

@@ -51,6 +51,18 @@ def wall_profile(frame: Frame, brightness: np.ndarray) -> tuple[np.ndarray, list
     return profile, [loss for loss in losses if loss]
 
 
+def thinning(frame: Frame, usual: Wall | None, profile: np.ndarray) -> Feature | None:
+    """The whole wall as a loss, in a frame where it lies well above the `usual` one."""
+    seen = np.flatnonzero(np.isfinite(profile))
+    if (
+        not (usual and frame.wall and len(seen))
+        or usual.depth - frame.wall.depth < frame.setup.wavelength
+    ):
+        return None
+    x, top = frame.setup.grid.x[seen], complex(0, frame.wall.depth)
+    return Feature("wall_loss", top + x[0], top + x[-1], frame.wall_amplitude, [], top)
+
+
 def wall_brightness(setup: Setup, wall: Wall) -> np.ndarray:
     """How a sound wall's image fades along x. It hardly changes over a scan."""
     x, half = setup.grid.x, setup.probe.aperture / 2

@@ -9,7 +9,7 @@ import numpy as np
 from keras_bclista import __version__
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection.findings.findings import Findings
-from keras_bclista.inspection.findings.frame import Frame
+from keras_bclista.inspection.findings.frame import Echo, Frame
 from keras_bclista.inspection.findings.rows import TFM_ONLY
 from keras_bclista.inspection.inspector.table import (
     BELOW_WALL_DB,
@@ -23,6 +23,7 @@ from keras_bclista.io.capture import Capture
 
 REPORT_FORMAT = 1
 _MOST_FRAMES_NAMED = 10
+_SURFACE_WAVELENGTHS = 6
 
 Record = dict[str, Any]
 
@@ -63,10 +64,18 @@ def frame_record(
         **{f"num_{reason.name.lower()}": held_back[reason] for reason in list(HeldBack)[1:]},
         "num_tfm_only": sum(row.found_by == TFM_ONLY for row in leading),
         "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
+        "num_from_outside": sum(_is_from_outside(echo, frame) for echo in frame.held_back),
         "is_full": sum(echo.significance > LEAST_SIGNIFICANCE for echo in peaks) > 0.8 * MOST_PEAKS,
         "num_clipped_traces": num_clipped_traces,
         "num_lost_pairs": int(outputs["num_lost_pairs"]),
     }
+
+
+def _is_from_outside(echo: Echo, frame: Frame) -> bool:
+    """An immersed surface always piles on the top edge, which is no news."""
+    surface, reach = frame.setup.medium.water_path, _SURFACE_WAVELENGTHS * frame.setup.wavelength
+    is_surface = surface and echo.position.imag < min(surface + reach, frame.setup.grid.z[:3].max())
+    return echo.held_back == HeldBack.ON_EDGE and not is_surface
 
 
 def _is_cut_off(x_mm: float, z_mm: float, frame: Frame) -> bool:
@@ -129,7 +138,7 @@ def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
         ),
         "a flaw touches the region's edge, and may be larger than it reads": having("num_cut_off"),
         "an echo from outside the region piles up on its edge, and is not listed; widen the "
-        "region to see its source": having("num_on_edge"),
+        "region to see its source": having("num_from_outside"),
         f"a frame holds at most {MOST_PEAKS} peaks, so weak ones may be missing; image the region "
         "in parts": having("is_full"),
         "echoes in the region are clipped, so amplitudes read low and ghosts may appear": having(
