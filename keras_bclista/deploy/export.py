@@ -120,7 +120,7 @@ def _full_precision() -> Iterator[None]:
 
 
 def _check(model: SetupModel, written: Path, sample: np.ndarray) -> None:
-    expected = compiled(model, sample.shape[1:])(sample)
+    expected = compiled(model.served, sample.shape[1:])(sample)[model.output_name]
     try:
         actual = runtime.load_exported(str(written))(sample)
     except Exception as error:  # each runtime has its own exceptions

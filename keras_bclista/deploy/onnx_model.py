@@ -36,7 +36,7 @@ def write_onnx(model: SetupModel, path: Path) -> None:
 
     def run(batch: Any, *values: Any) -> dict[str, Any]:
         with keras.StatelessScope(list(zip(weights.values(), values, strict=True))):
-            return {model.output_name: model(batch)}
+            return model.served(batch)
 
     specs = [tf.TensorSpec((None, *model.frame_shape(model.input_name)), name=model.input_name)]
     specs += [tf.TensorSpec(weight.shape, weight.dtype, name) for name, weight in weights.items()]

@@ -22,7 +22,7 @@ class ExportedModel:
 
     @property
     def is_solver(self) -> bool:
-        return self.kind not in ("ForwardModel", "AdjointModel")
+        return self.kind not in ("ForwardModel", "AdjointModel", "Inspector")
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
         return np.asarray(self.run(np.asarray(batch, np.float32)))

@@ -16,9 +16,7 @@ from keras_bclista.models.base import SetupModel
 def traced(model: SetupModel) -> Any:
     """The model as a graph function with its public names and a dynamic batch."""
     spec = tf.TensorSpec((None, *model.frame_shape(model.input_name)), name=model.input_name)
-    return tf.function(
-        lambda batch: {model.output_name: model(batch)}, input_signature=[spec], autograph=False
-    )
+    return tf.function(lambda batch: model.served(batch), input_signature=[spec], autograph=False)
 
 
 def write_saved_model(model: SetupModel, folder: Path, warm_up: np.ndarray | None = None) -> None:

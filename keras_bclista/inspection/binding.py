@@ -83,7 +83,7 @@ def _loaded(name: str | None) -> Solver | ExportedModel:
     exported = load_exported(name)
     if not exported.is_solver:
         raise InputError(
-            f"{name} is a {exported.kind}, which makes no sparse image; export a solver"
+            f"{name} holds a model of type {exported.kind}; export a BCFISTA or a BCLISTA"
         )
     return exported
 

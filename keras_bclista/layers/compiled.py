@@ -32,13 +32,15 @@ def each_frame(function: Callable[[Tensor], dict[str, Tensor]], batch: Tensor) -
     """Applies a function for batches of one to each frame of a batch."""
     if batch.shape[0] == 1:
         return function(batch)
-    one = tf.function(function, [tf.TensorSpec((1, *batch.shape[1:]))], autograph=False)
-    outputs = one.get_concrete_function().structured_outputs
-    specs = {name: tf.TensorSpec(value.shape[1:], value.dtype) for name, value in outputs.items()}
+    frame_spec = tf.TensorSpec((1, *batch.shape[1:]))
+    outputs = tf.function(function, autograph=False).get_concrete_function(frame_spec)
     return tf.map_fn(
-        lambda frame: {name: value[0] for name, value in one(frame[None]).items()},
+        lambda frame: {name: value[0] for name, value in function(frame[None]).items()},
         batch,
-        fn_output_signature=specs,
+        fn_output_signature={
+            name: tf.TensorSpec(value.shape[1:], value.dtype)
+            for name, value in outputs.structured_outputs.items()
+        },
         parallel_iterations=1,
     )
 

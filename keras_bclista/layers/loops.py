@@ -35,3 +35,12 @@ def repeat(
     for index in range(start, stop):
         state = step(index, state)
     return state
+
+
+def if_so(flag: Tensor, work: Callable[[], Tensor], otherwise: Tensor) -> Tensor:
+    """A loop of one turn or none. In a branch of `cond`, the ONNX converter loses all shapes."""
+    return ops.while_loop(
+        lambda pending, _: pending,
+        lambda pending, _: (ops.logical_not(pending), ops.reshape(work(), otherwise.shape)),
+        (flag, otherwise),
+    )[1]

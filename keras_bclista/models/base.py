@@ -44,6 +44,13 @@ class SetupModel(SetupLayer, keras.Model):
             )
         return ops.cast(values, "float32")
 
+    def served(self, batch: Tensor) -> dict[str, Tensor]:
+        """What an export returns."""
+        outputs = self(batch)
+        return {
+            self.output_name: outputs[self.output_name] if isinstance(outputs, dict) else outputs
+        }
+
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
         shape = next(iter(input_shape.values())) if isinstance(input_shape, dict) else input_shape
         return (shape[0], *self.frame_shape(self.output_name))

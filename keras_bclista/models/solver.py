@@ -19,6 +19,7 @@ from keras_bclista.physics.setup import Setup
 # `auto` weighs an engine's building time against its speed over this many frames.
 EXPECTED_FRAMES = 100
 _LIPSCHITZ_MARGIN = 1.05
+_LOBE_FREE_WAVELENGTHS = 0.8
 
 
 class Solver(SetupModel):
@@ -42,7 +43,8 @@ class Solver(SetupModel):
         """Build the engine, and find `gain` (D) and `lipschitz` while it is still exact."""
         operator = make_engine(self.setup, name, transposes)
         gain = 1 / rays.sensitivity(self.setup)[..., None]
-        if name == "coarse" and not self.needs_exact_norm:
+        has_grating_lobes = self.setup.probe.pitch > _LOBE_FREE_WAVELENGTHS * self.setup.wavelength
+        if name == "coarse" and not (self.needs_exact_norm or has_grating_lobes):
             self.lipschitz = _typical_overlap(self.setup) * rays.column_energy(self.setup)
         else:
             self.lipschitz = _LIPSCHITZ_MARGIN * largest_eigenvalue(

@@ -21,7 +21,7 @@ from keras_bclista.physics.setup import Setup
 
 _DEPTH_WAVELENGTHS = 4
 _WIDTH_SPOTS = 5
-_LAYER_SHARE = 0.75  # its few pixels make a rough estimate
+_LAYER_SHARE = 0.7  # its few pixels make a rough estimate
 _MOST_OVER_ITS_DEPTH = 2.0
 
 
@@ -37,7 +37,6 @@ class Evidence(TableLayer):
         self.within_layer = self.add_table("within_layer", images.averaging(grid.num_z, rows / 5))
         self.along_x = self.add_table("along_x", images.averaging(grid.num_x, _WIDTH_SPOTS * spot))
         self.heard = self.add_table("heard", 1.0 * (recorded_share(setup) > 0.5))
-        self.spot_columns = max(round(spot), 1)
         self.edge_strides = (1, max(round(spot / 3), 1))
 
         self.first = self.add_table("first", pairs.first)

@@ -11,6 +11,11 @@ def size(values: Tensor) -> Tensor:
     return ops.sqrt(ops.sum(ops.square(values), axis=-1))
 
 
+def argmax(values: Tensor) -> Tensor:
+    """Along the last axis. Keras' own casts bits, which does not convert to ONNX."""
+    return ops.top_k(values, 1)[1][..., 0]
+
+
 def shifted(image: Tensor, down: int, right: int) -> Tensor:
     """Each pixel's neighbour, or 0 beyond the edge."""
     (_, num_z, num_x), rows, columns = image.shape, abs(down), abs(right)

@@ -56,7 +56,7 @@ class Listing(NamedTuple):
         key = ops.where(listed, size, -1 / (size + 1e-20))
         columns = [1e3 * peaks.x, 1e3 * peaks.z, size * unit[:, None], judged.significance]
         columns += [ops.cast(flag, "float32") for flag in (peaks.tfm_only, held_back)]
-        rows = ops.where(exists[..., None], ops.stack(columns, axis=-1), np.float32(0))
+        rows = ops.where(exists[..., None], ops.stack(columns, axis=2), np.float32(0))
         return {
             "indications": pick(rows, ops.top_k(key, key.shape[1])[1]),
             "num_indications": ops.sum(ops.cast(listed, "int32"), axis=1),

@@ -28,13 +28,11 @@ from keras_bclista.models.solver import Solver
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup, stored_setup
 
-_WORTH_SOLVING, _BEYOND_DOUBT = 2.2, 3.0  # over the speckle
+_BEYOND_DOUBT = 3.0  # over the speckle
 _OF_THE_INCOHERENT = 0.7  # a stray wave's phase turns steadily, so it cancels better than noise
 _LOBE_ERROR = 0.06
 _TFM_MARGIN = 1.25
 _LEAST_SHARE = 0.2
-# A candidate for the map is this much of the brightest pixel within a spot, and in the frame.
-_OF_ITS_SPOT, _OF_THE_FRAME = 0.25, 0.012
 _FILTER_PERIODS = 6
 
 
@@ -84,8 +82,8 @@ class Inspector(SetupModel):
         self.column_energy = rays.column_energy(model)
         self.pairs = Pairs(self.operator, _samples_needed(model, self.search), name="pairs")
         self.rays = Rays(model, name="rays")
-        if self.takes_image and self.engine == "coarse":
-            self.focused = FocusedSolver(model, solver.num_steps)
+        is_coarse = self.takes_image and self.engine == "coarse"
+        self.focused = FocusedSolver(solver, self.rays) if is_coarse else None
 
         weights = np.ones(model.fmc_shape[1::-1]) if damping is None else np.asarray(damping)
         self.damping = self.add_table("damping", weights.astype(float))
@@ -185,22 +183,10 @@ class Inspector(SetupModel):
         speckle: Tensor,
         plane: Plane,
     ) -> Tensor:
-        if hasattr(self, "focused"):
+        if self.focused:
             size = images.size(image) * self._above_wall(plane, -1)
-            in_spot = images.nearby_max(size, 2, self.evidence.spot_columns)
-            peak = ops.max(size * ops.cast(contrast > _BEYOND_DOUBT, "float32"))
-            floor = ops.maximum(_OF_THE_FRAME * peak, self.listing.under_wall(plane) / 2)
-            bright = (size > _OF_ITS_SPOT * in_spot) & (in_spot > floor)
-            candidates = ops.cast((contrast > _WORTH_SOLVING) & bright, "float32")
-
-            def normal(maps: Tensor) -> Tensor:
-                product = self.operator.normal(maps / self.sensitivity)
-                return product / (self.sensitivity * self.column_energy)
-
-            strength = self.focused.solve(
-                self.solver, self.rays, image, candidates, speckle, normal
-            )
-            return strength / self.sensitivity
+            candidates = self.focused.candidates(size, contrast, self.listing.under_wall(plane) / 2)
+            return self.focused.solve(image, candidates, speckle) / self.sensitivity
         # The solver sees the capture's own units, as its threshold may be absolute.
         if self.takes_image:
             backprojection = image * (self.sensitivity * self.column_energy)

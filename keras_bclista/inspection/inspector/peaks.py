@@ -106,7 +106,7 @@ class PeakReader(TableLayer):
         # A map's pixels can cancel each other, so their sum overstates an echo. And where a
         # reflector is alone, the image's own summit is the likeliest place for it.
         place, height, has_summit = self._summit(image, pixel)
-        has_summit &= images.size(ops.stack([place[0] - x, place[1] - z], -1)) < self.most_shift
+        has_summit &= images.size(ops.stack([place[0] - x, place[1] - z], 2)) < self.most_shift
         has_summit &= pick(_flat(inside * ops.ones_like(image)), pixel) > 0
         nearby = pick(_flat(images.filtered(weights * inside, self.near_z, self.near_x)), pixel)
         alone = has_summit & (nearby < _ALONE * total)
@@ -133,7 +133,7 @@ class PeakReader(TableLayer):
             return ops.reshape(rows[..., None] * grid.num_x + columns[..., None, :], (1, -1, 9))
 
         beside = around(pixel)
-        top = pick(beside, ops.argmax(pick(_flat(image), beside), axis=-1), 2)
+        top = pick(beside, images.argmax(pick(_flat(image), beside)), 2)
         logs = ops.log(pick(_flat(image), around(top)) + 1e-20)
         value, by_x, by_z, xx, zz, xz = ops.unstack(ops.matmul(logs, self.derivatives), axis=-1)
         determinant = ops.maximum(xx * zz - xz * xz, 1e-9)

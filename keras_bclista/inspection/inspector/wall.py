@@ -88,9 +88,9 @@ class WallEcho(TableLayer):
         profile = ops.max(by_depth, axis=2)
         inner = profile[:, 1:-1]
         is_summit = (inner >= profile[:, :-2]) & (inner >= profile[:, 2:])
-        row = ops.argmax(ops.where(is_summit, inner * self.prior, 0.0), axis=1) + 1
+        row = images.argmax(ops.where(is_summit, inner * self.prior, 0.0)) + 1
         across = pick(by_depth, row)
-        column = ops.clip(ops.argmax(across, axis=1), 1, num_slopes - 2)
+        column = ops.clip(images.argmax(across), 1, num_slopes - 2)
 
         best = pick(echoes, row * num_slopes + column)
         power = ops.mean(ops.sum(ops.square(best), axis=-1), axis=1)
