@@ -17,7 +17,7 @@ import numpy as np
 
 import keras_bclista as kb
 
-NUM_FRAMES = 32
+NUM_FRAMES = 16
 
 
 def peak_gib(who: int = resource.RUSAGE_SELF) -> float:
@@ -35,17 +35,14 @@ def scan(capture: kb.Capture, num_frames: int = NUM_FRAMES, **settings: object) 
         repeated, progress=lambda *_: ends.append(time.perf_counter()), **settings
     )
     figures = {"total": time.perf_counter() - start, "gib": peak_gib()}
-    # The frames at both ends have no others running beside them.
-    figures["frame"] = (ends[-4] - ends[3]) / (num_frames - 7)
+    figures["frame"] = float(np.median(np.diff(ends[1:-1])))
     envelope, data = peers.tfm_envelope(result.setup), np.ascontiguousarray(capture.fmc().T)
     times = []
     for _ in range(22):
         start = time.perf_counter()
         envelope(data)
         times.append(time.perf_counter() - start)
-    found = [(row.x_mm, row.z_mm) for row in result.flaws if row.first_frame == 0]
-    pixels = result.tfm[0].size
-    return {**figures, "tfm": float(np.median(times[2:])), "pixels": pixels, "flaws": found}
+    return {**figures, "tfm": float(np.median(times[2:])), "pixels": result.tfm[0].size}
 
 
 def measured(path: str, settings: str = "{}", num_frames: str = str(NUM_FRAMES)) -> dict:
@@ -65,15 +62,15 @@ def crowded(kind: str, settings: str) -> dict:
         flaws = [Flaw(*row) for row in rng.uniform([-15, 6, -12], [15, 36, 0], (200, 3))]
     phantom = Phantom(setup, flaws, wall_mm=40, effects=["grain"] * (kind == "grain"))
     geometry = {"pitch_mm": 0.3, "sampling_mhz": 25, "velocity": 5900, "frequency_mhz": 5}
-    figures = scan(kb.read_capture(next(phantom.frames()), **geometry), 12, **json.loads(settings))
-    apart = np.linalg.norm(
-        np.reshape(figures["flaws"], (-1, 1, 2)) - np.array(flaws)[:, :2], axis=2
-    )
-    near = apart < 0.6
-    return {
-        **figures,
-        "score": f"{near.any(0).sum()} of {len(flaws)}, {(~near.any(1)).sum()} false",
-    }
+    capture, reconstruct = kb.read_capture(next(phantom.frames()), **geometry), kb.reconstruct
+    start = time.perf_counter()
+    result = reconstruct(capture, **json.loads(settings))
+    figures = {"total": time.perf_counter() - start}
+    for name, rows in [("indications", result.indications), ("flaws", result.flaws)]:
+        places = np.reshape([(row.x_mm, row.z_mm) for row in rows], (-1, 1, 2))
+        near = np.linalg.norm(places - np.array(flaws)[:, :2], axis=2) < 0.6
+        figures[name] = f"{near.any(0).sum()} of {len(flaws)}, and {(~near.any(1)).sum()} others"
+    return figures
 
 
 def command(*arguments: str) -> dict:
@@ -93,7 +90,6 @@ def measure(*case: object) -> dict:
 
 
 def frame_row(label: str, row: dict) -> None:
-    label += f"; finds {row['score']}" if "score" in row else ""
     times = f"{1e3 * row['frame']:.0f} ms | {1e3 * row['tfm']:.0f} ms"
     print(
         f"| {label} | {row['pixels']:,} | {times} | {row['frame'] / row['tfm']:.1f} x "
@@ -112,10 +108,14 @@ def main(small: Path, large: list[Path]) -> None:
     frame_row("`--exact`, 12 frames", measure("measured", small, {"exact": True}, 12))
     tenth = {"x_range_mm": (0, 12.6), "z_range_mm": (13, 26.4)}
     frame_row("a tenth of the region", measure("measured", small, tenth))
-    for kind, label in [("reflectors", "200 reflectors"), ("grain", "grain")]:
+
+    print("\n| one simulated frame | survey to flaws | within 0.6 mm: indications | flaws |")
+    print("|---|---|---|---|")
+    for kind, label in [("reflectors", "200 reflectors"), ("grain", "two flaws in grain")]:
         for exact in (False, True):
             row = measure("crowded", kind, {"exact": exact})
-            frame_row(f"simulated, 12 frames, {label}" + ", `--exact`" * exact, row)
+            cells = [label + ", `--exact`" * exact, f"{row['total']:.1f} s"]
+            print(f"| {' | '.join([*cells, row['indications'], row['flaws']])} |", flush=True)
 
     print(
         '\n| whole command | time | over `python -c "import keras"` | peak GiB |\n|---|---|---|---|'

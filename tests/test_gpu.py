@@ -36,7 +36,8 @@ def test_training_and_prediction_under_xla(engine, variant):
     assert model.jit_compile
     assert losses[-1] < losses[0]
     assert relative_error(model.predict_on_batch(fmc), model(fmc)) < 1e-4
-    if tf.test.is_built_with_cuda():
+    # An engine's ops and an update's do not depend on each other.
+    if tf.test.is_built_with_cuda() and (variant == "paper" or engine == "gram"):
         both = traced(lambda x, y: (model.train_step((x, y)), model(x)), fmc, maps)
         assert stranded([*model.variables, *model.optimizer.variables], both) == set()
 

@@ -86,7 +86,7 @@ class Frame:
         return cls(
             setup=setup,
             tfm=outputs["tfm"],
-            image=outputs["image"] @ np.array([1, 1j], np.complex64),
+            image=np.ascontiguousarray(outputs["image"]).view(np.complex64)[..., 0],
             strength=np.linalg.norm(outputs["reflectivity"], axis=-1) * sensitivity,
             echoes=echoes[:count],
             held_back=echoes[count:],

@@ -185,7 +185,9 @@ class Inspector(SetupModel):
     ) -> Tensor:
         if self.focused:
             size = images.size(image) * self._above_wall(plane, -1)
-            candidates = self.focused.candidates(size, contrast, self.listing.under_wall(plane) / 2)
+            candidates = self.focused.candidates(
+                size, contrast, 0.8 * self.listing.under_wall(plane)
+            )
             return self.focused.solve(image, candidates, speckle) / self.sensitivity
         # The solver sees the capture's own units, as its threshold may be absolute.
         if self.takes_image:
