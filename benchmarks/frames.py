@@ -50,18 +50,26 @@ def measured(path: str, settings: str = "{}", num_frames: str = str(NUM_FRAMES))
 
 
 def crowded(kind: str, settings: str) -> dict:
-    """A simulated 64-element block with 200 reflectors over 12 dB, or with two flaws in grain."""
+    """200 reflectors over 12 dB under 64 elements, or two flaws in grain under 32."""
     from keras_bclista.phantoms.phantom import Flaw, Phantom, demo_setup
 
     setup, rng = demo_setup(), np.random.default_rng(0)
-    setup = setup.replace(
-        probe=setup.probe.replace(num_elements=64, pitch=0.3e-3, element_width=0.25e-3)
-    )
-    flaws = [Flaw(-4, 14), Flaw(5, 26)]
+    if kind == "reflectors":
+        setup = setup.replace(probe=kb.Probe(num_elements=64, pitch=0.3e-3, element_width=0.25e-3))
+    flaws = [Flaw(-4, 14), Flaw(5, 18)]
     if kind == "reflectors":
         flaws = [Flaw(*row) for row in rng.uniform([-15, 6, -12], [15, 36, 0], (200, 3))]
-    phantom = Phantom(setup, flaws, wall_mm=40, effects=["grain"] * (kind == "grain"))
-    geometry = {"pitch_mm": 0.3, "sampling_mhz": 25, "velocity": 5900, "frequency_mhz": 5}
+    phantom = Phantom(
+        setup,
+        flaws,
+        **({"wall_mm": 22, "effects": ["grain"]} if kind == "grain" else {"wall_mm": 40}),
+    )
+    geometry = {
+        "pitch_mm": 1e3 * setup.probe.pitch,
+        "sampling_mhz": 25,
+        "velocity": 5900,
+        "frequency_mhz": 5,
+    }
     capture, reconstruct = kb.read_capture(next(phantom.frames()), **geometry), kb.reconstruct
     start = time.perf_counter()
     result = reconstruct(capture, **json.loads(settings))
