@@ -23,8 +23,11 @@ def traced(function, *arguments):
     )
 
 
-@pytest.mark.parametrize("variant", ["paper", "plain", "plus", "gated"])
-@pytest.mark.parametrize("engine", ["conv", "factored", "gram"])
+# An engine's ops and an update's do not depend on each other, so each appears once.
+@pytest.mark.parametrize(
+    ("engine", "variant"),
+    [("conv", "paper"), ("factored", "plain"), ("gram", "plus"), ("gram", "gated")],
+)
 def test_training_and_prediction_under_xla(engine, variant):
     setup = IQ if variant in ("plus", "gated") else REAL
     train = EVERYTHING[: 2 if engine == "gram" else 4]
@@ -36,8 +39,7 @@ def test_training_and_prediction_under_xla(engine, variant):
     assert model.jit_compile
     assert losses[-1] < losses[0]
     assert relative_error(model.predict_on_batch(fmc), model(fmc)) < 1e-4
-    # An engine's ops and an update's do not depend on each other.
-    if tf.test.is_built_with_cuda() and (variant == "paper" or engine == "gram"):
+    if tf.test.is_built_with_cuda():
         both = traced(lambda x, y: (model.train_step((x, y)), model(x)), fmc, maps)
         assert stranded([*model.variables, *model.optimizer.variables], both) == set()
 

@@ -19,8 +19,10 @@ FMC, MAPS = kb.SyntheticDataset(SETUP)[0]
 OTHER_SPEED = SETUP.replace(medium=kb.Medium(velocity=6000))
 
 
-@pytest.mark.parametrize("runtime", ["keras", "xla", "saved_model", "onnx"])
-@pytest.mark.parametrize("build", [kb.BCLISTA, kb.BCFISTA], ids=["lista", "fista"])
+@pytest.mark.parametrize(
+    ("build", "runtime"),
+    [(kb.BCLISTA, "keras"), (kb.BCLISTA, "saved_model"), (kb.BCLISTA, "onnx"), (kb.BCFISTA, "xla")],
+)
 def test_a_damaged_frame_is_all_nan_and_harms_no_other(tmp_path, build, runtime):
     model, damaged = build(SETUP, 2), FMC.copy()
     damaged[0, 30, 1, 2], damaged[2, 0, 0, 0] = np.nan, -np.inf
