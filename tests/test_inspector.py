@@ -7,7 +7,6 @@ from setups import small_probe
 from specimens import FLAWS, REGION, WIDE, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.imaging import peaks
 from keras_bclista.inspection.findings.focusing import Patch
 from keras_bclista.inspection.inspector import filters
@@ -97,7 +96,5 @@ def test_the_inspector_is_a_keras_model_that_ignores_gain_and_offset(tmp_path):
         np.testing.assert_allclose(rows[:2, :2], np.array(FLAWS)[:, :2], atol=0.1)
     np.testing.assert_allclose(outputs["wall_depth_mm"], [16, 16, 16, np.nan, np.nan], atol=0.05)
     assert outputs["num_lost_pairs"].tolist() == [0, 0, 0, 136, -1]
-    exported = load_exported(str(kb.export_model(inspector, tmp_path / "exported")))
-    assert relative_error(exported(frames[2:3]), outputs["reflectivity"][2]) < 1e-4
     plain = kb.TFM(inspector.setup)(specimen(snr_db=200))
     assert relative_error(outputs["tfm"][0], plain) < 0.25

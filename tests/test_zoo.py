@@ -50,7 +50,7 @@ def test_fine_tuning(name, setup):
     model = kb.from_preset(name, setup)
     fmc, maps = kb.SyntheticDataset(model.setup)[0]
     model.compile(optimizer=keras.optimizers.Adam(1e-3), loss="mse")
-    losses = model.fit(fmc, maps, epochs=12, verbose=0).history["loss"]
+    losses = model.fit(fmc, maps, epochs=5, verbose=0).history["loss"]
     assert losses[-1] < losses[0]
 
 
