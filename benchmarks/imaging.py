@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+from measured import table
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
 from keras_bclista.inspection.findings.features import find_features
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.layers.compiled import compiled
-from keras_bclista.physics import rays
 from keras_bclista.training import scenes
 from keras_bclista.training.scoring import Tally
 
@@ -27,14 +27,13 @@ class Bench:
         self.setup = kb.Setup.from_json(path.read_text())
         inspector = kb.Inspector(kb.from_preset(preset, self.setup, "coarse"))
         self.inspect = compiled(inspector, self.setup.fmc_shape, batch_size=1)
-        self.sensitivity = rays.sensitivity(self.setup)
         self.tfm = kb.TFM(self.setup)
         self.rng = np.random.default_rng(2**35)
 
     def flaws(self, fmc: np.ndarray) -> list[peaks.Peak]:
         """The rows that `reconstruct` would list."""
         outputs = {name: values[0] for name, values in self.inspect(fmc[None]).items()}
-        frame = Frame.read(self.setup, outputs, self.sensitivity)
+        frame = Frame.read(self.setup, outputs)
         return [
             peaks.Peak(flaw.position.real, flaw.position.imag, flaw.amplitude)
             for flaw in find_features(frame, self.setup.grid.x)[0]
@@ -70,12 +69,6 @@ class Bench:
             apart = np.hypot(x[:, None] - x, z[:, None] - z)[np.triu_indices(len(x), 1)]
             if apart.min() >= 4 * self.setup.wavelength:
                 return self.points(x, z, levels_db)
-
-
-def table(header: list[str], rows: Iterable[list[str]]) -> None:
-    for line in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(line)} |", flush=True)
-    print()
 
 
 def weak_and_empty(bench: Bench, count: int) -> list[str]:

@@ -5,7 +5,7 @@ Prints the tables of docs/quality.md.
 
 import argparse
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -130,7 +130,7 @@ def tuned_tfm(chosen: list[dict], results: list[tuple]) -> tuple[str, list[Score
     return max(trials(), key=f1_score)
 
 
-def table(header: list[str], rows: list[list[str]]) -> None:
+def table(header: list[str], rows: Iterable[list[str]]) -> None:
     for line in [header, ["---"] * len(header), *rows]:
         print(f"| {' | '.join(line)} |")
     print(flush=True)

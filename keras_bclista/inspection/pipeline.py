@@ -23,7 +23,6 @@ from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.compiled import compiled, eager
-from keras_bclista.physics import rays
 
 _MOST_FRAMES_WITHOUT_A_GRAPH = 10
 _FRAMES_AT_ONCE = 2
@@ -86,7 +85,6 @@ def reconstruct(
     survey, inspector = bind(capture, model, options, asked_range, exact)
     survey = survey.noting(summary.range_choices(survey, asked_range))
     setup, wall = survey.setup, survey.search.wall
-    sensitivity = rays.sensitivity(setup)
     brightness = wall_brightness(setup, wall) if wall else np.zeros(setup.grid.num_x)
 
     shapes = setup.map_shape, setup.map_shape[:2], setup.map_shape[1:2]
@@ -100,7 +98,7 @@ def reconstruct(
         else:
             outputs = inspected.outputs
             probe = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
-            frame = Frame.read(setup, outputs, sensitivity)
+            frame = Frame.read(setup, outputs)
             findings = frame_findings(frame, index, probe, brightness, wall)
             maps.put(index, outputs["reflectivity"])
             envelopes.put(index, outputs["tfm"])

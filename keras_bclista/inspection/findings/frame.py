@@ -76,7 +76,7 @@ class Frame:
     wall_amplitude: float
 
     @classmethod
-    def read(cls, setup: Setup, outputs: Mapping[str, np.ndarray], sensitivity: np.ndarray) -> Self:
+    def read(cls, setup: Setup, outputs: Mapping[str, np.ndarray]) -> Self:
         echoes = [
             Echo(1e-3 * complex(x, z), amplitude, significance, bool(tfm_only), HeldBack(reason))
             for x, z, amplitude, significance, tfm_only, reason in outputs["indications"].tolist()
@@ -87,7 +87,7 @@ class Frame:
             setup=setup,
             tfm=outputs["tfm"],
             image=np.ascontiguousarray(outputs["image"]).view(np.complex64)[..., 0],
-            strength=np.linalg.norm(outputs["reflectivity"], axis=-1) * sensitivity,
+            strength=np.linalg.norm(outputs["reflectivity"], axis=-1) * rays.sensitivity(setup),
             echoes=echoes[:count],
             held_back=echoes[count:],
             wall=Wall(depth=depth, slope=float(outputs["wall_slope"])) if depth > 0 else None,
