@@ -21,8 +21,9 @@ if TYPE_CHECKING:
     from keras_bclista.models.bcfista import BCFISTA
     from keras_bclista.models.bclista import BCLISTA
     from keras_bclista.models.operators import AdjointModel, ForwardModel
+    from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
     from keras_bclista.physics.pulse import Pulse
-    from keras_bclista.physics.setup import Grid, Medium, Probe, Sampling, Setup
+    from keras_bclista.physics.setup import Setup
     from keras_bclista.physics.simulation import simulate
     from keras_bclista.physics.storage import storage_bytes
     from keras_bclista.training.dataset import SyntheticDataset
@@ -68,7 +69,8 @@ __all__ = [
 _PLAIN_MODULES = {
     "errors": ["InputError"],
     "physics.pulse": ["Pulse"],
-    "physics.setup": ["Grid", "Medium", "Probe", "Sampling", "Setup"],
+    "physics.parts": ["Grid", "Medium", "Probe", "Sampling"],
+    "physics.setup": ["Setup"],
     "physics.simulation": ["simulate"],
     "physics.storage": ["storage_bytes"],
     "imaging.tfm": ["TFM"],

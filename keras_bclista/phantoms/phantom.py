@@ -15,8 +15,9 @@ from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms import effects, surfaces
 from keras_bclista.phantoms.surfaces import Crack, Loss
 from keras_bclista.physics import rays
+from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
-from keras_bclista.physics.setup import Grid, Medium, Probe, Sampling, Setup
+from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.simulation import simulate, simulate_wall
 from keras_bclista.physics.wall import Wall
 from keras_bclista.training.scenes import paper_scene

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_bclista.physics.setup import Medium, Setup
+from keras_bclista.physics.parts import Medium
+from keras_bclista.physics.setup import Setup
 
 
 def one_way(setup: Setup, lateral: ArrayLike, depth: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

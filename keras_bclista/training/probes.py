@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from keras_bclista.physics import rays
+from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
-from keras_bclista.physics.setup import Grid, Medium, Probe, Sampling, Setup
+from keras_bclista.physics.setup import Setup
 
 # The f-number is the depth in the specimen over the aperture, at the region's bottom.
 TRAINED_RANGE = {

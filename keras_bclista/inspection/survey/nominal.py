@@ -5,8 +5,9 @@ from typing import Any
 
 from keras_bclista.errors import InputError
 from keras_bclista.io.capture import Capture
+from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
-from keras_bclista.physics.setup import Grid, Medium, Probe, Sampling, Setup
+from keras_bclista.physics.setup import Setup
 
 _REQUIRED = ("pitch_mm", "sampling_mhz", "velocity")
 _ELEMENT_FILL = 0.85

@@ -9,7 +9,8 @@ from keras_bclista.errors import InputError
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.physics import rays
-from keras_bclista.physics.setup import Grid, Setup
+from keras_bclista.physics.parts import Grid
+from keras_bclista.physics.setup import Setup
 
 _MAX_PIXELS = 2_000_000
 _PIXEL_WAVELENGTHS = 0.25
