@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from keras_bclista.models.bcfista import BCFISTA
     from keras_bclista.models.bclista import BCLISTA
     from keras_bclista.models.operators import AdjointModel, ForwardModel
-    from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
+    from keras_bclista.physics.parts import Firing, Grid, Medium, Probe, Sampling
     from keras_bclista.physics.pulse import Pulse
     from keras_bclista.physics.setup import Setup
     from keras_bclista.physics.simulation import simulate
@@ -40,6 +40,7 @@ __all__ = [
     "TFM",
     "AdjointModel",
     "Capture",
+    "Firing",
     "FlawLoss",
     "ForwardModel",
     "Grid",
@@ -69,7 +70,7 @@ __all__ = [
 _PLAIN_MODULES = {
     "errors": ["InputError"],
     "physics.pulse": ["Pulse"],
-    "physics.parts": ["Grid", "Medium", "Probe", "Sampling"],
+    "physics.parts": ["Firing", "Grid", "Medium", "Probe", "Sampling"],
     "physics.setup": ["Setup"],
     "physics.simulation": ["simulate"],
     "physics.storage": ["storage_bytes"],

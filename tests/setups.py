@@ -1,6 +1,7 @@
 """Small setups that between them use every feature of the model."""
 
 import numpy as np
+from reference import ray
 
 import keras_bclista as kb
 
@@ -43,6 +44,62 @@ def random_setup(seed):
         quadrature=seed % 4 > 1,
         missing_pairs=((0, 2), (4, 4)) if count == 7 else (),
     )
+
+
+def random_geometry(seed):
+    """Wedges, tilted water paths, contact skips, uneven arrays and delay laws."""
+    rng = np.random.default_rng(seed)
+    count, pitch = [6, 14, 3, 9][seed % 4], rng.uniform(0.4e-3, 0.7e-3)
+    tilt = np.radians([rng.uniform(30, 40), -rng.uniform(5, 15), 0][seed % 3])
+    uneven = (np.arange(count) - (count - 1) / 2 + rng.uniform(-0.3, 0.3, count)) * pitch
+    probe = kb.Probe(
+        num_elements=count,
+        pitch=pitch,
+        element_width=0.8 * pitch,
+        dead_elements=(1,) if seed % 4 == 1 else (),
+        tilt=tilt,
+        positions=uneven.tolist() if seed % 2 else None,
+    )
+    medium = kb.Medium(
+        velocity=rng.uniform(5700, 6400),
+        shear_velocity=rng.uniform(3000, 3250),
+        beam_spread=True,
+        attenuation=50.0 * (seed % 2),
+        water_path=rng.uniform(4e-3, 8e-3) if tilt else 0,
+        couplant_velocity=2330 if tilt > 0 else 1480,
+        thickness=rng.uniform(7e-3, 9e-3),
+    )
+    views = [("T-T", "TT-T", "TT-TT"), ("L-L", "TL-T"), ("LT-LL", "L-T"), ("T-TT", "TTT-TTT")]
+    firings = [
+        kb.Firing.plane_wave(probe, medium, angle * np.sign(tilt or 1)) for angle in (0.3, 0.8)
+    ]
+    firings.append(kb.Firing.of_element(probe, 2))
+    frequency = rng.uniform(3e6, 5e6)
+    setup = kb.Setup(
+        probe=probe,
+        pulse=kb.Pulse(frequency=frequency, bandwidth=rng.uniform(0.5, 0.9), delay=0.2e-6),
+        medium=medium,
+        sampling=kb.Sampling(rate=frequency * rng.uniform(3.2, 5), num_samples=1),
+        grid=kb.Grid(
+            x_start=rng.uniform(4e-3, 9e-3) * np.sign(tilt) - 2e-3,
+            x_step=rng.uniform(0.2e-3, 0.5e-3),
+            num_x=int(rng.integers(8, 20)),
+            z_start=medium.water_path + 2e-3,
+            z_step=rng.uniform(0.2e-3, 0.4e-3),
+            num_z=int(rng.integers(1, 10)),
+        ),
+        quadrature=seed % 5 > 0,
+        views=views[seed % 4],
+        firings=firings if seed % 5 > 2 else (),
+    )
+    # The recording cuts echoes off at both ends.
+    places = setup.grid.x[0], setup.grid.z[0]
+    arrivals = [
+        sum(ray(setup, *places, legs)[0][0] for legs in view.split("-")) for view in setup.views
+    ]
+    start, stop = min(arrivals), max(arrivals) + 1e-6
+    num_samples = int((stop - start) * setup.sampling.rate)
+    return setup.replace(sampling=setup.sampling.replace(start_time=start, num_samples=num_samples))
 
 
 def small_probe(num_elements=12, quadrature=True, water_path=0.0):

@@ -29,32 +29,44 @@ def analytic_traces(traces: np.ndarray, setup: Setup, upsampling: int = 1) -> np
 class TFM:
     """Maps a (time, receiver, transmitter) capture to its (z, x) envelope image.
 
-    All pairs count alike, and the image is their mean: a peak is in the capture's units.
+    All pairs count alike, and the image is their mean: a peak is in the capture's units. The
+    images of several views are stacked along z.
     """
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        rate = setup.sampling.rate
+        rate, routes = setup.sampling.rate, rays.grid_routes(setup)
         self._upsampling = math.ceil(_SAMPLES_PER_PERIOD * setup.pulse.frequency / rate)
-        half_delay = (rays.to_pixels(setup)[0] + rays.time_offset(setup) / 2) * rate
+        earliest = min(legs.out_time.min() + legs.back_time.min() for legs in routes) * rate
+        latest = max(legs.out_time.max() + legs.back_time.max() for legs in routes) * rate
         margin = _MARGIN_PERIODS * rate / setup.pulse.frequency
-        first = int(np.clip(2 * half_delay.min() - margin, 0, setup.sampling.num_samples - 1))
-        self._span = slice(first, max(math.ceil(2 * half_delay.max() + margin), first + 1))
-        steps = np.rint((half_delay - first / 2) * self._upsampling).astype(np.intp)
-        self._steps = np.ascontiguousarray(steps.reshape(len(steps), -1))
+        first = int(np.clip(earliest - margin, 0, setup.sampling.num_samples - 1))
+        self._span = slice(first, max(math.ceil(latest + margin), first + 1))
+
+        def steps(time: np.ndarray) -> np.ndarray:
+            rounded = np.rint((time * rate - first / 2) * self._upsampling).astype(np.intp)
+            return np.ascontiguousarray(rounded.reshape(-1, time.shape[-1]).T)
+
+        self._steps = []
+        for view, legs in zip(setup.views, routes, strict=True):
+            out = steps(legs.out_time)
+            back = out if legs.back_time is legs.out_time else steps(legs.back_time)
+            self._steps.append([(out, back), (back, out)][: len(rays.both_ways(setup, view, legs))])
 
     def __call__(self, fmc: np.ndarray) -> np.ndarray:
-        mask, fmc = self.setup.pair_mask, fmc[self._span]
-        image = np.zeros(self._steps.shape[1], np.complex64)
-        for transmitter, steps in enumerate(self._steps):
-            receivers = transmitter + np.flatnonzero(mask[transmitter:, transmitter])
-            both = fmc[:, receivers, transmitter] + fmc[:, transmitter, receivers].astype(
-                np.float32
-            )
-            both[:, receivers == transmitter] /= 2
-            traces = analytic_traces(both.T, self.setup, self._upsampling)
+        setup, fmc, (firings, heard_by) = self.setup, fmc[self._span], self.setup.distinct_pairs
+        images = np.zeros((len(setup.views), setup.grid.num_z * setup.grid.num_x), np.complex64)
+        for firing in np.unique(firings):
+            receivers = heard_by[firings == firing]
+            both = fmc[:, receivers, firing].astype(np.float32)
+            if not setup.firings:
+                both += fmc[:, firing, receivers] * (receivers != firing)
+            traces = analytic_traces(both.T, setup, self._upsampling)
             # Times outside the recording are clipped onto these zeros.
             traces[:, [0, -1]] = 0
-            for receiver, trace in zip(receivers, traces, strict=True):
-                image += trace.take(steps + self._steps[receiver], mode="clip")
-        return np.abs(image).reshape(self.setup.map_shape[:2]) / np.float32(mask.sum())
+            for image, ways in zip(images, self._steps, strict=True):
+                for out, back in ways:
+                    for receiver, trace in zip(receivers, traces, strict=True):
+                        image += trace.take(out[firing] + back[receiver], mode="clip")
+        counts = setup.pair_mask.sum() * np.array([[len(ways)] for ways in self._steps], np.float32)
+        return np.asarray(np.abs(images) / counts, np.float32).reshape(setup.map_shape[:2])

@@ -18,6 +18,11 @@ def gather(values: Tensor, index: keras.Variable, axis: int = 0) -> Tensor:
     return tf.gather(values, keras.ops.convert_to_tensor(index), axis=axis)
 
 
+def product(a: Tensor, b: Tensor, transpose_a: bool = False, transpose_b: bool = False) -> Tensor:
+    """`keras.ops.matmul`, without copying a large table to transpose it."""
+    return tf.matmul(*map(keras.ops.convert_to_tensor, (a, b)), transpose_a, transpose_b)
+
+
 def places_of(flags: Tensor) -> Tensor:
     """The flat indices at which `flags` is positive."""
     return tf.cast(tf.where(tf.reshape(flags, (-1,)) > 0)[:, 0], tf.int32)

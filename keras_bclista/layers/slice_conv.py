@@ -57,6 +57,7 @@ class SliceConv1D(SetupLayer):
 
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
+        kernels.require_convolution(setup, type(self).__name__)
         _, channels, num_samples = kernels.kernel_shape(setup, 0)
         self.convolutions = [
             _convolution(FixedConv1D, setup, index, channels, num_samples)
@@ -85,6 +86,7 @@ class SliceConv1DTranspose(SetupLayer):
 
     def __init__(self, setup: Setup, learn_kernels: bool = False, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
+        kernels.require_convolution(setup, type(self).__name__)
         self.learn_kernels = learn_kernels
         kind = WideConv1DTranspose if learn_kernels else FixedConv1DTranspose
         _, channels, num_samples = kernels.kernel_shape(setup, 0)

@@ -9,6 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import SetupLayer, Tensor
+from keras_bclista.physics import kernels
 from keras_bclista.physics.setup import Setup
 
 
@@ -31,6 +32,7 @@ class SliceCapture(SetupLayer):
 
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
+        kernels.require_convolution(setup, type(self).__name__)
         count = setup.probe.num_elements
         receivers, transmitters = _pairs(count)
         self.pairs = self.add_table("pairs", receivers * count + transmitters)
@@ -56,6 +58,7 @@ class AssembleCapture(SetupLayer):
 
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
+        kernels.require_convolution(setup, type(self).__name__)
         receivers, transmitters = _pairs(setup.probe.num_elements)
         places = np.empty(setup.pair_mask.shape, int)
         places[receivers, transmitters] = places[transmitters, receivers] = range(len(receivers))

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.engines import Transposes, choose_engine, make_engine
+from keras_bclista.layers.engines import Transposes, choose_engine, exact_engine, make_engine
 from keras_bclista.models.base import SetupModel, marked
 from keras_bclista.physics.setup import Setup
 
@@ -13,7 +13,7 @@ from keras_bclista.physics.setup import Setup
 def _single_pass_engine(setup: Setup, engine: str) -> str:
     # The Gram matrix plays no part in one pass between map and capture.
     name = choose_engine(setup, engine, num_steps=0)
-    return "factored" if name == "gram" else name
+    return exact_engine(setup) if name == "gram" else name
 
 
 @keras.saving.register_keras_serializable("keras_bclista")

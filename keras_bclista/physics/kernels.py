@@ -8,8 +8,17 @@ import math
 
 import numpy as np
 
+from keras_bclista.errors import InputError
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
+
+
+def require_convolution(setup: Setup, user: str) -> None:
+    if cause := setup.breaks_convolution:
+        raise InputError(
+            f"{user} needs the paper's convolution, which does not hold with {cause}; "
+            "use the auto or the tiled engine"
+        )
 
 
 def cell_shape(setup: Setup) -> tuple[int, int]:

@@ -1,39 +1,71 @@
 """The parts of a `Setup`. All values are in SI units."""
 
 import math
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+import pydantic
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from keras_bclista.errors import InputError
 from keras_bclista.physics.record import Record
+
+_MOST_SHEAR_RATIO = 0.85  # a solid's bulk modulus is gone at 0.87
 
 
 class Probe(Record):
-    """A uniform linear array along x, centred on x = 0.
+    """A linear array, centred on x = 0.
 
-    `element_width` switches directivity on. `dead_elements` count from 0.
+    `element_width` switches directivity on. `dead_elements` count from 0. `tilt` is in radians,
+    positive if the elements rise with their number, which steers the beam towards +x. `positions`
+    are the elements' distances from the centre along the array, if they are not `pitch` apart.
     """
 
     num_elements: PositiveInt
     pitch: PositiveFloat
     element_width: PositiveFloat | None = None
     dead_elements: tuple[NonNegativeInt, ...] = ()
+    tilt: Annotated[float, Field(gt=-math.pi / 2, lt=math.pi / 2)] = 0.0
+    positions: tuple[float, ...] | None = None
+
+    omitted_at_default = ("tilt", "positions")
+
+    @pydantic.model_validator(mode="after")
+    def _check_positions(self) -> Self:
+        if self.positions is not None and (
+            len(self.positions) != self.num_elements or np.any(np.diff(self.positions) <= 0)
+        ):
+            raise ValueError("positions must rise, with one for each element")
+        return self
 
     @property
-    def element_x(self) -> np.ndarray:
+    def along(self) -> np.ndarray:
+        if self.positions:
+            return np.array(self.positions)
         return (np.arange(self.num_elements) - (self.num_elements - 1) / 2) * self.pitch
 
     @property
+    def element_x(self) -> np.ndarray:
+        return self.along * math.cos(self.tilt)
+
+    @property
+    def element_z(self) -> np.ndarray:
+        return self.along * -math.sin(self.tilt)
+
+    @property
     def aperture(self) -> float:
+        if self.positions:
+            return self.positions[-1] - self.positions[0] + self.pitch
         return self.num_elements * self.pitch
 
 
 class Medium(Record):
-    """An isotropic specimen, in contact or under `water_path` of couplant.
+    """An isotropic specimen, in contact or under `water_path` of couplant, which may be a wedge.
 
     `attenuation` is in dB per metre of path in the specimen, at the pulse's frequency.
-    `beam_spread` makes amplitudes fall as 1 / sqrt(distance) each way.
+    `beam_spread` makes amplitudes fall as 1 / sqrt(distance) each way. `shear_velocity` allows
+    shear legs, and switches the coefficients of transmission and reflection on; `density_ratio`
+    is the couplant's over the specimen's. `thickness` is where a skip view is reflected.
     """
 
     velocity: PositiveFloat
@@ -41,6 +73,53 @@ class Medium(Record):
     beam_spread: bool = False
     water_path: NonNegativeFloat = 0.0
     couplant_velocity: PositiveFloat = 1480.0
+    shear_velocity: PositiveFloat | None = None
+    thickness: PositiveFloat | None = None
+    density_ratio: PositiveFloat = 0.13
+
+    omitted_at_default = ("shear_velocity", "thickness", "density_ratio")
+
+    @pydantic.model_validator(mode="after")
+    def _check_speeds(self) -> Self:
+        if self.shear_velocity and self.shear_velocity > _MOST_SHEAR_RATIO * self.velocity:
+            raise ValueError(
+                f"`shear_velocity` {self.shear_velocity:g} is too near `velocity` "
+                f"{self.velocity:g}, which must be the longitudinal speed"
+            )
+        return self
+
+    def speed(self, mode: str) -> float:
+        """Of an "L" or a "T" wave."""
+        if mode == "L":
+            return self.velocity
+        if not self.shear_velocity:
+            raise InputError("a shear wave needs `shear_velocity`")
+        return self.shear_velocity
+
+
+class Firing(Record):
+    """Elements that transmit together: each one's delay, and its weight, which is 0 if it rests."""
+
+    delays: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    @classmethod
+    def of_element(cls, probe: Probe, element: int) -> Self:
+        count = probe.num_elements
+        return cls(delays=(0.0,) * count, weights=np.eye(count)[element].tolist())
+
+    @classmethod
+    def plane_wave(cls, probe: Probe, medium: Medium, angle: float, mode: str = "L") -> Self:
+        """At `angle` from the normal in the specimen, in radians. Its least delay is 0."""
+        slowness = math.sin(angle) / medium.speed(mode)
+        delays = slowness * probe.element_x
+        if abs(angle) > math.pi / 2 or (
+            medium.water_path and abs(slowness) * medium.couplant_velocity > 1
+        ):
+            raise InputError(f"no plane wave enters the part at {math.degrees(angle):g} degrees")
+        if medium.water_path:
+            delays += math.sqrt(medium.couplant_velocity**-2 - slowness**2) * probe.element_z
+        return cls(delays=(delays - delays.min()).tolist(), weights=(1.0,) * probe.num_elements)
 
 
 class Sampling(Record):

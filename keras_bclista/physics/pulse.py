@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 import pydantic
@@ -13,6 +13,7 @@ from keras_bclista.physics.record import Record
 _STEPS_PER_PERIOD = 1024  # a straight line between steps is then off by 5e-6
 _FADE_PERIODS = 2
 _MOST_PERIODS = 64
+_FREQUENCIES, _BAND = 9, 0.8  # each way, in bandwidths
 
 
 class Pulse(Record):
@@ -37,6 +38,8 @@ class Pulse(Record):
     samples: tuple[float, ...] | None = Field(default=None, repr=False)
     sampling_rate: PositiveFloat | None = None
 
+    omitted_at_default = ("samples", "sampling_rate")
+
     @pydantic.model_validator(mode="after")
     def _check_samples(self) -> Self:
         if (self.samples is None) != (self.sampling_rate is None):
@@ -53,11 +56,6 @@ class Pulse(Record):
             )
         return self
 
-    @pydantic.model_serializer(mode="wrap")
-    def _without_absent_fields(self, handler: Any) -> dict[str, Any]:
-        """Stored setups are compared as JSON, so a Gabor pulse is written as it always was."""
-        return {name: value for name, value in handler(self).items() if value is not None}
-
     @property
     def alpha(self) -> float:
         return (math.pi * self.frequency * self.bandwidth) ** 2 / (4 * math.log(2))
@@ -69,6 +67,17 @@ class Pulse(Record):
             return math.sqrt(math.pi / (8 * self.alpha))
         table = _tabulate(self)
         return float(np.sum(table.atoms**2) * table.step / 2)
+
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """A few angular frequencies, and their shares of the Gabor pulse's power."""
+        spread = np.linspace(-_BAND, _BAND, _FREQUENCIES)
+        power = 2.0 ** (-8 * spread**2)
+        return 2 * np.pi * self.frequency * (1 + self.bandwidth * spread), power / power.sum()
+
+    def analytic(self, time: np.ndarray) -> np.ndarray:
+        """Both atoms as one complex number."""
+        atoms = self.waveform(time, 2)
+        return np.asarray(atoms[..., 0] + 1j * atoms[..., 1])
 
     def gabor(self) -> Self:
         """The Gabor pulse of the same frequency and bandwidth."""

@@ -1,58 +1,99 @@
 """Delays and amplitudes along rays. The engines know no physics beyond these two numbers."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_bclista.physics.parts import Medium
+from keras_bclista.physics import views
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.tracing import Rays, fired, trace
 
 
-def one_way(setup: Setup, lateral: ArrayLike, depth: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Travel time and amplitude from an element to points `lateral` aside and `depth` below."""
-    medium = setup.medium
-    aside, below = np.broadcast_arrays(np.abs(lateral), np.asarray(depth, float))
-    entry = _entry_point(medium, aside, below) if medium.water_path else 0.0
-    in_couplant = np.hypot(entry, medium.water_path)
-    in_specimen = np.hypot(aside - entry, below - medium.water_path)
-    time = in_couplant / medium.couplant_velocity + in_specimen / medium.velocity
+class Route(NamedTuple):
+    """A view's rays between some points and the array: (..., firing) out, (..., receiver) back.
 
-    cosine = (below - medium.water_path) / in_specimen
-    amplitude = 10 ** (-medium.attenuation * in_specimen / 20)
-    if setup.probe.element_width:
-        # Snell's law keeps sin(angle) / wavelength the same in couplant and specimen.
-        sine = (aside - entry) / in_specimen
-        amplitude = (
-            amplitude * np.sinc(setup.probe.element_width * sine / setup.wavelength) * cosine
+    Each time holds half of `time_offset`, so two add up to a time after the first sample.
+    """
+
+    out_time: np.ndarray
+    out_gain: np.ndarray
+    back_time: np.ndarray
+    back_gain: np.ndarray
+
+    def echoes(self, firings: np.ndarray, receivers: np.ndarray) -> Rays:
+        """(..., pair): when the echoes arrive, and their sizes."""
+        return (
+            self.out_time[..., firings] + self.back_time[..., receivers],
+            self.out_gain[..., firings] * self.back_gain[..., receivers],
         )
-    if medium.beam_spread:
-        distance = in_specimen
-        if medium.water_path:
-            refraction = (cosine * in_couplant / medium.water_path) ** 2
-            distance = distance + in_couplant * refraction * (
-                medium.couplant_velocity / medium.velocity
+
+    def mean_arrival(self) -> np.ndarray:
+        return np.asarray(
+            sum(
+                np.average(time, axis=-1, weights=np.abs(gain) ** 2 + 1e-300)
+                for time, gain in (self[:2], self[2:])
             )
-        amplitude = amplitude * np.sqrt(setup.wavelength / distance)
-    return time, amplitude
+        )
+
+    def reversed(self) -> "Route":
+        return Route(*self[2:], *self[:2])
 
 
-def _entry_point(medium: Medium, aside: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Where the refracted ray crosses the surface, as a distance from the element."""
-    couplant_is_slower = medium.couplant_velocity <= medium.velocity
-    layers = (medium.water_path, below - medium.water_path)
-    slow, fast = layers if couplant_is_slower else layers[::-1]
-    speeds = (medium.couplant_velocity, medium.velocity)
-    index = min(speeds) / max(speeds)
-    # Reach is concave in the fast layer's slope, so Newton's method from zero cannot overshoot.
-    slope = np.zeros_like(aside, dtype=float)
-    for _ in range(50):
-        root = np.sqrt(1 + (1 - index**2) * slope**2)
-        miss = aside - slope * (fast + slow * index / root)
-        if np.max(np.abs(miss), initial=0) < 1e-12:
-            break
-        slope = slope + miss / (fast + slow * index / root**3)
-    return aside - slope * fast if couplant_is_slower else slope * fast
+def from_elements(setup: Setup, x: ArrayLike, z: ArrayLike, path: str = "L") -> Rays:
+    """(..., element)"""
+    probe = setup.probe
+    lateral = np.asarray(x)[..., None] - probe.element_x
+    return trace(setup, lateral, np.asarray(z)[..., None], probe.element_z, path)
+
+
+def from_firings(setup: Setup, rays: Rays) -> Rays:
+    """From (..., element) to (..., firing)."""
+    if not setup.firings:
+        return rays
+    times, gains = zip(*(fired(setup, firing, rays) for firing in setup.firings), strict=True)
+    return np.stack(times, axis=-1), np.stack(gains, axis=-1)
+
+
+def route(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None) -> Route:
+    """By default in the setup's first view."""
+    return _routes(setup, x, z, [view or setup.views[0]])[0]
+
+
+def _routes(setup: Setup, x: ArrayLike, z: ArrayLike, names: list[str]) -> list[Route]:
+    @functools.cache
+    def back(path: str) -> Rays:
+        time, gain = from_elements(setup, x, z, path)
+        return time + time_offset(setup) / 2, gain
+
+    out = functools.cache(lambda path: from_firings(setup, back(path)))
+    return [Route(*out(one), *back(other)) for one, other in map(views.paths, names)]
+
+
+def both_ways(setup: Setup, view: str, one_way: Route) -> list[Route]:
+    """In a full matrix, an echo along TT-T also comes along T-TT."""
+    return [one_way] if setup.firings or views.is_symmetric(view) else [one_way, one_way.reversed()]
+
+
+def grid_routes(setup: Setup) -> list[Route]:
+    """Each view's `route` to all (z, x) pixels. Do not write to them."""
+    return _grid_routes(setup.replace(pulse=setup.pulse.gabor(), quadrature=True))
+
+
+@functools.lru_cache(maxsize=1)
+def _grid_routes(setup: Setup) -> list[Route]:
+    if setup.is_convolution:
+        time, gain, index = by_distance(setup)
+        legs = time[:, index.T] + time_offset(setup) / 2, gain[:, index.T]
+        return [Route(*legs, *legs)]
+    return _routes(setup, setup.grid.x, setup.grid.z[:, None], list(setup.views))
+
+
+def one_way(setup: Setup, lateral: ArrayLike, depth: ArrayLike) -> Rays:
+    """The direct longitudinal ray from the array's centre, or from any element of a level one."""
+    time, gain = trace(setup, lateral, depth)
+    return time, gain.real
 
 
 def echo(
@@ -76,12 +117,6 @@ def by_distance(setup: Setup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return *one_way(setup, distances, setup.grid.z[:, None]), index
 
 
-def to_pixels(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
-    """`one_way` from every element to every pixel, each shaped (element, z, x)."""
-    time, amplitude, index = by_distance(setup)
-    return time[:, index].swapaxes(0, 1), amplitude[:, index].swapaxes(0, 1)
-
-
 def distinct_distances(lateral: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The different values of `abs(lateral)`, and the index of each entry among them."""
     # The irrational shift keeps equal distances from rounding to different sides.
@@ -96,14 +131,40 @@ def sensitivity(setup: Setup) -> np.ndarray:
 
     It is the norm of the pixel's column up to one constant, and 1 in the paper's problem.
     """
-    _, gain, index = by_distance(setup)
     shares = setup.pair_mask / setup.pair_mask.sum()
-    powers = (row[index] ** 2 for row in gain)
-    mean_square = np.array([np.sum(power * (shares @ power), axis=0) for power in powers])
+    if setup.is_convolution:
+        _, gain, index = by_distance(setup)
+        powers = (row[index] ** 2 for row in gain)
+        mean_square = np.array([np.sum(power * (shares @ power), axis=0) for power in powers])
+    else:
+        pairs = zip(setup.views, grid_routes(setup), strict=True)
+        mean_square = np.concatenate([_mean_square(setup, shares, *pair) for pair in pairs])
     # The floor keeps a pixel that the probe cannot see from being amplified without bound.
     root = np.sqrt(np.maximum(mean_square, 1e-8 * mean_square.max()))
     root.flags.writeable = False
     return np.asarray(root)
+
+
+def _mean_square(setup: Setup, shares: np.ndarray, view: str, legs: Route) -> np.ndarray:
+    power = np.sum((np.abs(legs.back_gain) ** 2 @ shares) * np.abs(legs.out_gain) ** 2, axis=-1)
+    if len(both_ways(setup, view, legs)) == 1:
+        return np.asarray(power)
+    # Near a wall the two ways arrive together.
+    lag = (legs.out_time - legs.back_time).astype(np.float32)
+    cross = (legs.out_gain * legs.back_gain.conj() * setup.alive).astype(np.complex64)
+    overlap = sum(
+        share * np.abs(np.sum(cross * turned(np.float32(-omega) * lag), axis=-1)) ** 2
+        for omega, share in zip(*setup.pulse.band(), strict=True)
+    )
+    return np.asarray(2 * (power + overlap / setup.alive.sum() ** 2))
+
+
+def turned(angle: np.ndarray) -> np.ndarray:
+    """`exp(1j * angle)` in single precision, many times faster than NumPy's own."""
+    result = np.empty(angle.shape, np.complex64)
+    np.cos(angle, out=result.real, dtype=np.float32)
+    np.sin(angle, out=result.imag, dtype=np.float32)
+    return result
 
 
 def column_energy(setup: Setup) -> float:
@@ -112,11 +173,19 @@ def column_energy(setup: Setup) -> float:
 
 
 def recorded_share(setup: Setup) -> np.ndarray:
-    """(z, x): the share of the elements whose own echo from the pixel falls in the recording."""
-    flight, _, index = by_distance(setup)
-    arrival = 2 * flight + setup.pulse.delay
-    heard = (arrival >= setup.sampling.start_time) & (arrival <= setup.sampling.end_time)
-    return np.asarray(np.mean(heard[:, index], axis=1))
+    """(z, x): the share of the receivers whose echo from the pixel falls in the recording.
+
+    Each is paired with the firing at its own place in the order.
+    """
+    end = (setup.sampling.num_samples - 1) / setup.sampling.rate
+    if setup.is_convolution:
+        flight, _, index = by_distance(setup)
+        arrival = 2 * flight + time_offset(setup)
+        return np.asarray(np.mean(((arrival >= 0) & (arrival <= end))[:, index], axis=1))
+    _, count, num_firings = setup.fmc_shape
+    firings = np.arange(count) * num_firings // count
+    arrival = np.concatenate([r.out_time[..., firings] + r.back_time for r in grid_routes(setup)])
+    return np.asarray(np.mean((arrival >= 0) & (arrival <= end), axis=-1))
 
 
 def deepest_recorded(setup: Setup) -> float:
@@ -127,14 +196,22 @@ def deepest_recorded(setup: Setup) -> float:
     return medium.water_path + flight * medium.velocity / 2
 
 
-def spot_width(setup: Setup, x: ArrayLike, z: ArrayLike) -> np.ndarray:
+def spot_width(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None) -> np.ndarray:
     """About how wide a point images at -6 dB, across the beam."""
-    ends = setup.probe.aperture / 2 * np.array([-1, 1])
-    lateral = np.asarray(x)[..., None] - ends
-    step, depth = setup.wavelength / 100, np.asarray(z)[..., None]
-    here = one_way(setup, lateral, depth)[0]
-    across = one_way(setup, lateral + step, depth)[0] - here
-    down = one_way(setup, lateral, depth + step)[0] - here
-    opening = np.abs(np.diff(np.arctan2(across, down), axis=-1))[..., 0]
-    # Directivity leaves little of the rays beyond 45 degrees.
-    return np.asarray(0.45 * setup.wavelength / np.clip(np.sin(opening / 2), 0.01, 0.7))
+    probe, step = setup.probe, setup.wavelength / 100
+    ends = probe.aperture / 2 * np.array([-1, 1]) + probe.along[[0, -1]].mean()
+    lateral, depth = np.asarray(x)[..., None] - ends * np.cos(probe.tilt), np.asarray(z)[..., None]
+    out, back = views.paths(view or setup.views[0])
+    sines = []
+    for path in {back} if setup.firings else {out, back}:
+        here, right, below = (
+            trace(setup, lateral + aside, depth + down, -ends * np.sin(probe.tilt), path)[0]
+            for aside, down in [(0, 0), (step, 0), (0, step)]
+        )
+        direction = (below - here) + 1j * (right - here)
+        opening = np.abs(np.angle(direction[..., 1] * direction[..., 0].conj()))
+        # Directivity leaves little of the rays beyond 45 degrees.
+        sine = np.clip(np.sin(opening / 2), 0.01, 0.7)
+        sines.append(sine * setup.slowest_velocity / setup.medium.speed(path[-1]))
+    focused_both_ways = not setup.firings or len(setup.firings) > 1
+    return np.asarray((0.45 if focused_both_ways else 0.63) * setup.wavelength / np.mean(sines, 0))

@@ -5,12 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 import pydantic
-from pydantic import NonNegativeInt
+from pydantic import Field, NonNegativeInt
 
 from keras_bclista.errors import InputError
-from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
+from keras_bclista.physics.parts import Firing, Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.record import Record, explain
+from keras_bclista.physics.views import DIRECT_VIEW, complaint, paths
 
 SETUP_FORMAT = 1
 _MOST_SAMPLES_PER_PERIOD = 2000
@@ -21,6 +22,10 @@ class Setup(Record):
 
     With `quadrature` each pixel has an in-phase and a quadrature value, which measured
     data needs. `missing_pairs` are element pairs (from 0) recorded in neither direction.
+
+    `views` are the wave paths to image, such as ("T-T", "TT-T"). A map holds one image for each,
+    stacked along z. `firings` replace the full matrix's one firing per element; `missing_pairs`
+    are then (receiver, firing).
 
     >>> Setup.paper(64).fmc_shape
     (895, 64, 64)
@@ -34,6 +39,10 @@ class Setup(Record):
     quadrature: bool = False
     missing_pairs: tuple[tuple[NonNegativeInt, NonNegativeInt], ...] = ()
     format_version: int = SETUP_FORMAT
+    views: tuple[str, ...] = (DIRECT_VIEW,)
+    firings: tuple[Firing, ...] = Field(default=(), repr=False)
+
+    omitted_at_default = ("views", "firings")
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -47,7 +56,7 @@ class Setup(Record):
     def _check_parts_agree(self) -> Self:
         probe, grid = self.probe, self.grid
         ratio = max(probe.pitch / grid.x_step, grid.x_step / probe.pitch)
-        if abs(ratio - round(ratio)) > 1e-8 * ratio:
+        if self.is_convolution and abs(ratio - round(ratio)) > 1e-8 * ratio:
             raise ValueError("x_step must be the pitch divided or multiplied by an integer")
         if self.pulse.frequency >= self.sampling.rate / 2:
             raise ValueError("the sampling rate must be more than twice the pulse's frequency")
@@ -58,11 +67,37 @@ class Setup(Record):
             )
         if grid.z_start <= self.medium.water_path:
             raise ValueError("the grid must start below the water path")
-        named = [*probe.dead_elements, *(index for pair in self.missing_pairs for index in pair)]
-        if named and max(named) >= probe.num_elements:
-            raise ValueError(f"element {max(named)} does not exist; elements count from 0")
-        if named and not self.pair_mask.any():
+        receivers, senders = np.array(self.missing_pairs, int).reshape(-1, 2).T.tolist()
+        for named, count, kind in [
+            ([*probe.dead_elements, *receivers], probe.num_elements, "element"),
+            (senders, self.fmc_shape[2], "firing" if self.firings else "element"),
+        ]:
+            if named and max(named) >= count:
+                raise ValueError(f"{kind} {max(named)} does not exist; {kind}s count from 0")
+        for firing in self.firings:
+            if {len(firing.delays), len(firing.weights)} != {probe.num_elements}:
+                raise ValueError("a firing needs a delay and a weight for each element")
+        if (probe.dead_elements or receivers or self.firings) and not self.pair_mask.any():
             raise ValueError("every element pair is dead or missing")
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _check_paths(self) -> Self:
+        probe, medium = self.probe, self.medium
+        if text := complaint(self.views, reciprocal=not self.firings):
+            raise ValueError(text)
+        for view in self.views:
+            if "T" in view and not medium.shear_velocity:
+                raise ValueError(f"the view {view} needs `shear_velocity`")
+            if len(view) > len(DIRECT_VIEW) and not medium.thickness:
+                raise ValueError(
+                    f"the view {view} skips off the back wall, and needs its thickness"
+                )
+        if probe.tilt and np.any(probe.element_z >= medium.water_path):
+            raise ValueError(
+                f"tilted by {math.degrees(probe.tilt):.3g} degrees, the array would reach into the "
+                f"part; its centre must be over {1e3 * probe.element_z.max():.3g} mm high"
+            )
         return self
 
     @classmethod
@@ -95,7 +130,8 @@ class Setup(Record):
 
     def to_stored(self) -> dict[str, Any]:
         """The fields as plain values, from which `stored_setup` makes the same setup again."""
-        for part in (self, self.probe, self.pulse, self.medium, self.sampling, self.grid):
+        parts = (self.probe, self.pulse, self.medium, self.sampling, self.grid, *self.firings)
+        for part in (self, *parts):
             if not type(part).__module__.startswith("keras_bclista."):
                 raise InputError(
                     f"{type(part).__name__} is a subclass, whose code cannot be stored; "
@@ -109,21 +145,43 @@ class Setup(Record):
 
     @property
     def fmc_shape(self) -> tuple[int, int, int]:
-        """(time, receiver, transmitter)"""
-        return self.sampling.num_samples, self.probe.num_elements, self.probe.num_elements
+        """(time, receiver, transmitter or firing)"""
+        count = self.probe.num_elements
+        return self.sampling.num_samples, count, len(self.firings) or count
 
     @property
     def map_shape(self) -> tuple[int, int, int]:
-        """(z, x, channels)"""
-        return self.grid.num_z, self.grid.num_x, self.channels
+        """(z of each view in turn, x, channels)"""
+        return len(self.views) * self.grid.num_z, self.grid.num_x, self.channels
+
+    @property
+    def breaks_convolution(self) -> str | None:
+        """Why the paper's convolution does not hold, if it does not."""
+        causes = {
+            "a tilted array": self.probe.tilt,
+            "unevenly spaced elements": self.probe.positions,
+            "delay laws": self.firings,
+            f"the views {' '.join(self.views)}": self.views != (DIRECT_VIEW,),
+        }
+        return " and ".join(cause for cause, applies in causes.items() if applies) or None
+
+    @property
+    def is_convolution(self) -> bool:
+        return not self.breaks_convolution
 
     @property
     def channels(self) -> int:
         return 2 if self.quadrature else 1
 
     @property
+    def slowest_velocity(self) -> float:
+        """Of the waves that meet a pixel."""
+        has_shear = any(path[-1] == "T" for view in self.views for path in paths(view))
+        return self.medium.speed("T" if has_shear else "L")
+
+    @property
     def wavelength(self) -> float:
-        return self.medium.velocity / self.pulse.frequency
+        return self.slowest_velocity / self.pulse.frequency
 
     @property
     def lateral_period(self) -> tuple[int, int]:
@@ -132,13 +190,26 @@ class Setup(Record):
         return max(1, round(ratio)), max(1, round(1 / ratio))
 
     @property
+    def alive(self) -> np.ndarray:
+        alive = np.ones(self.probe.num_elements, bool)
+        alive[list(self.probe.dead_elements)] = False
+        return alive
+
+    @property
     def pair_mask(self) -> np.ndarray:
-        """(receiver, transmitter): whether the pair takes part in the fit."""
-        alive = ~np.isin(np.arange(self.probe.num_elements), self.probe.dead_elements)
-        mask = np.outer(alive, alive)
-        first, second = np.array(self.missing_pairs, int).reshape(-1, 2).T
-        mask[first, second] = mask[second, first] = False
-        return mask
+        """(receiver, transmitter or firing): whether the pair takes part in the fit."""
+        alive = self.alive
+        sending = [np.any(alive * firing.weights) for firing in self.firings]
+        mask = np.outer(alive, sending or alive)
+        receivers, firings = np.array(self.missing_pairs, int).reshape(-1, 2).T
+        mask[receivers, firings] = False
+        return mask if self.firings else mask & mask.T
+
+    @property
+    def distinct_pairs(self) -> np.ndarray:
+        """(2, pair): the firing and the receiver of each pair in the fit, reciprocal ones once."""
+        mask = self.pair_mask.T
+        return np.array(np.nonzero(mask if self.firings else np.triu(mask)))
 
 
 def stored_setup(fields: Any) -> Setup:

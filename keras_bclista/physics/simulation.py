@@ -8,33 +8,50 @@ from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, mirror_echo
 
 
-def simulate(setup: Setup, x: ArrayLike, z: ArrayLike, amplitude: ArrayLike = 1.0) -> np.ndarray:
+def simulate(
+    setup: Setup, x: ArrayLike, z: ArrayLike, amplitude: ArrayLike = 1.0, view: str | None = None
+) -> np.ndarray:
     """Equation (1) without noise, as (time, receiver, transmitter).
 
-    Positions are in metres. A complex amplitude is in-phase + 1j * quadrature.
+    Positions are in metres. A complex amplitude is in-phase + 1j * quadrature. Each scatterer
+    echoes in all of the setup's views, or in the one `view`.
     """
-    receivers, transmitters = np.nonzero(np.triu(setup.pair_mask))
+    firings, receivers = setup.distinct_pairs
     num_samples, rate = setup.sampling.num_samples, setup.sampling.rate
     traces = np.zeros((len(receivers), num_samples + 1), np.float32)
     rows = np.arange(len(receivers))[:, None]
-    for across, depth, size in np.broadcast(x, z, amplitude):
-        time, gain = rays.one_way(setup, across - setup.probe.element_x, depth)
-        arrival = time[receivers] + time[transmitters] + rays.time_offset(setup)
-        samples, inside = kernels.samples_around(setup, arrival, setup.pulse.half_duration(1e-6))
-        lag = (samples / rate - arrival[:, None]).astype(np.float32)
-        echoes = setup.pulse.waveform(lag, 2) @ np.array([size.real, size.imag], np.float32)
-        # Samples outside the recording land in a spare last column.
-        columns = np.where(inside, samples, num_samples)
-        traces[rows, columns] += echoes * (gain[receivers] * gain[transmitters])[:, None]
-    fmc = np.zeros((*setup.pair_mask.shape, num_samples), np.float32)
-    fmc[receivers, transmitters] = fmc[transmitters, receivers] = traces[:, :-1]
+    x, z, amplitude = map(np.ravel, np.broadcast_arrays(x, z, amplitude))
+    names = [view] if view else setup.views
+    for name in names if len(x) else []:
+        for route in rays.both_ways(setup, name, rays.route(setup, x, z, name)):
+            for point, size in enumerate(amplitude):
+                legs = rays.Route(*(table[point] for table in route))
+                arrival, gain = legs.echoes(firings, receivers)
+                reach = setup.pulse.half_duration(1e-6)
+                samples, inside = kernels.samples_around(setup, arrival, reach)
+                lag = (samples / rate - arrival[:, None]).astype(np.float32)
+                phasor = (size * gain.conj()).astype(np.complex64).view(np.float32)
+                # Samples outside the recording land in a spare last column.
+                columns = np.where(inside, samples, num_samples)
+                echoes = setup.pulse.waveform(lag, 2) @ phasor.reshape(-1, 2, 1)
+                traces[rows, columns] += echoes[..., 0]
+    return unfolded(setup, traces[:, :-1])
+
+
+def unfolded(setup: Setup, traces: np.ndarray) -> np.ndarray:
+    """From the (pair, time) traces of `distinct_pairs` to a capture."""
+    firings, receivers = setup.distinct_pairs
+    fmc = np.zeros((*setup.pair_mask.shape, traces.shape[1]), np.float32)
+    fmc[receivers, firings] = traces
+    if not setup.firings:
+        fmc[firings, receivers] = traces
     return np.ascontiguousarray(fmc.transpose(2, 0, 1))
 
 
 def simulate_wall(setup: Setup, wall: Wall, amplitude: float = 1.0) -> np.ndarray:
     """The mirror echo of a plane, of `amplitude` at normal incidence."""
-    first, second = np.indices(setup.pair_mask.shape).reshape(2, -1)
-    arrival, gain = mirror_echo(setup, first, second, wall.depth, wall.slope)
-    lag = np.arange(setup.sampling.num_samples)[:, None] / setup.sampling.rate - arrival
-    echoes = setup.pulse.waveform(lag.astype(np.float32))[..., 0] * (amplitude * gain / gain.max())
-    return np.asarray(echoes.reshape(setup.fmc_shape) * setup.pair_mask, np.float32)
+    firings, receivers = setup.distinct_pairs
+    arrival, gain = mirror_echo(setup, firings, receivers, wall.depth, wall.slope)
+    lag = np.arange(setup.sampling.num_samples) / setup.sampling.rate - arrival[:, None]
+    sizes = amplitude * gain / np.abs(gain).max()
+    return unfolded(setup, (setup.pulse.analytic(lag.astype(np.float32)) * sizes[:, None]).real)

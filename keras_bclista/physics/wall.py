@@ -1,6 +1,7 @@
 """A flat back wall, and when its mirror echo arrives."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 from keras_bclista.physics import rays
 from keras_bclista.physics.record import Record
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.tracing import Rays, trace
+from keras_bclista.physics.views import DIRECT_VIEW
 
 
 class Wall(Record):
@@ -25,23 +28,50 @@ def mirror_echo(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(depth, pair): when a plane's echo arrives, counted from the first sample, and its size.
 
-    It is exact in contact, and under a couplant right to first order in the slope.
+    `first` are the firings and `second` the receivers. It is exact in contact, and under a
+    couplant right to first order in the slope.
     """
-    x, surface, cosine = setup.probe.element_x, setup.medium.water_path, 1 / math.hypot(1, slope)
-    below = np.asarray(depth)[..., None] - surface + slope * (x[first] + x[second]) / 2
-    half_spacing = (x[second] - x[first]) / 2 * cosine
-    along_normal = np.maximum(below * cosine, setup.wavelength / 100)
-    return rays.echo(setup, half_spacing, half_spacing, surface + along_normal)
+
+    def between(sender: np.ndarray, receiver: np.ndarray, level: np.ndarray) -> Rays:
+        # Layers are flat, so the echo is two equal rays from the pair's mean height.
+        x, z, surface = setup.probe.element_x, setup.probe.element_z, setup.medium.water_path
+        below, cosine = (
+            level - surface + slope * (x[sender] + x[receiver]) / 2,
+            1 / math.hypot(1, slope),
+        )
+        point = surface + np.maximum(below * cosine, setup.wavelength / 100)
+        half, height = (x[receiver] - x[sender]) / 2 * cosine, (z[sender] + z[receiver]) / 2
+        time, out = trace(setup, half, point, height)
+        back = trace(setup, -half, point, height)[1] if setup.probe.tilt else out
+        return 2 * time + rays.time_offset(setup), (out * back).real
+
+    levels = np.asarray(depth)[..., None]
+    if not setup.firings:
+        return between(first, second, levels)
+    return from_each_element(
+        setup, first, second, lambda one, other: between(one, other, levels[..., None])
+    )
+
+
+def from_each_element(
+    setup: Setup,
+    firings: np.ndarray,
+    receivers: np.ndarray,
+    between: Callable[[np.ndarray, np.ndarray], Rays],
+) -> Rays:
+    """(..., pair): a wave that goes `between` single elements, as each firing sends it."""
+    heard, place = np.unique(receivers, return_inverse=True)
+    single = between(np.arange(setup.probe.num_elements), heard[:, None])
+    time, gain = rays.from_firings(setup, single)
+    return time[..., place, firings], gain[..., place, firings]
 
 
 def image_of_wall(setup: Setup, wall: Wall, x: np.ndarray) -> np.ndarray:
     """How bright a wall of unit echo images at each `x`. It fades beyond the aperture."""
-    first, second = np.nonzero(np.triu(setup.pair_mask))
+    first, second = setup.distinct_pairs
     arrival, gain = mirror_echo(setup, first, second, wall.depth, wall.slope)
     z = np.maximum(wall.depth_at(x), setup.medium.water_path + setup.wavelength)
-    flight, size = rays.one_way(setup, x[:, None] - setup.probe.element_x, z[:, None])
-    lag = flight[:, first] + flight[:, second] + rays.time_offset(setup) - arrival
-    echoes = setup.pulse.gabor().waveform(lag.astype(np.float32), 2) @ np.array([1, 1j])
-    weight = size[:, first] * size[:, second]
-    focused = np.abs(np.mean(weight * echoes * gain / gain.max(), axis=1))
-    return np.asarray(focused / np.sqrt(np.mean(weight**2, axis=1) + 1e-300))
+    focused_at, weight = rays.route(setup, x, z, DIRECT_VIEW).echoes(first, second)
+    echoes = setup.pulse.gabor().analytic((focused_at - arrival).astype(np.float32))
+    focused = np.abs(np.mean(weight.conj() * echoes * gain / np.abs(gain).max(), axis=1))
+    return np.asarray(focused / np.sqrt(np.mean(np.abs(weight) ** 2, axis=1) + 1e-300))

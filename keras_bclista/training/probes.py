@@ -68,7 +68,12 @@ def random_probe(rng: np.random.Generator, num_z: int = 24, num_x: int = 36) -> 
 
 def _recording_all(setup: Setup) -> Setup:
     """`setup` with the time axis that just holds every echo from its grid."""
-    flight = 2 * rays.to_pixels(setup)[0] + setup.pulse.delay
+    ends = [
+        pick(legs.out_time) + pick(legs.back_time)
+        for legs in rays.grid_routes(setup)
+        for pick in (np.min, np.max)
+    ]
+    flight = np.array(ends) + setup.sampling.start_time
     margin = 2 * setup.pulse.half_duration(1e-3)
     count = math.ceil((np.ptp(flight) + 2 * margin) * setup.sampling.rate)
     start = float(flight.min()) - margin

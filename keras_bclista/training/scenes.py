@@ -20,7 +20,8 @@ class Scene:
 
     `strength` is reflectivity times the probe's sensitivity: what decides an echo's size.
     `actual` is the setup that really holds, if it differs from the one assumed. `ringing`
-    is the relative size of a second pulse that trails the first by one period.
+    is the relative size of a second pulse that trails the first by one period. With several views,
+    each scatterer echoes only in the one that `view` numbers.
     """
 
     x: np.ndarray
@@ -29,10 +30,13 @@ class Scene:
     flaw: np.ndarray
     actual: Setup | None = None
     ringing: float = 0.0
+    view: np.ndarray | int = 0
 
     def reflectivity(self, setup: Setup) -> np.ndarray:
         row, column = np.rint(self._pixel_coordinates(setup)).astype(int)
-        return np.asarray(self.strength / rays.sensitivity(setup)[row, column])
+        return np.asarray(
+            self.strength / rays.sensitivity(setup)[row + self.view * setup.grid.num_z, column]
+        )
 
     def capture(self, setup: Setup) -> np.ndarray:
         """The noise-free capture. Under a speed error, (x, z) is where a scatterer seems to be."""
@@ -40,7 +44,9 @@ class Scene:
         surface = setup.medium.water_path
         z = surface + (self.z - surface) * actual.medium.velocity / setup.medium.velocity
         reflectivity = self.reflectivity(setup)
-        fmc = simulate(actual, self.x, z, reflectivity)
+        fmc = np.zeros(setup.fmc_shape, np.float32)
+        for name, own in self._by_view(setup):
+            fmc += simulate(actual, self.x[own], z[own], reflectivity[own], name)
         if self.ringing:
             period = round(setup.sampling.rate / actual.pulse.frequency)
             fmc[period:] += self.ringing * fmc[:-period]
@@ -54,11 +60,19 @@ class Scene:
         pixels = np.floor(coordinates).astype(int)[:, None] + corners
         share = np.prod(1 - np.abs(coordinates[:, None] - pixels), axis=0)
         row, column = np.minimum(pixels[0], grid.num_z - 1), np.minimum(pixels[1], grid.num_x - 1)
-        lag = _mean_flight(setup, self.x, self.z) - _mean_flight(setup, grid.x[column], grid.z[row])
+        lag = np.zeros(row.shape)
+        for name, own in self._by_view(setup):
+            lag[:, own] = _mean_flight(setup, self.x[own], self.z[own], name)
+            lag[:, own] -= _mean_flight(setup, grid.x[column[:, own]], grid.z[row[:, own]], name)
         turn = np.exp(2j * np.pi * setup.pulse.frequency * lag)
-        image = np.zeros((grid.num_z, grid.num_x), complex)
-        np.add.at(image, (row, column), share * turn * self.reflectivity(setup))
+        image = np.zeros(setup.map_shape[:2], complex)
+        pixel = row + self.view * grid.num_z, column
+        np.add.at(image, pixel, share * turn * self.reflectivity(setup))
         return np.stack([image.real, image.imag][: setup.channels], axis=-1).astype(np.float32)
+
+    def _by_view(self, setup: Setup) -> list[tuple[str, np.ndarray]]:
+        view = np.broadcast_to(self.view, self.x.shape)
+        return [(setup.views[index], view == index) for index in np.unique(view)]
 
     def _pixel_coordinates(self, setup: Setup) -> np.ndarray:
         grid = setup.grid
@@ -66,17 +80,19 @@ class Scene:
         return np.clip(np.round([rows, columns], 6), 0, [[grid.num_z - 1], [grid.num_x - 1]])
 
 
-def _mean_flight(setup: Setup, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-    time, amplitude = rays.one_way(setup, x[..., None] - setup.probe.element_x, z[..., None])
-    return np.asarray(2 * np.sum(time * amplitude**2, axis=-1) / np.sum(amplitude**2, axis=-1))
+def _mean_flight(setup: Setup, x: np.ndarray, z: np.ndarray, view: str) -> np.ndarray:
+    return rays.route(setup, x, z, view).mean_arrival()
 
 
 def paper_scene(setup: Setup, rng: np.random.Generator) -> Scene:
     """5 to 10 scatterers on distinct pixels, with amplitudes from 0.25 to 1."""
     grid = setup.grid
-    count = min(int(rng.integers(5, 11)), grid.num_z * grid.num_x)
-    row, column = np.divmod(rng.choice(grid.num_z * grid.num_x, count, replace=False), grid.num_x)
-    return Scene(grid.x[column], grid.z[row], rng.uniform(0.25, 1, count), np.arange(count))
+    pixels = setup.map_shape[0] * grid.num_x
+    count = min(int(rng.integers(5, 11)), pixels)
+    rows, column = np.divmod(rng.choice(pixels, count, replace=False), grid.num_x)
+    view, row = np.divmod(rows, grid.num_z)
+    strength = rng.uniform(0.25, 1, count)
+    return Scene(grid.x[column], grid.z[row], strength, np.arange(count), view=view)
 
 
 def realistic_flaw(setup: Setup, rng: np.random.Generator) -> Scene:
@@ -133,7 +149,10 @@ def realistic_scene(setup: Setup, rng: np.random.Generator) -> Scene:
         x, z = np.append(x, part.x), np.append(z, part.z)
         strength = np.append(strength, level * part.strength)
         flaw = np.append(flaw, flaw.max(initial=-1) + 1 + part.flaw)
-    return with_model_errors(Scene(x, z, strength, flaw), setup, rng)
+    scene = with_model_errors(Scene(x, z, strength, flaw), setup, rng)
+    if len(setup.views) > 1:
+        scene = replace(scene, view=rng.integers(len(setup.views), size=len(flaw))[flaw])
+    return scene
 
 
 KINDS = {"paper": paper_scene, "realistic": realistic_scene}

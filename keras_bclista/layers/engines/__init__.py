@@ -8,10 +8,12 @@ from keras_bclista.layers.engines.base import Engine, Transposes
 from keras_bclista.layers.engines.conv import ConvEngine
 from keras_bclista.layers.engines.factored import FactoredEngine
 from keras_bclista.layers.engines.gram import GramEngine
+from keras_bclista.layers.engines.tiled import TiledEngine
+from keras_bclista.physics.kernels import require_convolution
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.storage import storage_bytes
 
-ENGINES = ("auto", "conv", "factored", "gram", "coarse")
+ENGINES = ("auto", "conv", "factored", "gram", "coarse", "tiled")
 
 # Measured on two cores; see docs/performance.md.
 _GRAM_STEP_SECONDS_PER_ENTRY = 0.16e-9
@@ -25,8 +27,12 @@ def choose_engine(setup: Setup, engine: str, num_steps: float) -> str:
     """Resolve `auto` for work that applies g(f(.)) `num_steps` times."""
     if engine not in ENGINES:
         raise InputError(f"unknown engine {engine!r}; choose from {', '.join(ENGINES)}")
+    if engine in ("conv", "factored"):
+        require_convolution(setup, f"the {engine} engine")
     if engine != "auto":
         return engine
+    if not setup.is_convolution:
+        return "tiled"
     count, unknowns = setup.probe.num_elements, math.prod(setup.map_shape)
     pixels = unknowns / setup.channels
     factored_step = _FACTORED_STEP_SECONDS_PER_PAIR_AND_PIXEL * pixels * count**2 / 2
@@ -39,24 +45,36 @@ def choose_engine(setup: Setup, engine: str, num_steps: float) -> str:
 
 
 def require_engine_memory(setup: Setup, name: str, kernel_sets: int = 2) -> None:
-    copies = {"conv": kernel_sets, "factored": 3, "gram": 2, "coarse": 1.5}[name]
+    copies = {"conv": kernel_sets, "factored": 3, "gram": 2, "coarse": 1.5, "tiled": 3}[name]
     memory.require_memory(
-        copies * storage_bytes(setup)["factored" if name == "coarse" else name]
+        copies * storage_bytes(setup)[exact_engine(setup) if name == "coarse" else name]
         + 16 * math.prod(setup.fmc_shape),
         f"the {name} engine for {setup.grid.num_z} x {setup.grid.num_x} pixels",
         "image a smaller region or use larger pixels"
-        + ("" if name in ("factored", "coarse") else ", or use the factored engine"),
+        + f", or use the {exact_engine(setup)} engine" * (name in ("conv", "gram")),
     )
+
+
+def exact_engine(setup: Setup) -> str:
+    """The best for one pass between map and capture."""
+    return "factored" if setup.is_convolution else "tiled"
 
 
 def make_engine(
     setup: Setup, name: str, transposes: Transposes, with_forward: bool = True
 ) -> Engine:
     """Build an engine, after checking that it fits in memory."""
+    is_tiled = name == "tiled" or not setup.is_convolution
+    if is_tiled and transposes.learned:
+        raise InputError(
+            "kernels and aggregator belong to the paper's convolution, which the tiled engine "
+            "does not use; train steps and thresholds"
+        )
     # Adam keeps a gradient and two moments beside each learned kernel.
     per_transpose = 4 if transposes.learn_kernels else 1
     require_engine_memory(setup, name, with_forward + transposes.count * per_transpose)
     if name == "conv":
         return ConvEngine(setup, transposes, with_forward)
-    factored = FactoredEngine(setup, transposes, coarse=name == "coarse")
-    return GramEngine(factored) if name == "gram" else factored
+    coarse = name == "coarse"
+    inner = TiledEngine(setup, coarse) if is_tiled else FactoredEngine(setup, transposes, coarse)
+    return GramEngine(inner) if name == "gram" else inner

@@ -25,7 +25,9 @@ class GramEngine(Engine):
         self.inner = inner
         self.size = math.prod(self.setup.map_shape)
         matrix = aligned_zeros(self.size, self.size)
-        if not folded:
+        if not (folded or self.setup.is_convolution):
+            matrix[:] = self._responses(self.size)
+        elif not folded:
             fill_gram_matrix(matrix, self.setup, self._responses)
         self.matrix = self.add_table("matrix", shared_tensor(matrix), saved=folded)
 
