@@ -1,6 +1,7 @@
 """The `exp_data` struct of the University of Bristol's BRAIN software."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,17 @@ from keras_bclista.errors import InputError
 from keras_bclista.io.capture import Capture, check_sizes, element_indices
 from keras_bclista.io.containers import Stored
 from keras_bclista.io.layout import linear_layout
+
+_SPEEDS = (
+    "material/vel_spherical_harmonic_coeffs",
+    "material/vel_elipse",
+    "vel_elipse",
+    "ph_velocity",
+    "material/ph_velocity",
+    "material/velocity",
+)
+_ANISOTROPIC = "the material is anisotropic but is imaged with one speed; positions may be off"
+_LOCATED = "the file's location has an angle, so the surface is taken from its echo"
 
 
 def find_structs(arrays: Mapping[str, Stored]) -> list[str]:
@@ -23,15 +35,15 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
     if missing:
         raise InputError(f"{struct} lacks {', '.join(missing)}; export it again from BRAIN")
     data, time = arrays[f"{struct}/time_data"], optional("time")
-    num_elements, num_traces = len(optional("array/el_xc")), len(optional("tx"))
+    num_elements, num_traces = len(optional("array/el_xc")), len(optional("rx"))
     if (
         data.shape[:2] != (len(time), num_traces)
-        or len(optional("rx")) != num_traces
+        or len(optional("tx")) not in (1, num_traces)
         or data.shape[3:]
     ):
         raise InputError(
             f"time_data has the shape {data.shape}, but time has {len(time)} entries, tx "
-            f"{num_traces} and rx {len(optional('rx'))}; export it again from BRAIN"
+            f"{len(optional('tx'))} and rx {num_traces}; export it again from BRAIN"
         )
     if data.dtype.kind == "c":
         raise InputError("time_data is complex; export the real A-scans")
@@ -47,28 +59,36 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
 
     tips = [points(suffix) for suffix in "12" if optional(f"array/el_x{suffix}").size]
     layout = linear_layout(points("c"), [tip - points("c") for tip in tips])
-    harmonics = optional("material/vel_spherical_harmonic_coeffs")
-    frequency = optional("array/centre_freq")
-    speeds = np.concatenate(
-        [harmonics[:1], optional("ph_velocity")[:1], optional("material/velocity")[:1]]
-    )
-    warnings = layout.warnings
-    polynomial = any(name.startswith(struct) and "vel_poly" in name for name in arrays)
-    if np.count_nonzero(harmonics) > 1 or polynomial:
-        warnings += (
-            "the material is anisotropic but is imaged with one speed; positions may be off",
+    speed, anisotropic = _speed(arrays, struct)
+    frequency, delay, height, angle = (
+        optional(name)[:1]
+        for name in (
+            "array/centre_freq",
+            "instrument_delay",
+            "location/standoff",
+            "location/angle1",
         )
+    )
+    transmitters = element_indices(optional("tx"), num_elements, "tx")
+    warnings = layout.warnings + (_ANISOTROPIC,) * anisotropic + (_LOCATED,) * bool(angle.any())
     capture = Capture(
         format=f"BRAIN ({container})",
         num_frames=num_frames,
         num_elements=num_elements,
         num_samples=len(time),
-        transmitters=element_indices(optional("tx"), num_elements, "tx"),
+        transmitters=np.broadcast_to(transmitters, num_traces),
         receivers=element_indices(optional("rx"), num_elements, "rx"),
         read_traces=lambda frame: data.read(2 if data.shape[2:] else None, frame).T,
         obstacles=layout.obstacles,
         warnings=warnings,
+        spacing=layout.spacing,
+        immersed=bool(angle.any()),
     )
+    if num_elements > 1 and not np.ptp(transmitters):  # BRAIN's way to say that all fired at once
+        together = np.array([[np.zeros(num_elements), np.ones(num_elements)]])
+        capture = replace(
+            capture, transmitters=np.zeros(num_traces, int), num_firings=1, laws=together
+        )
     return capture.described_by_file(
         {
             "pitch_mm": layout.pitch_mm,
@@ -76,6 +96,25 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
             "sampling_mhz": 1e-6 / step,
             "start_us": 1e6 * time[0],
             "frequency_mhz": 1e-6 * frequency[0] if frequency.size else None,
-            "velocity": speeds[0] if speeds.size else None,
+            "velocity": speed,
+            "delay_us": 1e6 * delay[0] if delay.size else None,
+            "water_path_mm": 1e3 * height[0] if height.any() else None,
+            "wedge_angle_deg": layout.tilt_degrees(),
         }
     )
+
+
+def _speed(arrays: Mapping[str, Stored], struct: str) -> tuple[float | None, bool]:
+    """From the field that BRAIN would use, and whether the speed depends on the direction."""
+    polynomial = any(name.startswith(struct) and "vel_poly" in name for name in arrays)
+    for name in _SPEEDS:
+        stored = arrays.get(f"{struct}/{name}")
+        if not (stored and len(values := stored.values())):
+            continue
+        if "harmonic" in name:  # the mean is in the middle of the first row
+            mean = values[(stored.shape[-1] - 1) // 2 if stored.shape else 0]
+            return float(mean), bool(polynomial or np.count_nonzero(values) > 1)
+        if "elipse" in name:  # the speed along the surface, and then that through the wall
+            return float(values[:2][-1]), bool(polynomial or np.ptp(values[:2]))
+        return float(values[0]), polynomial
+    return None, polynomial

@@ -1,6 +1,7 @@
 """One type for a full matrix, a half matrix and any subset, of one frame or many."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -59,7 +60,13 @@ class Capture:
 
     `transmitters` and `receivers` count from 0. `settings` uses the flags' names and units,
     and `origins` says where each came from. `obstacles` are reasons why the model cannot
-    describe the measurement. `positions` is (frame, xyz) in metres, where the file has them.
+    describe the measurement. `positions` is (frame, xyz) in metres, where the file has them, and
+    `heading` the direction of the results' x among them.
+
+    `spacing` is each element's place in pitches from the centre, if they are uneven. With
+    `num_firings`, elements fire together and `transmitters` number the firings; `laws` is then
+    (firing, delay in seconds and weight, element), unless `plane_waves_deg` describes them.
+    `immersed` says that the surface must be found from its echo.
     """
 
     format: str
@@ -75,12 +82,21 @@ class Capture:
     positions: np.ndarray | None = field(default=None, repr=False)
     obstacles: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    heading: tuple[float, float, float] = (1.0, 0.0, 0.0)
+    spacing: np.ndarray | None = field(default=None, repr=False)
+    num_firings: int | None = None
+    laws: np.ndarray | None = field(default=None, repr=False)
+    immersed: bool = False
 
     def __post_init__(self) -> None:
         check_sizes(self.num_frames, len(self.transmitters), self.num_samples)
         if self.num_elements > MAX_ELEMENTS:
             raise InputError(f"{self.num_elements} elements is over the limit of {MAX_ELEMENTS}")
-        check_sizes(1, self.num_elements**2, self.num_samples)
+        check_sizes(1, math.prod(self._matrix_shape), self.num_samples)
+
+    @property
+    def _matrix_shape(self) -> tuple[int, int]:
+        return self.num_elements, self.num_firings or self.num_elements
 
     def overridden(self, settings: Mapping[str, Any], origin: str) -> "Capture":
         """A copy in which `settings` replace the present ones. Dead elements add up."""
@@ -90,14 +106,19 @@ class Capture:
             if dead and dead[-1] > self.num_elements:
                 raise InputError(f"dead element {dead[-1]} is not among 1 to {self.num_elements}")
             settings["dead_elements"] = dead
+        if (angles := settings.get("plane_waves_deg")) and len(angles) != self.num_firings:
+            held = f"{self.num_firings} firings" if self.num_firings else "single elements' firings"
+            raise InputError(f"`plane_waves_deg` lists {len(angles)}, but the file holds {held}")
+        replaced = geometry.HEIGHTS if settings.keys() & {*geometry.HEIGHTS} else ()
+        kept = {key: value for key, value in self.settings.items() if key not in replaced}
         origins = {**self.origins, **dict.fromkeys(settings, origin)}
-        return replace(self, settings={**self.settings, **settings}, origins=origins)
+        return replace(self, settings={**kept, **settings}, origins=origins)
 
     def described_by_file(self, settings: Mapping[str, Any]) -> "Capture":
         """Take a file's settings. An absurd one counts as absent, so that a flag can supply it."""
         given = {key: value for key, value in settings.items() if value is not None}
         # Twelve digits drop the float noise that a change of unit leaves.
-        given |= {key: round(float(given[key]), 12) for key in given if key != "dead_elements"}
+        given |= {key: round(float(given[key]), 12) for key in given if key not in geometry.LISTS}
         absurd = {key for key, value in given.items() if geometry.complaint(key, value)}
         ignored = [
             f"the file's {key} of {given[key]} is not plausible and was ignored" for key in absurd
@@ -106,39 +127,40 @@ class Capture:
         return capture.overridden({key: given[key] for key in given if key not in absurd}, "file")
 
     def fmc(self, frame: int = 0) -> np.ndarray:
-        """One frame as float32 (time, receiver, transmitter).
+        """One frame as float32 (time, receiver, transmitter or firing).
 
-        A pair recorded in one direction only is mirrored. One recorded in neither is zero,
-        and a trace that never changes counts as not recorded.
+        A pair of elements recorded in one direction only is mirrored. One recorded in neither
+        is zero, and a trace that never changes counts as not recorded.
         """
-        count = self.num_elements
+        shape = self._matrix_shape
         memory.require_memory(
-            24 * count**2 * self.num_samples, "one frame", "export fewer samples per A-scan"
+            24 * math.prod(shape) * self.num_samples, "one frame", "export fewer samples per A-scan"
         )
-        receivers, transmitters = np.indices((count, count)).reshape(2, -1)
+        receivers, transmitters = np.indices(shape).reshape(2, -1)
         direct, recorded = self._mean_traces(self._read(frame), receivers, transmitters)
-        direct, recorded = direct.reshape(count, count, -1), recorded.reshape(count, count, 1)
-        return np.ascontiguousarray(
-            np.where(recorded, direct, direct.swapaxes(0, 1)).transpose(2, 0, 1)
-        )
+        direct, recorded = direct.reshape(*shape, -1), recorded.reshape(*shape, 1)
+        if not self.num_firings:
+            direct = np.where(recorded, direct, direct.swapaxes(0, 1))
+        return np.ascontiguousarray(direct.transpose(2, 0, 1))
 
-    def folded(self, frame: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def folded(self, frame: int, firings: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         """(pair, time): the mean of both directions of `fmc`, without making the full matrix."""
         traces = self._read(frame)
-        total, there = self._mean_traces(traces, first, second)
-        back, and_back = self._mean_traces(traces, second, first)
-        total += back
-        total[there & and_back] /= 2
+        total, there = self._mean_traces(traces, receivers, firings)
+        if not self.num_firings:
+            back, and_back = self._mean_traces(traces, firings, receivers)
+            total += back
+            total[there & and_back] /= 2
         return total
 
     def _mean_traces(
         self, traces: np.ndarray, receivers: np.ndarray, transmitters: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each given pair, the mean of its live traces, and whether it has any."""
-        count, live = self.num_elements, np.flatnonzero(traces.max(axis=1) > traces.min(axis=1))
+        (rows, count), live = self._matrix_shape, np.flatnonzero(np.ptp(traces, axis=1))
         pairs = np.asarray(self.receivers, int)[live] * count + self.transmitters[live]
         shares = 1 / np.bincount(pairs)[pairs].astype(np.float32)
-        means = sparse.csr_array((shares, (pairs, live)), shape=(count**2, len(traces)))
+        means = sparse.csr_array((shares, (pairs, live)), shape=(rows * count, len(traces)))
         wanted = means[receivers * count + transmitters]
         return wanted @ traces, np.diff(wanted.indptr) > 0
 
@@ -158,9 +180,12 @@ class Capture:
 
     def describe(self) -> dict[str, Any]:
         """What `bclista inspect` shows. A setting that nobody has given is None."""
-        pairs = np.zeros((self.num_elements, self.num_elements), bool)
+        pairs = np.zeros(self._matrix_shape, bool)
         pairs[self.receivers, self.transmitters] = True
-        matrix = "full" if pairs.all() else "half" if (pairs | pairs.T).all() else "subset"
+        if self.num_firings:
+            matrix = f"{self.num_firings} firing{'s' * (self.num_firings > 1)} of several elements"
+        else:
+            matrix = "full" if pairs.all() else "half" if (pairs | pairs.T).all() else "subset"
         return {
             "source": self.source,
             "format": self.format,

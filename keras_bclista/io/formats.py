@@ -6,11 +6,14 @@ from pathlib import Path
 import h5py
 
 from keras_bclista.errors import InputError
-from keras_bclista.io import brain, containers, mfmc, plain
+from keras_bclista.io import brain, containers, mfmc, nde, plain, text_folder
 from keras_bclista.io.capture import Capture, reading
+from keras_bclista.io.plain import Hints
 
 
 def container_of(path: Path) -> str:
+    if path.is_dir():
+        return "folder"
     try:
         with path.open("rb") as file:
             head = file.read(128)
@@ -28,24 +31,25 @@ def container_of(path: Path) -> str:
         return "HDF5"
     raise InputError(
         f"{path} is {'not a capture file' if head else 'empty'}; "
-        "give a MATLAB (v5 or later), MFMC, HDF5, .npy or .npz file"
+        "give a MATLAB (v5 or later), MFMC, .nde, HDF5 or NumPy file, or a folder of text files"
     )
 
 
-def open_capture(
-    path: Path, variable: str | None, axes: str | None, elements: int | None
-) -> Capture:
+def open_capture(path: Path, hints: Hints) -> Capture:
     container = container_of(path)
     with reading(str(path)):
-        return replace(_parse(path, container, variable, axes, elements), source=str(path))
+        return replace(_parse(path, container, hints), source=str(path))
 
 
-def _parse(
-    path: Path, container: str, variable: str | None, axes: str | None, elements: int | None
-) -> Capture:
+def _parse(path: Path, container: str, hints: Hints) -> Capture:
+    variable = hints.variable
+    if container == "folder":
+        return text_folder.read_text_folder(path)
     if container in ("HDF5", "MAT v7.3"):
         file = h5py.File(path, "r", locking=False)
-        if sequences := mfmc.find_sequences(file):
+        if nde.is_nde(file):
+            return nde.read_nde(file, variable)
+        if (sequences := mfmc.find_groups(file, "SEQUENCE")) or mfmc.find_groups(file, "PROBE"):
             return mfmc.read_mfmc(sequences, variable)
         arrays = containers.hdf5_arrays(file, matlab=container != "HDF5")
     else:
@@ -57,4 +61,4 @@ def _parse(
         raise InputError(f"it holds several captures ({', '.join(structs)}); give `variable`")
     if structs:
         return brain.read_brain(arrays, structs[0], container)
-    return plain.read_plain(arrays, plain.choose_array(arrays, variable), container, axes, elements)
+    return plain.read_plain(arrays, plain.choose_array(arrays, variable), container, hints)

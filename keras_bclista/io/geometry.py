@@ -36,8 +36,15 @@ _QUANTITIES = {
     "water_path_mm": _Quantity("mm", 0.2, 1000, zero=True),
     "couplant_velocity": _Quantity("m/s", 200, 20000),
     "attenuation_db_per_mm": _Quantity("dB/mm", 1e-6, 5, zero=True),
+    "shear_velocity": _Quantity("m/s", 200, 20000),
+    "wedge_angle_deg": _Quantity("degrees", 1e-9, 80, zero=True, signed=True),
+    "first_element_height_mm": _Quantity("mm", 0.05, 1000, zero=True),
+    "thickness_mm": _Quantity("mm", 0.05, 5000),
 }
-KEYS = (*_QUANTITIES, "dead_elements")
+LISTS = ("dead_elements", "plane_waves_deg")
+KEYS = (*_QUANTITIES, *LISTS)
+HEIGHTS = ("water_path_mm", "first_element_height_mm")  # two ways to say one thing
+_OTHER_NAMES = {"wedge_velocity": "couplant_velocity"}
 
 
 def flag(key: str) -> str:
@@ -55,6 +62,11 @@ def complaint(key: str, value: Any) -> str | None:
         if all(_is_number(number) and number >= 1 and number % 1 == 0 for number in numbers):
             return None
         return f"dead_elements must be a list of element numbers counted from 1, not {value!r}"
+    if key == "plane_waves_deg":
+        angles = value if isinstance(value, list | tuple | np.ndarray) else [value]
+        if len(angles) and all(_is_number(angle) and abs(angle) <= 90 for angle in angles):
+            return None
+        return f"plane_waves_deg must list angles from -90 to 90 degrees, not {value!r}"
     quantity = _QUANTITIES[key]
     if not _is_number(value):
         return f"{key} must be a plain number in {quantity.unit}, not {value!r}"
@@ -74,12 +86,21 @@ def _is_number(value: Any) -> bool:
 
 def checked(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """The settings that are given, after naming every one that is wrong."""
-    given = {key: value for key, value in settings.items() if value is not None or key not in KEYS}
-    complaints = [text for key, value in given.items() if (text := complaint(key, value))]
+    known = (*KEYS, *_OTHER_NAMES)
+    given = {key: value for key, value in settings.items() if value is not None or key not in known}
+    complaints = [
+        f"`{one}` and `{other}` say the same thing; give one"
+        for one, other in [HEIGHTS, *_OTHER_NAMES.items()]
+        if one in given and other in given
+    ]
+    given = {_OTHER_NAMES.get(key, key): value for key, value in given.items()}
+    complaints += [text for key, value in given.items() if (text := complaint(key, value))]
     if complaints:
         raise InputError(prefix + "; ".join(complaints))
     return {
-        key: [int(number) for number in value] if key == "dead_elements" else float(value)
+        key: np.ravel(value).astype(int if key == "dead_elements" else float).tolist()
+        if key in LISTS
+        else float(value)
         for key, value in given.items()
     }
 

@@ -1,5 +1,6 @@
 """MFMC 2.0, the University of Bristol's HDF5 layout for array data."""
 
+import functools
 from typing import Any
 
 import h5py
@@ -9,15 +10,16 @@ from keras_bclista.errors import InputError
 from keras_bclista.io import hdf5
 from keras_bclista.io.capture import MAX_ELEMENTS, Capture, check_sizes, element_indices
 from keras_bclista.io.containers import Stored
-from keras_bclista.io.layout import MAX_TILT_DEGREES, linear_layout
+from keras_bclista.io.laws import Law, Wiring
+from keras_bclista.io.layout import LEAST_TILT_DEGREES, Layout, linear_layout
+
+_MOST_TRAVEL = 0.2  # of the pitch, which is about a tenth of a wavelength
 
 
-def find_sequences(file: h5py.File) -> dict[str, h5py.Group]:
+def find_groups(file: h5py.File, kind: str) -> dict[str, h5py.Group]:
     groups = {"/": file, **hdf5.objects(file)}
     return {
-        name: group
-        for name, group in groups.items()
-        if hdf5.text_attribute(group, "TYPE") == "SEQUENCE"
+        name: group for name, group in groups.items() if hdf5.text_attribute(group, "TYPE") == kind
     }
 
 
@@ -52,7 +54,7 @@ def _has_data(sequence: h5py.Group) -> bool:
 def read_mfmc(sequences: dict[str, h5py.Group], variable: str | None) -> Capture:
     names = [name for name, sequence in sequences.items() if _has_data(sequence)]
     if not names:
-        raise InputError("no MFMC sequence in it holds data; check the export")
+        raise InputError("it is an MFMC file, but has no sequence with A-scans; check the export")
     chosen = [name for name in names if variable is None or name.strip("/") == variable.strip("/")]
     if len(chosen) != 1:
         raise InputError(f"choose one of its sequences with `variable`: {', '.join(names)}")
@@ -65,117 +67,158 @@ def read_mfmc(sequences: dict[str, h5py.Group], variable: str | None) -> Capture
     num_frames, num_traces, num_samples = (1, *data.shape)[-3:]
     check_sizes(num_frames, num_traces, num_samples)
 
-    laws = _Laws()
-    transmitters, receivers = (
-        laws.read(sequence, name, num_traces) for name in ("TRANSMIT_LAW", "RECEIVE_LAW")
+    probes: list[h5py.Group] = []
+    transmit, receive = (
+        _laws(sequence, name, num_traces, probes) for name in ("TRANSMIT_LAW", "RECEIVE_LAW")
     )
-    probe = laws.probes[0]
+    if not probes:
+        raise InputError("every law has a WEIGHTING of zero; check the export")
+    probe = probes[0]
     centres = _numbers(probe, "ELEMENT_POSITION", required=True).reshape(-1, 3)
     half_axes = [
         _numbers(probe, name).reshape(-1, 3) for name in ("ELEMENT_MINOR", "ELEMENT_MAJOR")
     ]
     layout = linear_layout(centres, [axis for axis in half_axes if axis.size])
-    stand_off, wedge_obstacles = _wedge(probe, centres)
-    warnings = layout.warnings
+    count = max(len(_numbers(each, "ELEMENT_POSITION")) // 3 for each in probes)
+    wiring, gains = Wiring(transmit, receive, count), _gains(sequence, num_samples)
+    wedge, wedge_obstacles = _wedge(probe, centres, layout)
+    placed = _placement(sequence, probe, num_frames, layout, has_wedge=bool(wedge))
+    warnings = layout.warnings + placed.pop("warnings", ())
     if hdf5.member(sequence, "MFMC_DATA_IM") is not None:
         warnings += ("MFMC_DATA_IM was ignored: MFMC_DATA must be the A-scans before demodulation",)
-    if len(laws.probes) > 1:
-        transmitters, receivers = np.minimum([transmitters, receivers], len(centres))
-    capture = Capture(
-        format="MFMC",
-        num_frames=num_frames,
-        num_elements=len(centres),
-        num_samples=num_samples,
-        transmitters=element_indices(transmitters, len(centres), "ELEMENT"),
-        receivers=element_indices(receivers, len(centres), "ELEMENT"),
-        read_traces=lambda frame: data[frame] if data.ndim == 3 else data[()],
-        positions=_positions(sequence, probe, num_frames),
-        obstacles=(*layout.obstacles, *laws.obstacles(), *wedge_obstacles),
-        warnings=warnings,
-    )
 
     def last(group: h5py.Group, name: str, scale: float = 1.0) -> float | None:
-        # Speeds are stored as [shear, longitudinal].
         values = _numbers(group, name)
         return scale * float(values[-1]) if values.size else None
 
-    step = last(sequence, "TIME_STEP", 1e6)
+    step = last(sequence, "TIME_STEP")
+
+    def read_traces(frame: int) -> np.ndarray:
+        traces = data[frame] if data.ndim == 3 else data[()]
+        if np.ptp(gains) and data.dtype.kind != "f":  # a digitiser's offset was never amplified
+            traces = traces - np.median(traces, axis=1, keepdims=True)
+        return wiring.undone(traces / gains if np.any(gains != 1) else traces, step and 1 / step)
+
+    several = ("the sequence uses several probes",) * (len(probes) > 1)
+    capture = Capture(
+        format="MFMC",
+        num_frames=num_frames,
+        num_elements=count,
+        num_samples=num_samples,
+        read_traces=read_traces,
+        obstacles=(*layout.obstacles, *wiring.obstacles, *several, *wedge_obstacles),
+        warnings=warnings,
+        spacing=layout.spacing,
+        **wiring.fields,
+        **placed,
+    )
+    speeds = _numbers(sequence, "SPECIMEN_VELOCITY")  # shear, and then longitudinal
     return capture.described_by_file(
         {
             "pitch_mm": layout.pitch_mm,
             "element_width_mm": layout.element_width_mm,
-            "sampling_mhz": 1 / step if step else None,
+            "sampling_mhz": 1e-6 / step if step else None,
             "start_us": last(sequence, "START_TIME", 1e6),
             "frequency_mhz": last(probe, "CENTRE_FREQUENCY", 1e-6),
             "velocity": last(sequence, "SPECIMEN_VELOCITY"),
-            "water_path_mm": 1e3 * stand_off if stand_off else None,
-            "couplant_velocity": last(sequence, "WEDGE_VELOCITY") if stand_off else None,
+            "shear_velocity": speeds[0] if len(speeds) == 2 and 0 < speeds[0] < speeds[1] else None,
+            "couplant_velocity": last(sequence, "WEDGE_VELOCITY") if any(wedge.values()) else None,
             "dead_elements": (np.flatnonzero(_numbers(probe, "DEAD_ELEMENT")) + 1).tolist() or None,
+            **(wedge or {"wedge_angle_deg": layout.tilt_degrees()}),
         }
     )
 
 
-class _Laws:
-    """Finds the one element that each law uses, and notes the laws that are more than that."""
+def _laws(sequence: h5py.Group, name: str, num_traces: int, probes: list[h5py.Group]) -> list[Law]:
+    """Each A-scan's law. The probes that they use are added to `probes`."""
+    groups = _referenced(sequence, name)
+    if len(groups) != num_traces:
+        raise InputError(f"{name} has {len(groups)} entries for {num_traces} A-scans")
 
-    def __init__(self) -> None:
-        self.probes: list[h5py.Group] = []
-        self._elements: dict[Any, float] = {}
-        self._delays: set[float] = set()
-        self._most_elements = 1
+    @functools.cache
+    def read(group: h5py.Group) -> Law:
+        numbers, weights = _numbers(group, "ELEMENT", required=True), _numbers(group, "WEIGHTING")
+        named = _referenced(group, "PROBE")
+        used = Law.of(np.arange(len(numbers)), weights=weights).elements
+        own = list(dict.fromkeys(named[min(place, len(named) - 1)] for place in used))
+        probes.extend(probe for probe in own if probe not in probes)
+        count = max(
+            (len(_numbers(each, "ELEMENT_POSITION", True)) // 3 for each in named), default=0
+        )
+        return Law.of(element_indices(numbers, count, "ELEMENT"), _numbers(group, "DELAY"), weights)
 
-    def read(self, sequence: h5py.Group, name: str, num_traces: int) -> np.ndarray:
-        laws = _referenced(sequence, name)
-        if len(laws) != num_traces:
-            raise InputError(f"{name} has {len(laws)} entries for {num_traces} A-scans")
-        return np.array([self._element(law) for law in laws])
-
-    def _element(self, law: h5py.Group) -> float:
-        if law.id not in self._elements:
-            elements, weights = _numbers(law, "ELEMENT", required=True), _numbers(law, "WEIGHTING")
-            used = np.flatnonzero(weights if weights.size else np.ones(len(elements)))
-            self._most_elements = max(self._most_elements, len(used))
-            self._delays.update(_numbers(law, "DELAY")[used[0] :][:1])
-            probes = _referenced(law, "PROBE")
-            probe = probes[min(used[0], len(probes) - 1)]
-            if probe not in self.probes:
-                self.probes.append(probe)
-            self._elements[law.id] = elements[used[0]]
-        return self._elements[law.id]
-
-    def obstacles(self) -> list[str]:
-        if self._most_elements > 1:
-            return [f"its laws fire or sum several elements (up to {self._most_elements}) at once"]
-        checks = {
-            "the sequence uses several probes": len(self.probes) > 1,
-            "its laws delay single elements": any(self._delays),
-        }
-        return [text for text, applies in checks.items() if applies]
+    return [read(group) for group in groups]
 
 
-def _wedge(probe: h5py.Group, centres: np.ndarray) -> tuple[float, list[str]]:
-    """The distance to a wedge's or water path's surface, and what is wrong with that surface."""
+def _gains(sequence: h5py.Group, num_samples: int) -> np.ndarray:
+    """What the instrument multiplied each sample by. It blanked those where this is infinite."""
+    gains = np.ones(num_samples)
+    for name, lengths in [("DAC_CURVE", [num_samples]), ("RECEIVER_AMPLIFIER_GAIN", [1])]:
+        if len(values := _numbers(sequence, name)):
+            if len(values) not in lengths or not (np.all(values >= 0) and 0 < values.max() < 1e30):
+                raise InputError(f"{name} must be {lengths[0]} linear gains; export the file again")
+            gains *= values
+    return np.where(gains > 0, gains, np.inf)
+
+
+def _wedge(
+    probe: h5py.Group, centres: np.ndarray, layout: Layout
+) -> tuple[dict[str, float | None], list[str]]:
+    """The settings for a wedge's or water path's surface, and what is wrong with that surface."""
     point, normal = _numbers(probe, "WEDGE_SURFACE_POINT"), _numbers(probe, "WEDGE_SURFACE_NORMAL")
     if normal.size != 3 or not np.linalg.norm(normal) > 0:
-        return 0.0, []
+        return {}, []
     normal = normal / np.linalg.norm(normal)
-    tilt = np.degrees(np.arccos(min(abs(normal[2]), 1)))
-    if tilt > MAX_TILT_DEGREES:
-        return 0.0, [f"the wedge is tilted by {tilt:.1f} degrees"]
-    return (abs(float((point - centres.mean(axis=0)) @ normal)) if point.size == 3 else 0.0), []
+    height = float((point - (centres[0] + centres[-1]) / 2) @ normal) if point.size == 3 else 0.0
+    down = normal * np.sign(height or normal[2])
+    across = np.cross(layout.direction, [0, 0, 1])
+    roof = np.degrees(np.arcsin(min(abs(across @ down) / (np.linalg.norm(across) or 1), 1)))
+    return (
+        {"water_path_mm": 1e3 * abs(height) or None, "wedge_angle_deg": layout.tilt_degrees(down)},
+        [f"the wedge has a roof angle of {roof:.1f} degrees"] * bool(roof > LEAST_TILT_DEGREES),
+    )
 
 
-def _positions(sequence: h5py.Group, probe: h5py.Group, num_frames: int) -> np.ndarray | None:
+def _placement(
+    sequence: h5py.Group, probe: h5py.Group, num_frames: int, layout: Layout, has_wedge: bool
+) -> dict[str, Any]:
+    """A capture's `positions` and `heading`, and `warnings` for what those cannot say."""
     needed = ("PROBE_POSITION", "PROBE_PLACEMENT_INDEX")
     if any(hdf5.member(sequence, name) is None for name in needed):
-        return None
+        return {}
     probes = _referenced(sequence, "PROBE_LIST")
-    of_all_probes = _numbers(sequence, "PROBE_POSITION").reshape(-1, len(probes), 3)
-    places = of_all_probes[:, probes.index(probe)]
+    places, along, across = (
+        _numbers(sequence, f"PROBE_{name}").reshape(-1, len(probes), 3)[:, probes.index(probe)]
+        for name in ("POSITION", "X_DIRECTION", "Y_DIRECTION")
+    )
     index = _dataset(sequence, "PROBE_PLACEMENT_INDEX")
-    first = np.ravel(index[:num_frames, 0] if index.ndim == 2 else index[:1])
-    if len(first) != num_frames or not np.all((first >= 1) & (first <= len(places))):
-        raise InputError(
-            "PROBE_PLACEMENT_INDEX does not point at PROBE_POSITION; export the file again"
+    positions, travel = np.empty((num_frames, 3)), 0.0
+    for frame, position in enumerate(positions):
+        numbers = np.ravel(index[frame : frame + 1] if index.ndim == 2 else index[()])
+        if not (len(numbers) and np.all((numbers >= 1) & (numbers <= len(places)))):
+            raise InputError(
+                "PROBE_PLACEMENT_INDEX does not point at PROBE_POSITION; export the file again"
+            )
+        visited = places[numbers.astype(int) - 1]
+        position[:] = visited[0] + np.mean(visited - visited[0], axis=0)
+        travel = max(travel, 1e3 * float(np.linalg.norm(np.ptp(visited, axis=0))))
+
+    warnings, heading = [], layout.direction
+    if travel > _MOST_TRAVEL * (layout.pitch_mm or 0):
+        warnings.append(
+            f"the probe moves by up to {travel:.2g} mm within a frame, but is imaged as if it "
+            "stood at its mean position; flaws may smear or be lost"
         )
-    return np.asarray(places[first.astype(int) - 1])
+    if len(along) and len(along) == len(across):
+        axes = np.stack([along, across, np.cross(along, across)], axis=1)
+        axes /= np.linalg.norm(axes, axis=2, keepdims=True) + 1e-30
+        heading = layout.direction @ axes[0]
+        lean = np.degrees(np.arccos(np.abs(axes[:, 2, 2]).clip(0, 1))).max()
+        if lean > LEAST_TILT_DEGREES and not has_wedge:
+            warnings.append(
+                f"the probe leans by up to {lean:.1f} degrees in the file's frame, which does not "
+                "say where the surface is; if it leans against that, use `immersed`"
+            )
+        if np.degrees(np.abs(axes - axes[0]).max()) > LEAST_TILT_DEGREES:
+            warnings.append("the probe turns during the scan; each frame is in its own axes")
+    return {"positions": positions, "heading": tuple(heading.tolist()), "warnings": tuple(warnings)}

@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from keras_bclista.physics.parts import ELEMENT_FILL
 from keras_bclista.physics.setup import Setup
 
 
@@ -14,42 +15,62 @@ def write_mfmc(
     path: Path, setup: Setup, frames: Iterable[np.ndarray], positions: np.ndarray
 ) -> None:
     """Write (time, receiver, transmitter) frames, taken at (frame, xyz) `positions`, one by one."""
-    num_samples, count, _ = setup.fmc_shape
+    num_samples, count, num_firings = setup.fmc_shape
+    medium, array = setup.medium, setup.probe
     with h5py.File(path, "w") as file:
         file.attrs.update(TYPE=np.bytes_("MFMC"), VERSION=np.bytes_("2.0.0"))
         probe = _new_group(file, "PROBE_1", "PROBE", CENTRE_FREQUENCY=setup.pulse.frequency)
-        probe["ELEMENT_POSITION"] = np.outer(setup.probe.element_x, [1, 0, 0])
-        probe["ELEMENT_MINOR"] = np.tile([(setup.probe.element_width or 0) / 2, 0, 0], (count, 1))
-        probe["ELEMENT_MAJOR"] = np.tile([0, 10 * setup.probe.pitch, 0], (count, 1))
+        probe["ELEMENT_POSITION"] = np.outer(array.along, [1, 0, 0])
+        # The major axis crossed with the minor one points along the emission, +z.
+        width = array.element_width or ELEMENT_FILL * array.pitch
+        probe["ELEMENT_MINOR"] = np.tile([width / 2, 0, 0], (count, 1))
+        probe["ELEMENT_MAJOR"] = np.tile([0, -10 * array.pitch, 0], (count, 1))
         probe["ELEMENT_SHAPE"] = np.ones(count, np.int32)  # rectangular
-        probe["DEAD_ELEMENT"] = np.isin(range(count), setup.probe.dead_elements).astype(np.int32)
+        probe["DEAD_ELEMENT"] = (~setup.alive).astype(np.int32)
         sequence = _new_group(
             file,
             "SEQUENCE_1",
             "SEQUENCE",
             TIME_STEP=1 / setup.sampling.rate,
             START_TIME=setup.sampling.start_time,
-            SPECIMEN_VELOCITY=[np.nan, setup.medium.velocity],
+            SPECIMEN_VELOCITY=[medium.shear_velocity or np.nan, medium.velocity],
         )
-        if setup.medium.water_path:
-            probe.attrs["WEDGE_SURFACE_POINT"] = [0, 0, setup.medium.water_path]
-            probe.attrs["WEDGE_SURFACE_NORMAL"] = [0.0, 0.0, 1.0]
-            sequence.attrs["WEDGE_VELOCITY"] = [np.nan, setup.medium.couplant_velocity]
+        sine, cosine = np.sin(array.tilt), np.cos(array.tilt)
+        if medium.water_path:
+            probe.attrs["WEDGE_SURFACE_POINT"] = medium.water_path * np.array([-sine, 0, cosine])
+            probe.attrs["WEDGE_SURFACE_NORMAL"] = [-sine, 0.0, cosine]
+            sequence.attrs["WEDGE_VELOCITY"] = [np.nan, medium.couplant_velocity]
 
-        laws = [_new_group(sequence, f"LAW_{index + 1}", "LAW") for index in range(count)]
-        for index, law in enumerate(laws):
-            law["PROBE"] = np.array([probe.ref], h5py.ref_dtype)
-            law["ELEMENT"] = np.array([index + 1], np.int32)
-        references = np.array([law.ref for law in laws], h5py.ref_dtype)
-        sequence["TRANSMIT_LAW"] = np.repeat(references, count)
-        sequence["RECEIVE_LAW"] = np.tile(references, count)
+        def law(name: str, elements: np.ndarray, **fields: np.ndarray) -> Any:
+            group = _new_group(sequence, name, "LAW")
+            probes = np.array([probe.ref] * len(elements), h5py.ref_dtype)
+            group.update(PROBE=probes, ELEMENT=(elements + 1).astype(np.int32), **fields)
+            return group.ref
+
+        single = [law(f"LAW_{index + 1}", np.array([index])) for index in range(count)]
+        together = [
+            law(
+                f"FIRING_{n}",
+                np.arange(count),
+                DELAY=np.array(each.delays),
+                WEIGHTING=np.array(each.weights),
+            )
+            for n, each in enumerate(setup.firings, 1)
+        ]
+        sequence["TRANSMIT_LAW"] = np.repeat(np.array(together or single, h5py.ref_dtype), count)
+        sequence["RECEIVE_LAW"] = np.tile(np.array(single, h5py.ref_dtype), num_firings)
         sequence["PROBE_LIST"] = np.array([probe.ref], h5py.ref_dtype)
-        sequence["PROBE_POSITION"] = positions[:, None].astype(float)
-        sequence["PROBE_X_DIRECTION"] = np.tile([1.0, 0, 0], (len(positions), 1, 1))
-        sequence["PROBE_Y_DIRECTION"] = np.tile([0, 1.0, 0], (len(positions), 1, 1))
-        shape = (len(positions), count**2)
-        placements = sequence.create_dataset("PROBE_PLACEMENT_INDEX", shape, np.int32)
-        data = sequence.create_dataset("MFMC_DATA", (*shape, num_samples), np.float32)
+
+        def by_frame(name: str, shape: tuple[int, ...], dtype: type) -> h5py.Dataset:
+            return sequence.create_dataset(
+                name, (len(positions), *shape), dtype, maxshape=(None, *shape), chunks=(1, *shape)
+            )
+
+        by_frame("PROBE_POSITION", (1, 3), float)[:] = positions[:, None]
+        by_frame("PROBE_X_DIRECTION", (1, 3), float)[:] = [cosine, 0, -sine]
+        by_frame("PROBE_Y_DIRECTION", (1, 3), float)[:] = [0, 1, 0]
+        placements = by_frame("PROBE_PLACEMENT_INDEX", (count * num_firings,), np.int32)
+        data = by_frame("MFMC_DATA", (count * num_firings, num_samples), np.float32)
         for index, fmc in enumerate(frames):
             placements[index] = index + 1
             data[index] = fmc.T.reshape(-1, num_samples)

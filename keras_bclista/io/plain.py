@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,19 @@ from keras_bclista.io.capture import (
 )
 from keras_bclista.io.containers import Stored
 
-_LAYOUTS = [{"tx", "rx", "time"}, {"trace", "time"}]
-_SYNONYMS = {"frames": "frame", "traces": "trace", "ascan": "trace", "t": "time"}
+_LAYOUTS = [{"tx", "rx", "time"}, {"trace", "time"}, {"rx", "time"}]
+_SYNONYMS = {"frames": "frame", "traces": "trace", "ascan": "trace", "t": "time", "firing": "tx"}
 # An axis shorter than this is not taken for time unless the user says so.
 _SHORTEST_LIKELY_TIME = 64
+
+
+class Hints(NamedTuple):
+    """What the user says of where the data is, and of its shape."""
+
+    variable: str | None = None
+    axes: str | None = None
+    elements: int | None = None
+    num_firings: int | None = None  # of plane waves
 
 
 def choose_array(arrays: Mapping[str, Stored], variable: str | None) -> str:
@@ -47,29 +57,39 @@ def choose_array(arrays: Mapping[str, Stored], variable: str | None) -> str:
     )
 
 
-def read_plain(
-    arrays: Mapping[str, Stored], name: str, container: str, axes: str | None, elements: int | None
-) -> Capture:
-    data = arrays[name]
+def read_plain(arrays: Mapping[str, Stored], name: str, container: str, hints: Hints) -> Capture:
+    data, (_, axes, elements, num_firings) = arrays[name], hints
     if data.dtype.kind == "c":
         raise InputError(f"{name} is complex; save the real A-scans, before demodulation")
     folder = name[: name.rfind("/") + 1]
-    listed = [arrays[folder + key].values() for key in ("tx", "rx") if folder + key in arrays]
-    listed = listed if len(listed) == 2 and len(listed[0]) == len(listed[1]) else []
-    names = _parse_axes(axes, data.shape) if axes else _infer_axes(data.shape, elements, listed)
+    beside = [arrays[folder + key].values() for key in ("tx", "rx") if folder + key in arrays]
+    listed = beside if len(beside) == 2 and len(beside[0]) == len(beside[1]) else []
+    fired = beside[0] if folder + "tx" in arrays and not listed else np.zeros(0)
+    if axes:
+        names = _parse_axes(axes, data.shape)
+    else:
+        names = _infer_axes(data.shape, elements, listed, num_firings or len(fired))
     size = dict(zip(names, data.shape, strict=True))
-    num_traces = size["trace"] if "trace" in size else size["tx"] * size["rx"]
+    num_traces = size["trace"] if "trace" in size else size.get("tx", 1) * size["rx"]
     check_sizes(size.get("frame", 1), num_traces, size["time"])
 
     warnings: tuple[str, ...] = ()
+    if num_firings and ("trace" in size or size.get("tx", 1) != num_firings):
+        raise InputError(
+            f"the axes {','.join(names)} of the shape {data.shape} do not hold the {num_firings} "
+            "firings of `plane_waves_deg`; check that, and `axes`"
+        )
     if "trace" not in size:
-        count = size["tx"]
-        if size["rx"] != count:
-            raise InputError(
-                f"{count} transmitters and {size['rx']} receivers leave open which elements fired; "
-                "check `axes`, or fill the missing A-scans with zeros"
-            )
+        count = size["rx"]
         transmitters, receivers = np.divmod(np.arange(num_traces), count)
+        if not num_firings and size.get("tx", 1) != count:
+            if len(fired) != size.get("tx", 1):
+                raise InputError(
+                    f"{size.get('tx', 1)} transmitters and {count} receivers leave open which "
+                    "elements fired; check `axes`, give `plane_waves_deg`, or store their numbers "
+                    "in an array tx beside it"
+                )
+            transmitters = element_indices(fired + (fired.min() == 0), count, "tx")[transmitters]
     elif listed and len(listed[0]) == num_traces:
         numbers = np.array(listed) + (np.min(listed) == 0)
         count = elements or int(min(numbers.max(), MAX_ELEMENTS))
@@ -77,7 +97,9 @@ def read_plain(
     else:
         count, transmitters, receivers = _stacked_pairs(num_traces, elements)
         if num_traces < count**2:
-            warnings = ("the half matrix was taken in the order 1-1, 1-2, ..., 2-2, 2-3, ...",)
+            start = "1-1, 1-2, ..., 2-2" if receivers[0] == 0 else "1-2, 1-3, ..., 2-3"
+            doubt = f"; if it lacks its diagonal, give `elements` {count + 1}" * (not elements)
+            warnings = (f"the half matrix was taken in the order {start}, ...{doubt}",)
     if elements not in (None, count):
         raise InputError(f"the array has {count} elements, not {elements}; check `elements`")
 
@@ -95,6 +117,7 @@ def read_plain(
             data.read(frame_axis, frame).transpose(order).reshape(num_traces, -1)
         ),
         warnings=warnings,
+        num_firings=num_firings,
     )
 
 
@@ -107,19 +130,24 @@ def _parse_axes(axes: str, shape: tuple[int, ...]) -> list[str]:
     ):
         raise InputError(
             f"`axes` {axes} does not describe the shape {shape}; name each axis once, as "
-            "tx,rx,time or trace,time in the array's order, with frame for a scan"
+            "tx,rx,time, trace,time or rx,time in the array's order, with frame for a scan"
         )
     return names
 
 
 def _infer_axes(
-    shape: tuple[int, ...], elements: int | None, listed: list[np.ndarray]
+    shape: tuple[int, ...], elements: int | None, listed: list[np.ndarray], num_firings: int
 ) -> list[str]:
     wanted = {2: ["trace", "time"], 3: ["tx", "rx", "time"], 4: ["tx", "rx", "time", "frame"]}
+    if num_firings == 1:
+        wanted[2] = ["rx", "time"]
     options = []
     for names in itertools.permutations(wanted.get(len(shape), [])):
         size = dict(zip(names, shape, strict=False))
-        if "tx" in size:
+        if num_firings and "rx" in size:
+            fits = size.get("tx", 1) == num_firings and elements in (None, size["rx"])
+            fits = fits and (bool(elements) or size["rx"] < size["time"])
+        elif "tx" in size:
             # Reciprocity makes it immaterial which of two equal axes transmits.
             fits = size["tx"] == size["rx"] and names.index("tx") < names.index("rx")
             fits = fits and elements in (None, size["tx"])
@@ -136,14 +164,22 @@ def _infer_axes(
     if options:
         choices = " or ".join(f"`axes` {','.join(names)}" for names in options[:3])
         raise InputError(f"the shape {shape} does not decide the axes; give {choices}")
+    if num_firings:
+        raise InputError(
+            f"the shape {shape} does not hold {num_firings} firings, receivers and time; check "
+            "`plane_waves_deg`, or name its axes with `axes`"
+        )
     raise InputError(
         f"the shape {shape} is no full or half matrix capture; expected two equal element axes "
-        "and time, or stacked A-scans; if it is one, name its axes with `axes`"
+        "and time, or stacked A-scans; if it is one, name its axes with `axes`, and for plane "
+        "waves give `plane_waves_deg`"
     )
 
 
 def _element_counts(num_traces: int, elements: int | None) -> list[int]:
     """The arrays whose full or half matrix has this many traces."""
+    if elements and num_traces == elements * (elements - 1) // 2:  # without its diagonal
+        return [elements]
     counts = {math.isqrt(num_traces), math.isqrt(2 * num_traces)} - {0}
     return sorted(
         count
@@ -164,6 +200,6 @@ def _stacked_pairs(num_traces: int, elements: int | None) -> tuple[int, np.ndarr
             "store arrays tx and rx beside them"
         )
     count = counts[0]
-    full = num_traces == count**2
-    transmitters, receivers = np.nonzero(np.triu(np.ones((count, count)), -count if full else 0))
+    diagonal = {count * (count + 1) // 2: 0, count**2: -count}.get(num_traces, 1)
+    transmitters, receivers = np.triu_indices(count, diagonal)
     return count, transmitters, receivers

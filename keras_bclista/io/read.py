@@ -21,20 +21,22 @@ def read_capture(
     geometry: str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Capture:
-    """Open a BRAIN, MFMC, MATLAB, HDF5, `.npy` or `.npz` file, or wrap an array.
+    """Open a BRAIN, MFMC, `.nde`, MATLAB, HDF5 or NumPy file, a text folder, or an array.
 
-    `variable` names the array or sequence, `axes` the order of a plain array's axes (such as
+    `variable` names the array or group, `axes` the order of a plain array's axes (such as
     "tx,rx,time"), and `elements` their number where stacked A-scans leave it open.
     `settings` are the flags' names with their units, such as `pitch_mm=0.6`. They override
     the TOML or JSON file `geometry`, which overrides the capture file.
     """
     given = checked(settings)
     from_geometry = read_geometry(Path(geometry)) if geometry else {}
+    angles = {**from_geometry, **given}.get("plane_waves_deg")
+    hints = plain.Hints(variable, axes, elements, len(angles) if angles else None)
     if isinstance(source, np.ndarray):
-        capture = plain.read_plain({"array": Stored.of(source)}, "array", "memory", axes, elements)
+        capture = plain.read_plain({"array": Stored.of(source)}, "array", "memory", hints)
     else:
         path = Path(source)
-        if formats.container_of(path) not in ("npy", "npz"):
-            trial.try_opening(path, variable, axes, elements)
-        capture = formats.open_capture(path, variable, axes, elements)
+        if formats.container_of(path) not in ("npy", "npz", "folder"):
+            trial.try_opening(path, hints)
+        capture = formats.open_capture(path, hints)
     return capture.overridden(from_geometry, "geometry file").overridden(given, "flag")

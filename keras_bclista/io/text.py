@@ -17,7 +17,7 @@ def read_text(path: Path, most_mib: int = 1) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     if len(raw) > most_mib * 2**20:
         raise InputError(
-            f"{path} is over {most_mib} MiB, too large for a settings file; check the path"
+            f"{path} is over {most_mib} MiB, too large for such a text file; check the path"
         )
     # JSON's detector knows every Unicode form, with or without a byte-order mark.
     encoding = json.detect_encoding(raw)

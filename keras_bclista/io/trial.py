@@ -16,6 +16,7 @@ import psutil
 from keras_bclista import memory
 from keras_bclista.errors import InputError
 from keras_bclista.io.formats import open_capture
+from keras_bclista.io.plain import Hints
 
 _REFUSED = 3
 _BASE_SECONDS = 10.0
@@ -24,10 +25,10 @@ _SLOWEST_BYTES_PER_SECOND = 2e6
 _MOST_EXPANSION = 1100
 
 
-def try_opening(path: Path, variable: str | None, axes: str | None, elements: int | None) -> None:
+def try_opening(path: Path, hints: Hints) -> None:
     child = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
-        input=json.dumps([str(path), variable, axes, elements]).encode(),
+        input=json.dumps([str(path), *hints]).encode(),
         capture_output=True,
         env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         check=False,
@@ -41,7 +42,7 @@ def try_opening(path: Path, variable: str | None, axes: str | None, elements: in
 
 
 def _main() -> int:
-    name, variable, axes, elements = json.load(sys.stdin)
+    name, *hints = json.load(sys.stdin)
     size = Path(name).stat().st_size
     faulthandler.dump_traceback_later(_BASE_SECONDS + size / _SLOWEST_BYTES_PER_SECOND, exit=True)
     if sys.platform == "linux":
@@ -51,7 +52,7 @@ def _main() -> int:
         if hard == psutil.RLIM_INFINITY:
             process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + allowance, hard))
     try:
-        open_capture(Path(name), variable, axes, elements)
+        open_capture(Path(name), Hints(*hints))
     except InputError as error:
         print(json.dumps(str(error)))
         return _REFUSED

@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from keras_bclista.errors import InputError
 from keras_bclista.physics.record import Record
 
+ELEMENT_FILL = 0.85  # a usual width, over the pitch
 _MOST_SHEAR_RATIO = 0.85  # a solid's bulk modulus is gone at 0.87
 
 
