@@ -6,6 +6,7 @@ from numbers import Integral
 _IRREGULAR_FLAGS = {
     "x_range_mm": "--x-range",
     "z_range_mm": "--z-range",
+    "depth_range_mm": "--depth-range",
     "find_wall=False": "--no-wall",
 }
 

@@ -22,6 +22,6 @@ def describe(model: SetupModel) -> dict[str, object]:
         "input": tensor(model.input_name),
         "output": tensor(model.output_name),
         "x_mm": (1e3 * model.setup.grid.x).round(9).tolist(),
-        "z_mm": (1e3 * model.setup.grid.z).round(9).tolist(),
+        "z_mm": (1e3 * model.setup.grid.z).round(9).tolist() * len(model.setup.views),
         "setup": model.setup.to_stored(),
     }

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.inspector.model import Inspector
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.survey import Survey, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.engines import choose_engine
@@ -90,10 +91,17 @@ def _loaded(name: str | None) -> Solver | ExportedModel:
 
 def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
     """The survey for a model whose setup is fixed."""
+    if setup.is_angled and options.views in (None, setup.views):
+        stated = {"thickness_mm": options.thickness / MM} if options.thickness else {}
+        capture, options = (
+            capture.overridden(stated, "flag"),
+            replace(options, thickness=None, views=None),
+        )
     if options != Options(calibrate=options.calibrate, find_wall=options.find_wall):
         raise InputError(
             "this model has a fixed grid and speed; leave out `x_range_mm`, `z_range_mm`, "
-            f"`pixel_mm`, `thickness_mm` and `autofocus`, or use `model` {_DEFAULT_PRESET}"
+            "`pixel_mm`, `thickness_mm`, `views`, `immersed` and `autofocus`, "
+            f"or use `model` {_DEFAULT_PRESET}"
         )
     fixed = {
         "num_elements": setup.probe.num_elements,
@@ -105,24 +113,32 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
         "velocity": setup.medium.velocity,
         "frequency_mhz": 1e-6 * setup.pulse.frequency,
         "water_path_mm": 1e3 * setup.medium.water_path,
+        "wedge_angle_deg": math.degrees(setup.probe.tilt),
     }
+    if setup.medium.shear_velocity:
+        fixed["shear_velocity"] = setup.medium.shear_velocity
+    if setup.medium.thickness:
+        fixed["thickness_mm"] = 1e3 * setup.medium.thickness
     if setup.medium.water_path:
         fixed["couplant_velocity"] = setup.medium.couplant_velocity
     given = capture.describe()
+    if first := given["first_element_height_mm"]:
+        given["water_path_mm"] = first + 1e3 * setup.probe.element_z[0]
     differences = [
         f"{key} is {given[key]:g} in the capture and {value:g} in the model"
         for key, value in fixed.items()
         if given[key] is not None and not _agree(key, given[key], value)
     ]
-    if differences:
-        raise InputError(
-            f"the capture does not fit the model: {'; '.join(differences)}; "
-            f"use `model` {_DEFAULT_PRESET}, which binds to any capture"
-        )
-    supplied = {key: value for key, value in fixed.items() if given[key] is None}
+    if (capture.num_firings or 0) != len(setup.firings):
+        differences.append("its elements fire in other groups")
+    _require_fit(differences)
+    # Pairs are grouped by the geometry, so it must be the model's to the last digit.
+    exactly = () if setup.is_convolution else ("pitch_mm", "water_path_mm", "wedge_angle_deg")
+    supplied = {key: value for key, value in fixed.items() if given[key] is None or key in exactly}
     capture = capture.overridden({**supplied, "bandwidth": setup.pulse.bandwidth}, "model")
     x, z = (axis[[0, -1]] + [0, 1e-9] for axis in (setup.grid.x, setup.grid.z))
-    found = survey(capture, replace(options, x_range=tuple(x), z_range=tuple(z)))
+    found = survey(capture, replace(options, x_range=tuple(x), z_range=tuple(z), views=setup.views))
+    _require_fit(list(_unlike(found.setup, setup)))
     from_model: dict[str, Any] = {
         "x_range_mm": 1e3 * x,
         "z_range_mm": 1e3 * z,
@@ -135,6 +151,26 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
             {}, "this model's setup is fixed, so it cannot leave dead elements out"
         )
     return replace(found, setup=setup)
+
+
+def _unlike(found: Setup, model: Setup) -> Iterator[str]:
+    if not np.allclose(found.probe.along, model.probe.along, atol=model.probe.pitch / 20):
+        yield "its elements lie elsewhere"
+    for one, other in zip(found.firings, model.firings, strict=True):
+        if not (
+            np.allclose(one.delays, other.delays, atol=1e-9)
+            and np.allclose(one.weights, other.weights)
+        ):
+            yield "it has other delay laws"
+            return
+
+
+def _require_fit(differences: list[str]) -> None:
+    if differences:
+        raise InputError(
+            f"the capture does not fit the model: {'; '.join(differences)}; "
+            f"use `model` {_DEFAULT_PRESET}, which binds to any capture"
+        )
 
 
 def _agree(key: str, first: float, second: float) -> bool:

@@ -67,11 +67,15 @@ class BCFISTA(Solver):
         return marked(maps * unit * self.gain, inputs)
 
     def on_image(
-        self, image: Tensor, normal: Callable[[Tensor], Tensor], support: Tensor = None
+        self,
+        image: Tensor,
+        normal: Callable[[Tensor], Tensor],
+        overlap: Tensor,
+        support: Tensor = None,
     ) -> Tensor:
-        image = image / self.overlap
+        image = image / overlap
         threshold = self.regularization * frame_max(magnitude(image))
-        return self._iterate(image, lambda maps: normal(maps) / self.overlap, threshold, support)
+        return self._iterate(image, lambda maps: normal(maps) / overlap, threshold, support)
 
     def _iterate(
         self,

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import keras
-import numpy as np
 from keras import ops
 
 from keras_bclista.errors import InputError, require_count
@@ -115,11 +114,14 @@ class BCLISTA(MultiWorkerFit, Solver):
         return marked(ops.where(peak <= 1e-6, ops.zeros_like(maps), maps), inputs)
 
     def on_image(
-        self, image: Tensor, normal: Callable[[Tensor], Tensor], support: Tensor = None
+        self,
+        image: Tensor,
+        normal: Callable[[Tensor], Tensor],
+        overlap: Tensor,
+        support: Tensor = None,
     ) -> Tensor:
         peak = frame_max(magnitude(image))
         image = image / peak
-        overlap = np.float32(self.overlap)
         return peak * self.update.run(
             image, lambda maps, _: image - normal(maps), overlap, False, support
         )

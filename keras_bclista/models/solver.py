@@ -43,8 +43,7 @@ class Solver(SetupModel):
         """Build the engine, and find `gain` (D) and `lipschitz` while it is still exact."""
         operator = make_engine(self.setup, name, transposes)
         gain = 1 / rays.sensitivity(self.setup)[..., None]
-        has_grating_lobes = self.setup.probe.pitch > _LOBE_FREE_WAVELENGTHS * self.setup.wavelength
-        if name == "coarse" and not (self.needs_exact_norm or has_grating_lobes):
+        if name == "coarse" and not (self.needs_exact_norm or _has_grating_lobes(self.setup)):
             self.lipschitz = _typical_overlap(self.setup) * rays.column_energy(self.setup)
         else:
             self.lipschitz = _LIPSCHITZ_MARGIN * largest_eigenvalue(
@@ -62,9 +61,13 @@ class Solver(SetupModel):
         return copy
 
     def on_image(
-        self, image: Tensor, normal: Callable[[Tensor], Tensor], support: Tensor = None
+        self,
+        image: Tensor,
+        normal: Callable[[Tensor], Tensor],
+        overlap: Tensor,
+        support: Tensor = None,
     ) -> Tensor:
-        """The iteration alone, for an operator with unit columns, and within `support`."""
+        """The bare iteration within `support`, for unit columns; `overlap` is their norm, L."""
         raise NotImplementedError
 
     def backprojection(self, inputs: Tensor, transpose: int = 0) -> Tensor:
@@ -80,11 +83,19 @@ class Solver(SetupModel):
         return self.operator.normal(maps * self.gain, transpose) * (self.gain / self.lipschitz)
 
 
+def _has_grating_lobes(setup: Setup) -> bool:
+    """On the tiled engine it does not matter, as the focused solver finds its own norm."""
+    is_coarse = setup.probe.pitch > _LOBE_FREE_WAVELENGTHS * setup.wavelength
+    return setup.is_thinned or (is_coarse and setup.is_convolution)
+
+
 def _typical_overlap(setup: Setup) -> float:
     """The pixels in the widest spot of the deepest row. It is near L, and costs no pass."""
     grid = setup.grid
-    across = 1.11 * rays.spot_width(setup, grid.x, grid.z[-1]).max() / grid.x_step
-    down = math.sqrt(math.pi / (2 * setup.pulse.alpha)) * setup.medium.velocity / grid.z_step
+    spots = [rays.spot_width(setup, grid.x, grid.z[-1], view) for view in setup.views]
+    widest = sum(np.median(spot) if setup.is_angled else spot.max() for spot in spots)
+    across = 1.11 * widest / grid.x_step
+    down = math.sqrt(math.pi / (2 * setup.pulse.alpha)) * setup.slowest_velocity / grid.z_step
     return float(np.clip(across, 1, grid.num_x) * np.clip(down, 1, grid.num_z))
 
 

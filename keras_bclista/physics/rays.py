@@ -29,13 +29,13 @@ class Route(NamedTuple):
             self.out_gain[..., firings] * self.back_gain[..., receivers],
         )
 
-    def mean_arrival(self) -> np.ndarray:
-        return np.asarray(
-            sum(
-                np.average(time, axis=-1, weights=np.abs(gain) ** 2 + 1e-300)
-                for time, gain in (self[:2], self[2:])
-            )
-        )
+    def mean_arrival(self, like: int | slice = slice(None)) -> np.ndarray:
+        """Weighted by each point's own echoes, or by those of the one point `like`."""
+        total = np.zeros(())
+        for time, gain in (self[:2], self[2:]):
+            power = np.abs(gain[like]) ** 2 + 1e-300
+            total = total + np.sum(time * power, axis=-1) / power.sum(axis=-1)
+        return total
 
     def reversed(self) -> "Route":
         return Route(*self[2:], *self[:2])

@@ -65,7 +65,7 @@ class Setup(Record):
                 f"a pulse of {self.pulse.frequency:g} Hz is far too slow for a sampling rate of "
                 f"{self.sampling.rate:g} Hz; give both in Hz"
             )
-        if grid.z_start <= self.medium.water_path:
+        if grid.z_start <= self.medium.water_path and not self.medium.thickness:
             raise ValueError("the grid must start below the water path")
         receivers, senders = np.array(self.missing_pairs, int).reshape(-1, 2).T.tolist()
         for named, count, kind in [
@@ -91,7 +91,7 @@ class Setup(Record):
                 raise ValueError(f"the view {view} needs `shear_velocity`")
             if len(view) > len(DIRECT_VIEW) and not medium.thickness:
                 raise ValueError(
-                    f"the view {view} skips off the back wall, and needs its thickness"
+                    f"the view {view} skips off the back wall, and needs `thickness_mm`"
                 )
         if probe.tilt and np.any(probe.element_z >= medium.water_path):
             raise ValueError(
@@ -161,13 +161,21 @@ class Setup(Record):
             "a tilted array": self.probe.tilt,
             "unevenly spaced elements": self.probe.positions,
             "delay laws": self.firings,
-            f"the views {' '.join(self.views)}": self.views != (DIRECT_VIEW,),
+            f"the views {' '.join(self.views)}": self.is_angled,
         }
         return " and ".join(cause for cause, applies in causes.items() if applies) or None
 
     @property
     def is_convolution(self) -> bool:
         return not self.breaks_convolution
+
+    @property
+    def is_angled(self) -> bool:
+        """Whether it looks along other paths than the direct longitudinal one."""
+        return self.views != (DIRECT_VIEW,)
+
+    def in_view(self, view: str) -> Self:
+        return self if self.views == (view,) else self.replace(views=(view,))
 
     @property
     def channels(self) -> int:
@@ -204,6 +212,11 @@ class Setup(Record):
         receivers, firings = np.array(self.missing_pairs, int).reshape(-1, 2).T
         mask[receivers, firings] = False
         return mask if self.firings else mask & mask.T
+
+    @property
+    def is_thinned(self) -> bool:
+        """Whether so many pairs of live elements are missing that it changes a point's image."""
+        return 20 * len(self.missing_pairs) > self.pair_mask.sum() / (1 if self.firings else 2)
 
     @property
     def distinct_pairs(self) -> np.ndarray:

@@ -1,7 +1,5 @@
 """One frame's echoes, sorted into the reflectors that caused them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from keras_bclista.inspection.findings import late, lines, profile, tips
@@ -31,12 +29,8 @@ def find_features(frame: Frame, brightness: np.ndarray) -> tuple[list[Feature], 
             feature = crack or feature
         if feature.kind == "planar" and profile.is_wall(frame, feature, surface):
             feature, surface = profile.with_face(frame, feature, surface)
-        # A steep crack's tip can be louder than its face, and so have come first.
-        for tip in [each for each in features if _is_tip(frame, each, feature)]:
-            features.remove(tip)
-            feature = replace(feature, amplitude=tip.amplitude, echoes=tip.echoes + feature.echoes)
-        features.append(feature)
-        taken |= {*feature.echoes}
+        features = tips.with_tips(frame, features, feature)
+        taken |= {*features[-1].echoes}
 
     faces = [flaw for flaw in features if flaw.kind == "planar"]
     for loss, lost_surface in losses:
@@ -48,14 +42,6 @@ def find_features(frame: Frame, brightness: np.ndarray) -> tuple[list[Feature], 
             features.append(loss)
             surface = np.fmin(surface, lost_surface)
     return features, surface
-
-
-def _is_tip(frame: Frame, point: Feature, line: Feature) -> bool:
-    off_the_line = abs(point.position - line.nearest_to(point.position))
-    return (point.kind, line.kind) == (
-        "point",
-        "planar",
-    ) and off_the_line < frame.setup.wavelength / 2
 
 
 def _haunts(frame: Frame, face: Feature, loss: Feature) -> bool:

@@ -1,16 +1,19 @@
 """Each frame's flaws and indications as rows, and then those of the whole capture."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from keras_bclista.imaging.peaks import Peak, size_at_half_height
+from keras_bclista.inspection.findings.detours import Detours
 from keras_bclista.inspection.findings.features import find_features
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
-from keras_bclista.inspection.findings.profile import thinning
-from keras_bclista.inspection.findings.rows import DIRECT_VIEW, SPARSE, TFM_ONLY, Flaw, Indication
+from keras_bclista.inspection.findings.profile import thinning, wall_profile
+from keras_bclista.inspection.findings.rows import SPARSE, TFM_ONLY, Flaw, Indication
+from keras_bclista.inspection.findings.views import merged_features, views_of
+from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import Wall
 
 
@@ -33,27 +36,42 @@ class Findings:
 
 
 def frame_findings(
-    frame: Frame, index: int, probe: np.ndarray, brightness: np.ndarray, usual: Wall | None
+    frames: Mapping[str, Frame],
+    index: int,
+    probe: np.ndarray,
+    brightness: np.ndarray,
+    usual: Wall | None,
+    detours: Detours | None,
 ) -> Findings:
-    """`usual` is the surveyed wall, and `brightness` its `wall_brightness`."""
-    features, surface = find_features(frame, brightness)
-    thinned = thinning(frame, usual, surface)
+    """`usual` is the surveyed wall, and `brightness` its `wall_brightness`. An angled beam, and
+    only that, has `detours`."""
+    first = frames.get(DIRECT_VIEW) or next(iter(frames.values()))
+    if not detours:
+        features, surface = find_features(first, brightness)
+    else:
+        surface, losses = wall_profile(first, brightness)
+        features = [loss.feature for loss in losses]
+        surface = np.fmin.reduce([surface, *(loss.surface for loss in losses)])
+        features += merged_features(
+            frames, detours, {echo for loss in features for echo in loss.echoes}
+        )
+    thinned = thinning(first, usual, surface)
     features += [thinned] if thinned else []
 
     def rows(echoes: Iterable[Echo]) -> list[Indication]:
-        return [_indication(frame, echo, index, probe) for echo in echoes]
+        return [_indication(frames[echo.view], echo, index, probe) for echo in echoes]
+
+    def finding(feature: Feature) -> FlawFinding:
+        own = frames[feature.echoes[0].view] if feature.echoes else first
+        views = (views_of(frames, feature) if detours else []) or own.setup.views
+        flaw = _flaw(own, feature, index, usual if thinned else first.wall, views)
+        listed = rows(echo for echo in feature.echoes if not echo.held_back)
+        return FlawFinding(flaw, feature.amplitude, listed)
 
     return Findings(
-        flaws=[
-            FlawFinding(
-                _flaw(frame, feature, index, usual if thinned else frame.wall),
-                feature.amplitude,
-                rows(echo for echo in feature.echoes if not echo.held_back),
-            )
-            for feature in features
-        ],
-        held_back=rows(frame.held_back),
-        wall_mm=1e3 * (surface - frame.setup.medium.water_path),
+        flaws=[finding(feature) for feature in features],
+        held_back=rows(echo for frame in frames.values() for echo in frame.held_back),
+        wall_mm=1e3 * (surface - first.setup.medium.water_path),
     )
 
 
@@ -101,12 +119,15 @@ def _indication(frame: Frame, echo: Echo, index: int, probe: np.ndarray) -> Indi
         probe_x_mm=x,
         probe_y_mm=y,
         probe_z_mm=z,
+        view=echo.view,
         significance=echo.significance,
         held_back=echo.held_back.name.lower() if echo.held_back else "",
     )
 
 
-def _flaw(frame: Frame, feature: Feature, index: int, wall: Wall | None) -> Flaw:
+def _flaw(
+    frame: Frame, feature: Feature, index: int, wall: Wall | None, views: Sequence[str]
+) -> Flaw:
     position, span = complex(feature.position), 1e3 * complex(feature.end - feature.start)
     length, height, angle = abs(span), abs(span.imag), feature.angle
     if feature.kind == "point":
@@ -130,7 +151,7 @@ def _flaw(frame: Frame, feature: Feature, index: int, wall: Wall | None) -> Flaw
         height_mm=height,
         angle_deg=angle,
         amplitude_db=0.0,
-        views=DIRECT_VIEW,
+        views=" ".join(views),
         first_frame=index,
         last_frame=index,
     )

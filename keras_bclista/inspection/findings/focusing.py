@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from keras_bclista.physics import rays
+from keras_bclista.physics.rays import Route
 from keras_bclista.physics.setup import Setup
 
-_FREQUENCIES = 9
 _MARGIN_WAVELENGTHS = 3
 
 
@@ -14,8 +14,8 @@ class Patch:
     """The complex image around some positions."""
 
     def __init__(self, image: np.ndarray, setup: Setup, around: np.ndarray) -> None:
-        self.setup, grid, pulse = setup, setup.grid, setup.pulse
-        self._elements = setup.probe.element_x[setup.pair_mask.any(axis=0)]
+        self.setup, grid, mask = setup, setup.grid, setup.pair_mask
+        self._live = mask.any(axis=0), mask.any(axis=1)
         margin = _MARGIN_WAVELENGTHS * setup.wavelength
         rows, columns = (
             slice(*np.searchsorted(axis, [place.min() - margin, place.max() + margin]))
@@ -23,41 +23,67 @@ class Patch:
         )
         pixels = grid.x[columns] + 1j * grid.z[rows, None]
         self._origin = pixels[0, 0]
-        self._weights = self._rays(around.mean())[1] ** 2
+        centre = self._route(around.mean())
+        self._weights = [np.abs(gain) ** 2 for gain in (centre.out_gain, centre.back_gain)]
+        self._two_way = len(rays.both_ways(setup, setup.views[0], centre)) > 1
+        self._omega, self._power = setup.pulse.band()
         # A pixel is half a period deep, so only the image without its carrier can be interpolated.
-        smooth = image[rows, columns] * self._carrier(self._rays(pixels)[0])
+        smooth = image[rows, columns] * self._carrier(self._route(pixels))
         self._spline = ndimage.spline_filter(smooth, output=complex, mode="nearest")
 
-        spread = np.linspace(-1, 1, _FREQUENCIES) * 0.8
-        power = 2.0 ** (-8 * spread**2)
-        self._omega = 2 * np.pi * pulse.frequency * (1 + pulse.bandwidth * spread)
-        self._power = power / power.sum()
-
-    def _rays(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _route(self, points: np.ndarray) -> Route:
+        """With gains of unit norm."""
         shallowest = self.setup.medium.water_path + self.setup.wavelength / 10
-        lateral, depth = points.real[..., None], np.maximum(points.imag, shallowest)[..., None]
-        return rays.one_way(self.setup, lateral - self._elements, depth)
+        legs = rays.route(self.setup, points.real, np.maximum(points.imag, shallowest))
+        out, back = (gain * live for gain, live in zip(legs[1::2], self._live, strict=True))
+        out, back = (g / (np.linalg.norm(g, axis=-1, keepdims=True) + 1e-300) for g in (out, back))
+        return Route(legs.out_time, out, legs.back_time, back)
 
-    def _carrier(self, flight: np.ndarray) -> np.ndarray:
-        mean = flight @ self._weights / self._weights.sum()
-        return np.asarray(np.exp(4j * np.pi * self.setup.pulse.frequency * mean))
+    def _carrier(self, legs: Route) -> np.ndarray:
+        mean = legs.out_time @ self._weights[0] + legs.back_time @ self._weights[1]
+        return np.asarray(np.exp(2j * np.pi * self.setup.pulse.frequency * mean))
+
+    def with_overlaps(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The image at the points, and the Gram matrix: what a reflector at each adds there."""
+        legs = self._route(points)
+
+        def beams(time: np.ndarray, gain: np.ndarray) -> np.ndarray:
+            return gain.astype(np.complex64) * rays.turned(-self._omega[:, None, None] * time)
+
+        def sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return np.asarray(first @ second.conj().swapaxes(1, 2))
+
+        out = beams(*legs[:2])
+        back = out if legs.back_time is legs.out_time else beams(*legs[2:])
+        terms = sums(out, out) * sums(back, back)
+        if self._two_way:
+            terms += sums(out, back) * sums(back, out)
+        gram = np.tensordot(self._power, terms, 1)
+        norms = np.sqrt(gram.diagonal().real) + 1e-300
+        return self._at(points, legs), gram / norms / norms[:, None]
 
     def at(self, points: np.ndarray) -> np.ndarray:
+        return self._at(points, self._route(points))
+
+    def _at(self, points: np.ndarray, legs: Route) -> np.ndarray:
         grid, offset = self.setup.grid, points - self._origin
         place = [offset.imag / grid.z_step, offset.real / grid.x_step]
         smooth = ndimage.map_coordinates(self._spline, place, mode="nearest", prefilter=False)
-        return np.asarray(smooth / self._carrier(self._rays(points)[0]))
+        return np.asarray(smooth / self._carrier(legs))
 
-    def overlaps(self, points: np.ndarray) -> np.ndarray:
-        """The Gram matrix: what a unit reflector at each point adds to the image at each other."""
-        flight, gain = self._rays(points)
-        gain /= np.linalg.norm(gain, axis=-1, keepdims=True)
-        beams = gain * np.exp(-1j * self._omega[:, None, None] * flight)
-        return np.tensordot(self._power, (beams @ beams.conj().swapaxes(1, 2)) ** 2, 1)
+    def summit(self, near: complex) -> tuple[complex, complex]:
+        """Where the image peaks, which its phase depends on, and its value there."""
+        for reach in (0.25, 0.05):
+            steps = np.linspace(-reach, reach, 9) * self.setup.wavelength
+            trials = (near + steps + 1j * steps[:, None]).ravel()
+            values = self.at(trials)
+            near = trials[np.abs(values).argmax()]
+        return near, values[np.abs(values).argmax()]
 
     def explained_by_points(self, points: np.ndarray) -> float:
         """The energy that the best fit of reflectors at these points accounts for."""
-        values, gram = self.at(points), self.overlaps(points) + 0.01 * np.eye(len(points))
+        values, gram = self.with_overlaps(points)
+        gram += 0.01 * np.eye(len(points))
         return float(np.vdot(values, np.linalg.solve(gram, values)).real)
 
     def explained_by_line(self, ends: np.ndarray) -> float:
@@ -73,5 +99,5 @@ class Patch:
 
     def _explained_by_sum(self, points: np.ndarray, weights: np.ndarray | None = None) -> float:
         weights = np.ones(len(points)) if weights is None else weights
-        energy = weights @ self.overlaps(points).real @ weights
-        return float(abs(self.at(points) @ weights) ** 2 / energy)
+        values, gram = self.with_overlaps(points)
+        return float(abs(values @ weights) ** 2 / (weights @ gram.real @ weights))

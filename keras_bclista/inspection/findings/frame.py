@@ -10,6 +10,7 @@ import numpy as np
 from keras_bclista.inspection.inspector.table import HeldBack
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import Wall
 
 Kind = Literal["point", "planar", "wall_loss"]
@@ -21,6 +22,7 @@ class Echo(NamedTuple):
     significance: float
     tfm_only: bool
     held_back: HeldBack
+    view: str = DIRECT_VIEW
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Feature:
 
 @dataclass(frozen=True)
 class Frame:
-    """`echoes` are the listed ones, strongest first. `image` is I/Q and has no wall in it."""
+    """One view. `echoes` are the listed ones, strongest first. `image` is I/Q, without the wall."""
 
     setup: Setup
     tfm: np.ndarray
@@ -76,23 +78,38 @@ class Frame:
     wall_amplitude: float
 
     @classmethod
-    def read(cls, setup: Setup, outputs: Mapping[str, np.ndarray]) -> Self:
+    def read(cls, setup: Setup, outputs: Mapping[str, np.ndarray]) -> dict[str, Self]:
+        """Each view's by its name."""
         echoes = [
-            Echo(1e-3 * complex(x, z), amplitude, significance, bool(tfm_only), HeldBack(reason))
-            for x, z, amplitude, significance, tfm_only, reason in outputs["indications"].tolist()
-            if amplitude > 0
+            Echo(
+                1e-3 * complex(x, z),
+                size,
+                significance,
+                bool(tfm),
+                HeldBack(why),
+                setup.views[int(view)],
+            )
+            for x, z, size, significance, tfm, why, view in outputs["indications"].tolist()
+            if size > 0
         ]
-        depth, count = 1e-3 * float(outputs["wall_depth_mm"]), int(outputs["num_indications"])
-        return cls(
-            setup=setup,
-            tfm=outputs["tfm"],
-            image=np.ascontiguousarray(outputs["image"]).view(np.complex64)[..., 0],
-            strength=np.linalg.norm(outputs["reflectivity"], axis=-1) * rays.sensitivity(setup),
-            echoes=echoes[:count],
-            held_back=echoes[count:],
-            wall=Wall(depth=depth, slope=float(outputs["wall_slope"])) if depth > 0 else None,
-            wall_amplitude=float(outputs["wall_amplitude"]),
-        )
+        image = np.ascontiguousarray(outputs["image"]).view(np.complex64)[..., 0]
+        strength = np.linalg.norm(outputs["reflectivity"], axis=-1) * rays.sensitivity(setup)
+        images = (np.split(each, len(setup.views)) for each in (outputs["tfm"], image, strength))
+        depth = 1e-3 * float(outputs["wall_depth_mm"])
+        wall = Wall(depth=depth, slope=float(outputs["wall_slope"])) if depth > 0 else None
+        return {
+            view: cls(
+                setup=setup.in_view(view),
+                tfm=tfm,
+                image=image,
+                strength=strength,
+                echoes=[echo for echo in echoes if echo.view == view and not echo.held_back],
+                held_back=[echo for echo in echoes if echo.view == view and echo.held_back],
+                wall=wall,
+                wall_amplitude=float(outputs["wall_amplitude"]),
+            )
+            for view, tfm, image, strength in zip(setup.views, *images, strict=True)
+        }
 
     def pixel(self, position: complex) -> tuple[int, int]:
         grid = self.setup.grid

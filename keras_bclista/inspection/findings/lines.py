@@ -14,6 +14,7 @@ _CLEAR_ENOUGH_TO_SIZE = 12
 _WORTH_A_FIT = 0.5
 _AHEAD_BY = 1.03  # in a tie, two flaws stay two
 _WIDEST_HOLE_SPOTS = 4
+_UNRESOLVED = 1.5  # spots
 _DEEPEST_DIP = 0.6
 
 
@@ -41,7 +42,17 @@ def features_at(frame: Frame, seed: Echo, others: list[Echo]) -> list[Feature]:
             return as_points
         ends, by_line = _best(patch.explained_by_line, ends, wavelength)
         by_points = _explained_by_points(patch, ends, places)
-        if len(peers) > 1 and length < _WIDEST_HOLE_SPOTS * frame.spot(seed.position):
+        if frame.setup.is_angled and abs(ends[1] - ends[0]) < _UNRESOLVED * frame.spot(
+            seed.position
+        ):
+            # So close, two pores and a face look alike, and in a weld the face is the worse flaw.
+            by_points = abs(patch.summit(ends.mean())[1]) ** 2
+        is_from_above = not frame.setup.is_angled
+        if (
+            is_from_above
+            and len(peers) > 1
+            and length < _WIDEST_HOLE_SPOTS * frame.spot(seed.position)
+        ):
             (top, _), by_hole = _best(patch.explained_by_hole, _hole_at(ends), wavelength)
             if by_hole > _AHEAD_BY * max(by_line, by_points):
                 return [Feature("point", top, top, seed.amplitude, peers)]

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from keras_bclista.inspection.findings.frame import Kind
+from keras_bclista.physics.views import DIRECT_VIEW
 
 SPARSE, TFM_ONLY = "sparse", "tfm_only"
-DIRECT_VIEW = "L-L"
 
 
 @dataclass(frozen=True)

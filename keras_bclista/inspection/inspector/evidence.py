@@ -16,7 +16,7 @@ from keras_bclista.inspection.inspector.rays import Rays
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, pick
 from keras_bclista.layers.engines.pairs import Pairs
-from keras_bclista.physics.rays import recorded_share, spot_width
+from keras_bclista.physics.beam import typical_spot, visibility
 from keras_bclista.physics.setup import Setup
 
 _DEPTH_WAVELENGTHS = 4
@@ -26,22 +26,26 @@ _MOST_OVER_ITS_DEPTH = 2.0
 
 
 class Evidence(TableLayer):
-    """Every level is a root mean square, in the units of an echo's amplitude."""
+    """Every level is a root mean square, in the units of an echo's amplitude.
+
+    Images are (view, z, x), of one frame.
+    """
 
     def __init__(self, setup: Setup, pairs: Pairs, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         grid, rate = setup.grid, setup.sampling.rate
-        spot = float(spot_width(setup, 0, grid.z.mean())) / grid.x_step
+        spot = typical_spot(setup, grid.z.mean()) / grid.x_step
         rows = _DEPTH_WAVELENGTHS * setup.wavelength / grid.z_step
         self.along_z = self.add_table("along_z", images.averaging(grid.num_z, rows))
         self.within_layer = self.add_table("within_layer", images.averaging(grid.num_z, rows / 5))
         self.along_x = self.add_table("along_x", images.averaging(grid.num_x, _WIDTH_SPOTS * spot))
-        self.heard = self.add_table("heard", 1.0 * (recorded_share(setup) > 0.5))
+        self.heard = self.add_table("heard", 1.0 * (visibility(setup) >= 1))
         self.edge_strides = (1, max(round(spot / 3), 1))
 
         self.first = self.add_table("first", pairs.first)
         self.second = self.add_table("second", pairs.second)
-        self.repeats = self.add_table("repeats", 1.0 + (pairs.first != pairs.second)[:, None])
+        mirrored = (pairs.first != pairs.second) & (not setup.firings)
+        self.repeats = self.add_table("repeats", 1.0 + mirrored[:, None])
         self.num_traces = int(setup.pair_mask.sum())
         self.analytic = TimeFilter(matched(setup.pulse, rate), name="analytic")
 
@@ -64,16 +68,23 @@ class Evidence(TableLayer):
         return ops.power(mean / math.gamma(1 + power / 2), 1 / power)  # for a Rayleigh envelope
 
     def incoherent(self, rays: Rays, traces: Tensor, pixel: Tensor) -> Tensor:
-        """What `traces` would sum to at each (batch, peak) pixel, if their phases were random."""
+        """What `traces` would sum to at each (view, peak) pixel, if their phases were random."""
         power = ops.sum(ops.square(self.analytic(traces)), axis=-1)
-        power = ops.pad(power, [(0, 0), (0, 0), (1, 1)])
-        delays, gains = (ops.transpose(table, (0, 2, 1)) for table in rays.to(pixel))
-        arrival = gather(delays, self.first, axis=1) + gather(delays, self.second, axis=1)
-        sample = ops.cast(ops.clip(arrival + 1.5, 0, power.shape[2] - 1), "int32")
-        gain = gather(gains, self.first, axis=1) * gather(gains, self.second, axis=1)
-        weight = self.repeats * ops.square(gain)
-        variance = ops.sum(self.repeats * weight * pick(power, sample, 2), axis=1)
-        return ops.sqrt(variance / (self.num_traces * ops.sum(weight, axis=1) + 1e-20))
+        power, levels = ops.pad(power[0], [(0, 0), (1, 1)]), []
+        for view, pixels in enumerate(ops.unstack(pixel)):
+            (out_delay, out_gain), (back_delay, back_gain) = (
+                [gather(ops.transpose(table), elements) for table in legs[:2]]
+                for legs, elements in zip(
+                    rays.to(view, pixels), (self.first, self.second), strict=True
+                )
+            )
+            sample = ops.cast(
+                ops.clip(out_delay + back_delay + 1.5, 0, power.shape[1] - 1), "int32"
+            )
+            weight = self.repeats * ops.square(out_gain * back_gain)
+            variance = ops.sum(self.repeats * weight * pick(power, sample), axis=0)
+            levels.append(ops.sqrt(variance / (self.num_traces * ops.sum(weight, axis=0) + 1e-20)))
+        return ops.stack(levels)
 
     def piles(self, image: Tensor) -> Tensor:
         """1 near an edge of the region towards which the image rises to a peak outside it."""

@@ -17,16 +17,25 @@ from keras_bclista.inspection.inspector.listing import Judged, Listing
 from keras_bclista.inspection.inspector.peaks import PeakReader, at
 from keras_bclista.inspection.inspector.rays import Rays
 from keras_bclista.inspection.inspector.wall import THICKNESS_RANGE, Plane, WallEcho
-from keras_bclista.inspection.survey.direct import passed_share
+from keras_bclista.inspection.survey.direct import groups, passed_share
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.compiled import each_frame, foreign, gather
-from keras_bclista.layers.engines import FactoredEngine, Transposes, make_engine
-from keras_bclista.layers.engines.pairs import Pairs
+from keras_bclista.layers.compiled import each_frame, foreign, gather, pick
+from keras_bclista.layers.engines import (
+    FactoredEngine,
+    TiledEngine,
+    Transposes,
+    exact_engine,
+    make_engine,
+)
+from keras_bclista.layers.engines.pairs import FactoredPairs, Pairs
 from keras_bclista.models.base import SetupModel, is_sound
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics import rays
+from keras_bclista.physics.beam import visibility
 from keras_bclista.physics.setup import Setup, stored_setup
+from keras_bclista.physics.views import DIRECT_VIEW
+from keras_bclista.physics.wall import mirror_echo
 
 _BEYOND_DOUBT = 3.0  # over the speckle
 _OF_THE_INCOHERENT = 0.7  # a stray wave's phase turns steadily, so it cancels better than noise
@@ -41,13 +50,13 @@ class Inspector(SetupModel):
     """From raw frames to indications. `build_inspector` makes one for a capture.
 
     `setup` is the solver's, but with the capture's own pulse, which is equalised to the
-    solver's. `search` holds the surveyed wall, and `damping` the (spacing, time) weights of the
+    solver's. `search` holds the surveyed wall, and `damping` the (group, time) weights of the
     direct waves. Indications reach `dynamic_range_db` below a frame's strongest; by default
     40 dB below its wall, or without a wall 30 dB below the strongest. A solver on the `coarse`
     engine is run only where the image holds something.
 
     Input: (batch, time, receiver, transmitter), in any unit and with any offset.
-    Output: a dict, with the batch first in each entry.
+    Output: a dict, with the batch first in each entry. Several views are stacked along z.
         reflectivity: (z, x, channels), the sparse map.
         tfm: (z, x), the delay-and-sum envelope.
         image: (z, x, 2), the I/Q back-projection without the wall.
@@ -76,37 +85,56 @@ class Inspector(SetupModel):
             isinstance(solver, Solver) and solver.takes_backprojection and solver.setup == model
         )
         engine = getattr(solver.operator, "inner", solver.operator) if self.takes_image else None
-        if not isinstance(engine, FactoredEngine):
-            self.own_operator = make_engine(model, "factored", Transposes())
-        self.sensitivity = self.add_table("sensitivity", rays.sensitivity(model)[..., None])
+        if not isinstance(engine, FactoredEngine | TiledEngine):
+            self.own_operator = make_engine(model, exact_engine(model), Transposes())
+        self.by_view = (len(model.views), model.grid.num_z, model.grid.num_x)
+        self.sensitivity = self.add_table(
+            "sensitivity", rays.sensitivity(model).reshape(*self.by_view, 1)
+        )
+        self.visibility = self.add_table(
+            "visibility", visibility(model) if model.is_angled else np.ones(self.by_view)
+        )
         self.column_energy = rays.column_energy(model)
-        self.pairs = Pairs(self.operator, _samples_needed(model, self.search), name="pairs")
+        folded = FactoredPairs if isinstance(self.operator, FactoredEngine) else Pairs
+        self.pairs = folded(self.operator, _samples_needed(model, self.search), name="pairs")
         self.rays = Rays(model, name="rays")
-        is_coarse = self.takes_image and self.engine == "coarse"
-        self.focused = FocusedSolver(solver, self.rays) if is_coarse else None
+        is_focused = self.takes_image and self.engine == "coarse" and not model.is_thinned
+        self.focused = FocusedSolver(solver, self.rays) if is_focused else None
 
-        weights = np.ones(model.fmc_shape[1::-1]) if damping is None else np.asarray(damping)
+        rows = groups(model)
+        weights = (
+            np.ones((rows.max() + 1, model.fmc_shape[0]))
+            if damping is None
+            else np.asarray(damping)
+        )
         self.damping = self.add_table("damping", weights.astype(float))
-        self.spacings = self.add_table("spacings", self.pairs.second - self.pairs.first)
-        undamped = passed_share(model, np.ones_like(weights), model.grid.z) + 1e-9
-        share = passed_share(model, weights, model.grid.z) / undamped
-        self.share = self.add_table("share", np.clip(share, _LEAST_SHARE, 1))
+        self.groups = self.add_table("groups", rows[self.pairs.second, self.pairs.first])
+        shares = [
+            passed_share(each, weights, model.grid.z)
+            / (passed_share(each, np.ones_like(weights), model.grid.z) + 1e-9)
+            for each in map(model.in_view, model.views)
+        ]
+        self.share = self.add_table("share", np.clip(shares, _LEAST_SHARE, 1))
         self.equaliser = TimeFilter(filters.equaliser(self.setup.pulse, model.pulse, rate))
         self.sharpener = TimeFilter(filters.sharpener(model.pulse, rate))
         if wall := self.search.wall:
-            self.wall = WallEcho(model, wall, self.pairs, name="wall")
+            self.wall = WallEcho(model.in_view(DIRECT_VIEW), wall, self.pairs, name="wall")
         self.evidence = Evidence(model, self.pairs, name="evidence")
         self.read_peaks = PeakReader(model, name="read_peaks")
 
     @property
-    def operator(self) -> FactoredEngine:
+    def operator(self) -> Any:
         if hasattr(self, "own_operator"):
             return self.own_operator
         return getattr(self.solver.operator, "inner", self.solver.operator)
 
     @property
     def listing(self) -> Listing:
-        return Listing(self.setup.wavelength, self.search.open_side, self.dynamic_range_db)
+        medium = self.setup.medium
+        part = (
+            (medium.water_path, medium.water_path + medium.thickness) if medium.thickness else None
+        )
+        return Listing(self.setup.wavelength, self.search.open_side, self.dynamic_range_db, part)
 
     def call(self, inputs: Tensor) -> dict[str, Tensor]:
         """Takes captures, or `{"traces": ...}` as `Pairs.fold` makes them."""
@@ -119,7 +147,7 @@ class Inspector(SetupModel):
         swing = ops.max(raw, axis=2) - ops.min(raw, axis=2)
         unit = ops.max(swing, axis=1)
         unit = ops.where(unit > 0, unit, np.float32(1))  # keeps squares within float32 at any gain
-        damping = gather(self.damping[:, : self.pairs.span[1]], self.spacings)
+        damping = gather(self.damping[:, : self.pairs.span[1]], self.groups)
         traces = raw[:, :, : self.pairs.span[1]] - ops.mean(raw, axis=2, keepdims=True)
         # Times are worked out from the samples, and a NaN is no place to gather from.
         traces = ops.where(sound[:, None, None], traces * (damping / unit), np.float32(0))
@@ -140,12 +168,12 @@ class Inspector(SetupModel):
         # rest of the map stays: it may be a fit to the clutter.
         padding = [(0, 0)] * 3 + [(0, 2 - maps.shape[-1])]
         sure = ops.pad(maps * ops.cast(contrast > _BEYOND_DOUBT, "float32")[..., None], padding)
-        left = traces - self.pairs.forward(self.operator, sure) * damping
+        left = traces - self.pairs.forward(self.operator, self._stacked(sure)) * damping
         residual = images.size(self._image(left))
         judged = self._judge(maps, size, tfm, residual, left, inside, plane)
 
         energy, unexplained = (
-            ops.sum(inside * ops.square(part), axis=(1, 2)) for part in (size, residual)
+            ops.sum(inside * ops.square(part))[None] for part in (size, residual)
         )
         of_wall = {
             "depth_mm": 1e3 * plane.depth,
@@ -153,9 +181,9 @@ class Inspector(SetupModel):
             "amplitude": plane.echo * unit,
         }
         outputs = {
-            "reflectivity": maps * unit,
-            "tfm": tfm * unit,
-            "image": image * unit,
+            "reflectivity": self._stacked(maps) * unit,
+            "tfm": self._stacked(tfm) * unit,
+            "image": self._stacked(image) * unit,
             **self.listing.table(judged, plane, unit),
             **{f"wall_{name}": _marked(value, plane.echo > 0) for name, value in of_wall.items()},
             "explained": ops.relu(energy - unexplained) / (energy + 1e-30),
@@ -165,7 +193,15 @@ class Inspector(SetupModel):
 
     def _image(self, traces: Tensor) -> Tensor:
         """The back-projection, in which a lone reflector reads the rms amplitude of its echoes."""
-        return self.pairs.adjoint(self.operator, traces) / (self.sensitivity * self.column_energy)
+        image = self._unstacked(self.pairs.adjoint(self.operator, traces))
+        return image / (self.sensitivity * self.column_energy)
+
+    def _unstacked(self, maps: Tensor) -> Tensor:
+        """Within a frame, the views take the batch's place."""
+        return ops.reshape(maps, (*self.by_view, maps.shape[-1]))
+
+    def _stacked(self, views: Tensor) -> Tensor:
+        return ops.reshape(views, (1, *self.setup.map_shape[:2], *views.shape[3:]))
 
     def _above_wall(self, plane: Plane, wavelengths: float) -> Tensor:
         x, z = (
@@ -184,19 +220,28 @@ class Inspector(SetupModel):
         plane: Plane,
     ) -> Tensor:
         if self.focused:
-            size = images.size(image) * self._above_wall(plane, -1)
-            candidates = self.focused.candidates(
-                size, contrast, 0.8 * self.listing.under_wall(plane)
+            # An echo just out of view is solved too, or it would pile up on the view's edge.
+            wanted = self._above_wall(plane, -1) * ops.cast(self.visibility > 0.5, "float32")
+            least = 0.8 * self.listing.under_wall(plane)
+            candidates = self.focused.candidates(images.size(image) * wanted, contrast, least)
+            return (
+                self.focused.solve(image, candidates, speckle, self._in_part()) / self.sensitivity
             )
-            return self.focused.solve(image, candidates, speckle) / self.sensitivity
         # The solver sees the capture's own units, as its threshold may be absolute.
         if self.takes_image:
-            backprojection = image * (self.sensitivity * self.column_energy)
-            return self.solver({"backprojection": backprojection * unit}) / unit
-        fmc = self.pairs.unfold(traces) * unit
-        if isinstance(self.solver, Solver):
-            return self.solver(fmc) / unit
-        return foreign(self.solver, fmc, self.setup.map_shape) / unit
+            backprojection = self._stacked(image * (self.sensitivity * self.column_energy))
+            maps = self.solver({"backprojection": backprojection * unit})
+        elif isinstance(self.solver, Solver):
+            maps = self.solver(self.pairs.unfold(traces) * unit)
+        else:
+            maps = foreign(self.solver, self.pairs.unfold(traces) * unit, self.setup.map_shape)
+        return self._unstacked(maps) / unit
+
+    def _in_part(self) -> Tensor:
+        z, (top, bottom) = self.setup.grid.z[:, None], self.listing.part or (0, np.inf)
+        return ops.cast(self.visibility >= 1, "float32") * ((z >= top) & (z <= bottom)).astype(
+            "float32"
+        )
 
     def _judge(
         self,
@@ -220,10 +265,11 @@ class Inspector(SetupModel):
         # Small fits to noise can add up, and taking the wall out leaves traces: TFM must agree.
         agreed = images.nearby_max(ops.minimum(size, _TFM_MARGIN * tfm), 1, 1)
         seen = ops.minimum(peaks.amplitude, at(agreed, peaks))
-        share = gather(self.share, peaks.pixel // self.setup.grid.num_x)
+        share = pick(self.share, peaks.pixel // self.setup.grid.num_x)
         piled = at(self.evidence.piles(size), peaks)
+        in_view = at(ops.cast(self.visibility >= 1, "float32"), peaks)
         peaks = peaks._replace(amplitude=peaks.amplitude / share)
-        return Judged(peaks, seen / share, seen / (level + 1e-12), piled)
+        return Judged(peaks, seen / share, seen / (level + 1e-12), piled, in_view)
 
     def get_config(self) -> dict[str, Any]:
         config = super().get_config()
@@ -253,11 +299,13 @@ def _marked(values: Tensor, sound: Tensor) -> Tensor:
 
 def _samples_needed(setup: Setup, search: WallSearch) -> int:
     """Up to the last echo of the region or of the wall, wherever it may move."""
-    grid, surface, half = setup.grid, setup.medium.water_path, setup.probe.aperture / 2
-    aside = np.abs(grid.x[[0, -1]]).max() + half
-    last = rays.echo(setup, aside, aside, grid.z[-1])[0]
+    surface, half = setup.medium.water_path, setup.probe.aperture / 2
+    corners = setup.grid.x[[0, -1]], setup.grid.z[[0, -1], None]
+    routes = [rays.route(setup, *corners, view) for view in setup.views]
+    last = max(np.max(legs.out_time.max(-1) + legs.back_time.max(-1)) for legs in routes)
     if wall := search.wall:
+        firings, receivers = setup.distinct_pairs
         deepest = surface + THICKNESS_RANGE[1] * (wall.depth - surface) + abs(wall.slope) * half
-        last = max(last, rays.echo(setup, half, half, deepest)[0])
+        last = max(last, mirror_echo(setup, firings, receivers, deepest)[0].max())
     needed = math.ceil((last + _FILTER_PERIODS / setup.pulse.frequency) * setup.sampling.rate)
     return int(np.clip(needed, 1, setup.sampling.num_samples))

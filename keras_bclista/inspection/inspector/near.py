@@ -1,46 +1,71 @@
 """The Gram matrix between a few pixels, from the rays alone.
 
-For any array, `G(p, q) = sum_f |P(f)|^2 S(f, p, q)^2`, where `S` sums over the elements. Pixels
-whose echoes overlap need few frequencies, and the other entries are zero.
+For any array, `G(p, q) = sum_f |P(f)|^2 S_out(f, p, q) S_back(f, p, q)`, where each `S` sums over
+the elements or firings. Pixels whose echoes overlap need few frequencies, and the other entries
+are zero.
 """
 
 import math
 
-import numpy as np
 from keras import ops
 
-from keras_bclista.inspection.inspector.rays import Rays
+from keras_bclista.inspection.inspector.rays import Legs
 from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.compiled import product
 from keras_bclista.physics.setup import Setup
 
-_FREQUENCIES = 9
-_BAND = 0.8  # each way, in bandwidths
 _OVERLAP_LEVEL = 1e-3
+
+Complex = tuple[Tensor, Tensor]
 
 
 class NearGram:
     """Unit columns. Entries are within 0.03 of the exact ones, except in lobes that lie far off."""
 
     def __init__(self, setup: Setup) -> None:
-        pulse, spread = setup.pulse, np.linspace(-_BAND, _BAND, _FREQUENCIES)
-        turns = 2 * np.pi * pulse.frequency * (1 + pulse.bandwidth * spread) / setup.sampling.rate
-        power = 2.0 ** (-8 * spread**2)
-        self.turns, self.roots = turns.tolist(), ((power / power.sum()) ** 0.25).tolist()
-        self.reach = math.sqrt(2) * pulse.half_duration(_OVERLAP_LEVEL) * setup.sampling.rate
+        omegas, shares = setup.pulse.band()
+        self.turns, self.roots = (omegas / setup.sampling.rate).tolist(), (shares**0.25).tolist()
+        self.reach = math.sqrt(2) * setup.pulse.half_duration(_OVERLAP_LEVEL) * setup.sampling.rate
+        self.is_reciprocal = not setup.firings
 
-    def among(self, rays: Rays, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    def among(self, out: Legs, back: Legs) -> Complex:
         """The real and the imaginary part, each (pixel, pixel)."""
-        delays, gains = rays.to(pixels)
-        real_part = imaginary_part = 0.0
+        two_way = self.is_reciprocal and out is not back
+        real = imaginary = energy = 0.0
         for turn, root in zip(self.turns, self.roots, strict=True):
-            cos, sin = (wave(turn * delays) * (gains * root) for wave in (ops.cos, ops.sin))
-            beams = ops.concatenate([cos, sin], axis=1)
-            real, imaginary = (
-                ops.matmul(beams, ops.transpose(other))
-                for other in (beams, ops.concatenate([sin, -cos], axis=1))
-            )
-            real_part += ops.square(real) - ops.square(imaginary)
-            imaginary_part += real * imaginary
-        arrival = 2 * ops.sum(ops.square(gains) * delays, axis=-1)
-        overlaps = ops.cast(ops.abs(arrival[:, None] - arrival) < self.reach, "float32")
-        return real_part * overlaps, imaginary_part * (2 * overlaps)
+            sent = _beams(out, turn, root)
+            heard = sent if back is out else _beams(back, turn, root)
+            one = _sums(sent, sent)
+            terms = [_times(one, one if back is out else _sums(heard, heard))]
+            if two_way:
+                across = _sums(sent, heard)
+                terms.append(_times(across, (ops.transpose(across[0]), -ops.transpose(across[1]))))
+                energy += sum(ops.square(ops.sum(sent[0] * part, axis=1)) for part in heard)
+            for term in terms:
+                real, imaginary = real + term[0], imaginary + term[1]
+        arrival: Tensor = sum(
+            ops.sum(ops.square(legs.gains) * legs.delays, axis=-1) for legs in (out, back)
+        )
+        kept = ops.cast(ops.abs(arrival[:, None] - arrival) < self.reach, "float32")
+        if two_way:
+            norms = ops.rsqrt(1 + energy)
+            kept *= norms[:, None] * norms
+        return real * kept, imaginary * kept
+
+
+def _beams(legs: Legs, turn: float, root: float) -> Complex:
+    """Each pixel's field as a real row, and the same a quarter turn on."""
+    angle = turn * legs.delays - legs.phases
+    cos, sin = (wave(angle) * (legs.gains * root) for wave in (ops.cos, ops.sin))
+    return ops.concatenate([cos, sin], axis=1), ops.concatenate([sin, -cos], axis=1)
+
+
+def _sums(first: Complex, second: Complex) -> Complex:
+    real, imaginary = (product(first[0], part, transpose_b=True) for part in second)
+    return real, imaginary
+
+
+def _times(first: Complex, second: Complex) -> Complex:
+    if first is second:
+        return ops.square(first[0]) - ops.square(first[1]), 2 * first[0] * first[1]
+    return first[0] * second[0] - first[1] * second[1], first[0] * second[1] + first[1] * second[0]

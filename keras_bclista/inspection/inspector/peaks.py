@@ -10,7 +10,7 @@ from keras_bclista.inspection.inspector import images
 from keras_bclista.inspection.inspector.table import MOST_PEAKS
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import pick
-from keras_bclista.physics import rays
+from keras_bclista.physics.beam import typical_spot
 from keras_bclista.physics.setup import Setup
 
 _SMOOTHING_WAVELENGTHS = 0.2
@@ -57,7 +57,7 @@ class PeakReader(TableLayer):
         self.own = self.add_table("own", flat[own])
         self.own_places = self.add_table("own_places", places[own])
 
-        spot = float(rays.spot_width(setup, 0, grid.z[-1]))
+        spot = typical_spot(setup, grid.z[-1])
         rows, columns = _ALONE_WAVELENGTHS * setup.wavelength / grid.z_step, 2 * spot / grid.x_step
         self.near_z = self.add_table("near_z", images.averaging(grid.num_z, rows) > 0)
         self.near_x = self.add_table("near_x", images.averaging(grid.num_x, columns) > 0)
@@ -130,7 +130,9 @@ class PeakReader(TableLayer):
         def around(centre: Tensor) -> Tensor:
             rows = ops.clip(centre[..., None] // grid.num_x + steps, 0, grid.num_z - 1)
             columns = ops.clip(centre[..., None] % grid.num_x + steps, 0, grid.num_x - 1)
-            return ops.reshape(rows[..., None] * grid.num_x + columns[..., None, :], (1, -1, 9))
+            return ops.reshape(
+                rows[..., None] * grid.num_x + columns[..., None, :], (-1, centre.shape[1], 9)
+            )
 
         beside = around(pixel)
         top = pick(beside, images.argmax(pick(_flat(image), beside)), 2)

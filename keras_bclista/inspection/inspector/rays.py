@@ -1,6 +1,6 @@
-"""The rays from each element to each pixel, as tables in the graph."""
+"""The rays between the array and each pixel, as tables in the graph."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from keras import ops
@@ -11,28 +11,64 @@ from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
 
-class Rays(TableLayer):
-    """Pixels and elements at one distance from each other share an entry."""
+class Legs(NamedTuple):
+    """(..., element or firing). Two `delays` make an arrival in samples; `gains` have norm 1."""
 
+    delays: Tensor
+    gains: Tensor
+    phases: Tensor
+
+
+class Rays(TableLayer):
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.grid = setup.grid
-        flight, gain, index = rays.by_distance(setup)
-        delays = (flight + rays.time_offset(setup) / 2) * setup.sampling.rate
-        gain /= gain.max(axis=1, keepdims=True) + 1e-300
-        self.num_distances = flight.shape[1]
-        self.distances = self.add_table("distances", index.T)
-        self.values = self.add_table("values", np.stack([delays.ravel(), gain.ravel()], axis=1))
-        self.alive = self.add_table("alive", 1.0 * setup.pair_mask.any(axis=0))
+        self.sides: list[_Side] = []
+        self.ways: list[tuple[int, int]] = []  # each view's side out and side back
+        if setup.is_convolution:
+            flight, gain, index = rays.by_distance(setup)
+            flight += rays.time_offset(setup) / 2
+            self.sides, self.ways = [_Side(setup, flight, gain, setup.alive, index)], [(0, 0)]
+            return
+        places: dict[int, int] = {}
+        for route in rays.grid_routes(setup):
+            for (flight, gain), axis in [(route[:2], 0), (route[2:], 1)]:
+                if places.setdefault(id(flight), len(places)) == len(self.sides):
+                    self.sides.append(
+                        _Side(setup, flight, gain, np.asarray(setup.pair_mask.any(axis)))
+                    )
+            self.ways.append((places[id(route.out_time)], places[id(route.back_time)]))
 
-    def to(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """(..., element): delays in samples, which add up to an arrival, and gains of unit norm."""
-        pixels = ops.cast(pixels, "int64")
-        row, column = pixels // self.grid.num_x, pixels % self.grid.num_x
-        values = gather(
-            self.values, row[..., None] * self.num_distances + gather(self.distances, column)
-        )
-        gains = values[..., 1] * self.alive
-        return values[..., 0], gains * ops.rsqrt(
-            ops.sum(ops.square(gains), -1, keepdims=True) + 1e-20
-        )
+    def to(self, view: int, pixels: Tensor) -> tuple[Legs, Legs]:
+        """Out and back, which are one object in a symmetric view."""
+        legs = {side: self.sides[side].to(pixels) for side in set(self.ways[view])}
+        return legs[self.ways[view][0]], legs[self.ways[view][1]]
+
+
+class _Side(TableLayer):
+    """From (z, x, source) tables, or (z, distance) ones with an `index` for each (source, x)."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        flight: np.ndarray,
+        gain: np.ndarray,
+        alive: np.ndarray,
+        index: np.ndarray | None = None,
+    ) -> None:
+        super().__init__()
+        self.num_x, self.num_distances = setup.grid.num_x, flight.shape[1]
+        gain = gain / (np.abs(gain).max(axis=-1, keepdims=True) + 1e-300)
+        values = np.stack([flight * setup.sampling.rate, np.abs(gain), np.angle(gain)], axis=-1)
+        self.values = self.add_table("values", values.reshape(-1, *values.shape[2:]))
+        self.distances = None if index is None else self.add_table("distances", index.T)
+        self.alive = self.add_table("alive", 1.0 * alive)
+
+    def to(self, pixels: Tensor) -> Legs:
+        rows = ops.cast(pixels, "int64")
+        if self.distances is not None:
+            row, column = rows // self.num_x, rows % self.num_x
+            rows = row[..., None] * self.num_distances + gather(self.distances, column)
+        delays, gains, phases = ops.unstack(gather(self.values, rows), 3, axis=-1)
+        gains *= self.alive
+        norms = ops.rsqrt(ops.sum(ops.square(gains), -1, keepdims=True) + 1e-20)
+        return Legs(delays, gains * norms, phases)

@@ -2,13 +2,13 @@
 
 import enum
 
-COLUMNS = ("x_mm", "z_mm", "amplitude", "significance", "tfm_only", "held_back")
+COLUMNS = ("x_mm", "z_mm", "amplitude", "significance", "tfm_only", "held_back", "view")
 
 # Noise has a Rayleigh envelope, which passes this many times its rms in one spot of 30 million.
 LEAST_SIGNIFICANCE = 4.15
 BELOW_WALL_DB = 40.0
 BLIND_WAVELENGTHS = 0.3  # above the wall
-MOST_PEAKS = 384
+MOST_PEAKS = 384  # in each view
 
 
 class HeldBack(enum.IntEnum):
@@ -19,3 +19,4 @@ class HeldBack(enum.IntEnum):
     ON_EDGE = 2
     IN_CLUTTER = 3
     BEHIND_WALL = 4
+    OUT_OF_VIEW = 5

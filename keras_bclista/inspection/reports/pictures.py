@@ -1,19 +1,24 @@
 """The pictures that an inspector reads."""
 
 import textwrap
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from keras_bclista.errors import with_flags
 from keras_bclista.inspection.findings.rows import Flaw
+from keras_bclista.inspection.reports.store import Images
 from keras_bclista.inspection.reports.tables import flaw_lines
-from keras_bclista.physics import rays
+from keras_bclista.physics import beam, rays
 from keras_bclista.physics.setup import Setup
 
 _SHOWN_DB = 40
@@ -25,6 +30,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "planar": {**_HOLLOW, "color": "#5fd800", "marker": "o", "markersize": 4},
     "wall_loss": {**_HOLLOW, "color": "#f0b000", "marker": "|", "markersize": 8},
 }
+_UNSEEN: dict[str, Any] = {"facecolor": "#808080a0", "edgecolor": "#c8c8c8", "hatch": "//"}
 _WALL: dict[str, Any] = {"color": "#4d9fff", "linewidth": 1.2}
 
 
@@ -59,38 +65,53 @@ def frame_picture(
     flaws: list[Flaw],
     report: dict[str, Any],
     frame: int,
-    tfm: np.ndarray,
-    reflectivity: np.ndarray,
+    views: Mapping[str, Images],
     wall_mm: np.ndarray,
 ) -> Figure:
-    """The TFM envelope beside the sparse image, with the flaws drawn in and listed underneath."""
+    """The TFM envelope beside the sparse image, with the flaws drawn in and listed underneath.
+
+    Several views get a row each, and then a merged one.
+    """
     grid, wall = setup.grid, report["frames"][frame]["wall"]
     listed = [flaw for flaw in flaws if flaw.first_frame <= frame <= flaw.last_frame]
-    strength = np.linalg.norm(reflectivity, axis=-1) * rays.sensitivity(setup)
     model = Path(report["settings"]["model"]["value"]).name
-    images = {"TFM envelope": tfm, f"Sparse image ({model})": strength}
+    layers = _layers(setup, frame, views)
 
-    height = 5.5 * float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
+    shape = float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
+    height = (5.5 * shape + 0.3) * len(layers) - 0.3
     warnings = [textwrap.fill(f"Warning: {with_flags(text)}", 85) for text in report["warnings"]]
     footer = "\n".join(flaw_lines(listed, _MOST_NUMBERED)), "\n".join(warnings)
     footer_height = 0.17 * max(text.count("\n") + 1 for text in footer)
     figure = Figure(figsize=(13, height + 1.7 + footer_height), dpi=120, layout="constrained")
     rows = figure.add_gridspec(2, height_ratios=[height + 1.3, footer_height + 0.1])
     upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
-    panels = upper.subplots(1, 2, sharex=True, sharey=True)
-    reference = (wall or {}).get("amplitude") or tfm.max()
-    for axes, (name, image) in zip(panels, images.items(), strict=True):
-        steps = (1e3 * grid.x_step, 1e3 * grid.z_step)
-        shown = _show(axes, _decibels(image, reference), 1e3 * grid.x, 1e3 * grid.z, steps)
-        axes.set_title(name, parse_math=False)
+    panels = upper.subplots(len(layers), 2, sharex=True, sharey=True, squeeze=False)
+    loudest = max((tfm * seen).max() for tfm, _, seen in layers.values())
+    reference = (wall or {}).get("amplitude") or loudest
+    # Under a wedge the array's height means nothing to an inspector.
+    top, surface = 1e3 * setup.medium.water_path * setup.is_angled, 1e3 * setup.medium.water_path
+    x, z, steps = 1e3 * grid.x, 1e3 * grid.z - top, (1e3 * grid.x_step, 1e3 * grid.z_step)
+    for row, (prefix, (*images, seen)) in zip(panels, layers.items(), strict=True):
+        for axes, name, image in zip(
+            row, ("TFM envelope", f"Sparse image ({model})"), images, strict=True
+        ):
+            shown = _show(axes, _decibels(image, reference), x, z, steps)
+            _shade(axes, x, z, seen)
+            axes.set_title(prefix + name, parse_math=False)
+            axes.plot(x, wall_mm + surface - top, **_WALL)
+            if setup.is_angled:
+                _outline(axes, setup)
+        row[0].set_ylabel("depth in the part (mm)" if setup.is_angled else "depth z (mm)")
+    for axes in panels[-1]:
         axes.set_xlabel("x (mm)")
-        axes.plot(1e3 * grid.x, wall_mm + 1e3 * setup.medium.water_path, **_WALL)
-    panels[0].set_ylabel("depth z (mm)")
-    _mark(panels[1], listed)
+    _mark(panels[-1, 1], [replace(flaw, z_mm=flaw.z_mm - top) for flaw in listed])
     scale = "back wall" if wall else "largest TFM value"
     upper.colorbar(shown, ax=panels, label=f"dB relative to the {scale}", shrink=0.9)
 
-    if keys := _legend_keys(listed, wall):
+    keys = _legend_keys(listed, wall)
+    if not all(seen.all() for *_, seen in layers.values()):
+        keys.append(Patch(**_UNSEEN, label="not seen: a flaw here would not be listed"))
+    if keys:
         upper.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
     for left, text, colour in zip((0.05, 0.5), footer, ("black", "#a33000"), strict=True):
         lower.text(
@@ -102,9 +123,47 @@ def frame_picture(
     return figure
 
 
-def _legend_keys(listed: list[Flaw], wall: dict[str, float] | None) -> list[Line2D]:
+def _layers(setup: Setup, frame: int, views: Mapping[str, Images]) -> dict[str, list[np.ndarray]]:
+    """By its title's prefix, each row's TFM image, sparse image, and where it can see."""
+    gains = np.split(rays.sensitivity(setup), len(views))
+    layers = {
+        f"{view}: " * setup.is_angled: [
+            tfm[frame],
+            np.linalg.norm(maps[frame], axis=-1) * gain,
+            seen,
+        ]
+        for (view, (maps, tfm, seen)), gain in zip(views.items(), gains, strict=True)
+    }
+    if len(layers) > 1:
+        tfm, strength, seen = map(np.array, zip(*layers.values(), strict=True))
+        layers["Merged: "] = [(each * seen).max(axis=0) for each in (tfm, strength, seen)]
+    return layers
+
+
+def _shade(axes: Axes, x: np.ndarray, z: np.ndarray, seen: np.ndarray) -> None:
+    if not seen.all() and min(seen.shape) > 1:
+        shading = axes.contourf(
+            x, z, 1.0 * seen, [-1, 0.5], colors=[_UNSEEN["facecolor"]], hatches=[_UNSEEN["hatch"]]
+        )
+        shading.set(edgecolor=_UNSEEN["edgecolor"], linewidth=0)
+
+
+def _outline(axes: Axes, setup: Setup) -> None:
+    """The part's surfaces, and the ray along the array's normal."""
+    medium = setup.medium
+    for depth in [0, 1e3 * medium.thickness] if medium.thickness else [0]:
+        axes.axhline(depth, color="white", linewidth=0.9)
+    z = medium.water_path + np.array([0, medium.thickness or setup.grid.z[-1]])
+    for view in setup.views:
+        ray = 1e3 * beam.axis(setup, z, view), 1e3 * (z - medium.water_path)
+        axes.plot(*ray, color="0.6", linewidth=0.5, linestyle=":")
+
+
+def _legend_keys(listed: list[Flaw], wall: dict[str, float] | None) -> list[Artist]:
     kinds = [kind for kind in _MARKS if any(flaw.kind == kind for flaw in listed)]
-    keys = [Line2D([], [], **_MARKS[kind], label=kind.replace("_", " ")) for kind in kinds]
+    keys: list[Artist] = [
+        Line2D([], [], **_MARKS[kind], label=kind.replace("_", " ")) for kind in kinds
+    ]
     if wall:
         label = f"back wall at {wall['depth_mm']:.1f} mm, where it is seen"
         keys.append(Line2D([], [], **_WALL, label=label))

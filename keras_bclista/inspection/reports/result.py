@@ -11,6 +11,7 @@ import numpy as np
 from keras_bclista import files
 from keras_bclista.inspection.findings.rows import Flaw, Indication
 from keras_bclista.inspection.reports import pictures, tables
+from keras_bclista.inspection.reports.store import Images
 from keras_bclista.physics.setup import Setup
 
 
@@ -20,7 +21,8 @@ class Result:
 
     `flaws` are what an inspector reports and `indications` their evidence, both strongest first.
     `wall_mm` is (frame, x): the back wall's depth in the part, or NaN where it is not seen.
-    `report` is the content of `report.json`.
+    `report` is the content of `report.json`. `views` has each view's `reflectivity` and `tfm`, and
+    where it can see; with several, the result's own images are those of the loudest at each pixel.
     """
 
     setup: Setup
@@ -30,6 +32,7 @@ class Result:
     report: dict[str, Any] = field(repr=False)
     flaws: list[Flaw] = field(default_factory=list)
     wall_mm: np.ndarray | None = field(default=None, repr=False)
+    views: dict[str, Images] = field(default_factory=dict, repr=False)
 
     @property
     def x_mm(self) -> np.ndarray:
@@ -51,11 +54,14 @@ class Result:
             tables.write_rows(scratch / "indications.csv", Indication, self.indications)
             tables.write_wall(scratch / "wall.csv", self.x_mm, wall)
             arrays = {name: getattr(self, name) for name in ("reflectivity", "tfm", "x_mm", "z_mm")}
+            for view, images in self.views.items() if self.setup.is_angled else ():
+                arrays |= {f"{name}_{view}": each for name, each in images._asdict().items()}
             np.savez(scratch / "result.npz", **arrays)
             (scratch / "report.json").write_text(json.dumps(self.report, indent=2), "utf-8")
             found = self.setup, self.flaws, self.report
-            images = self.tfm[shown], self.reflectivity[shown], wall[shown]
-            pictures.frame_picture(*found, shown, *images).savefig(scratch / "image.png")
+            whole = Images(self.reflectivity, self.tfm, np.ones(self.tfm.shape[1:], bool))
+            views = self.views or {self.setup.views[0]: whole}
+            pictures.frame_picture(*found, shown, views, wall[shown]).savefig(scratch / "image.png")
             if is_scan:
                 pictures.overview(*found, self.tfm).savefig(scratch / "overview.png")
         if not is_scan:

@@ -1,8 +1,20 @@
 """A scan's images, kept on disk."""
 
 import tempfile
+from typing import NamedTuple
 
 import numpy as np
+
+from keras_bclista.physics import beam, rays
+from keras_bclista.physics.setup import Setup
+
+
+class Images(NamedTuple):
+    """`reflectivity` is (frame, z, x, channels), `tfm` is (frame, z, x), and `seen` is (z, x)."""
+
+    reflectivity: np.ndarray
+    tfm: np.ndarray
+    seen: np.ndarray
 
 
 class FrameStore:
@@ -25,3 +37,34 @@ class FrameStore:
         with self._file:
             self._file.flush()
             return np.asarray(np.memmap(self._file, np.float32, "c", shape=self._shape))
+
+
+class ImageStore:
+    """Each view's images, and merged ones: at each pixel, the loudest that sees it."""
+
+    def __init__(self, setup: Setup, num_frames: int) -> None:
+        self._setup, self._seen = setup, beam.visibility(setup) >= 1
+        shape = self._seen.shape[1:]
+        count = len(setup.views) + (len(setup.views) > 1)
+        self._stores = [
+            FrameStore(num_frames, (count, *each)) for each in [(*shape, setup.channels), shape]
+        ]
+
+    def put(self, index: int, reflectivity: np.ndarray, tfm: np.ndarray) -> None:
+        strength = np.linalg.norm(reflectivity, axis=-1) * rays.sensitivity(self._setup)
+        for store, image, size in zip(
+            self._stores, (reflectivity, tfm), (strength, tfm), strict=True
+        ):
+            views = image.reshape(*self._seen.shape, -1)
+            if len(views) > 1:
+                best = np.where(self._seen, size.reshape(self._seen.shape), -1).argmax(axis=0)
+                views = np.concatenate([views, np.take_along_axis(views, best[None, ..., None], 0)])
+            store.put(index, views)
+
+    def finish(self) -> tuple[Images, dict[str, Images]]:
+        maps, tfm = (store.finish() for store in self._stores)
+        by_view = {
+            view: Images(maps[:, place], tfm[:, place], self._seen[place])
+            for place, view in enumerate(self._setup.views)
+        }
+        return Images(maps[:, -1], tfm[:, -1], self._seen.max(axis=0)), by_view

@@ -1,6 +1,7 @@
 """The content of `report.json`: what was used, what was found, and what to doubt."""
 
 import collections
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from keras_bclista import __version__
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
-from keras_bclista.inspection.findings.findings import Findings
+from keras_bclista.inspection.findings.findings import Findings, FlawFinding
 from keras_bclista.inspection.findings.frame import Echo, Frame
 from keras_bclista.inspection.findings.rows import TFM_ONLY
 from keras_bclista.inspection.inspector.table import (
@@ -38,11 +39,14 @@ def range_choices(survey: Survey, asked: float | None) -> Choices:
 def frame_record(
     index: int,
     probe: np.ndarray,
-    frame: Frame,
+    frames: Mapping[str, Frame],
     findings: Findings,
     outputs: Mapping[str, np.ndarray],
     num_clipped_traces: int,
 ) -> Record:
+    frame = next(iter(frames.values()))
+    listed = [echo for each in frames.values() for echo in each.echoes]
+    held = [echo for each in frames.values() for echo in each.held_back]
     seen = findings.wall_mm[np.isfinite(findings.wall_mm)]
     wall = frame.wall and {
         "depth_mm": round(1e3 * frame.wall.depth, 3),
@@ -51,24 +55,31 @@ def frame_record(
         "amplitude": frame.wall_amplitude,
         "min_thickness_mm": round(float(seen.min()), 3) if len(seen) else None,
     }
-    held_back = collections.Counter(echo.held_back for echo in frame.held_back)
+    held_back = collections.Counter(echo.held_back for echo in held)
     leading = [finding.indications[0] for finding in findings.flaws if finding.indications]
-    peaks = frame.echoes + frame.held_back
+    clear = collections.Counter(
+        echo.view for echo in listed + held if echo.significance > LEAST_SIGNIFICANCE
+    )
     return {
         "frame": index,
         "probe_position_mm": (1e3 * probe).tolist() if np.isfinite(probe).all() else None,
         "wall": wall,
         "explained": round(float(outputs["explained"]), 4),
         "num_flaws": len(findings.flaws),
-        "num_indications": len(frame.echoes),
+        "num_indications": len(listed),
         **{f"num_{reason.name.lower()}": held_back[reason] for reason in list(HeldBack)[1:]},
-        "num_tfm_only": sum(row.found_by == TFM_ONLY for row in leading),
+        "num_tfm_only": sum(_is_tfm_only(finding) for finding in findings.flaws),
         "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
-        "num_from_outside": sum(_is_from_outside(echo, frame) for echo in frame.held_back),
-        "is_full": sum(echo.significance > LEAST_SIGNIFICANCE for echo in peaks) > 0.8 * MOST_PEAKS,
+        "num_from_outside": sum(_is_from_outside(echo, frame) for echo in held),
+        "is_full": max(clear.values(), default=0) > 0.8 * MOST_PEAKS,
         "num_clipped_traces": num_clipped_traces,
         "num_lost_pairs": int(outputs["num_lost_pairs"]),
     }
+
+
+def _is_tfm_only(finding: FlawFinding) -> bool:
+    main = [row for row in finding.indications if row.amplitude > finding.amplitude / 2]
+    return bool(main) and all(row.found_by == TFM_ONLY for row in main)
 
 
 def _is_from_outside(echo: Echo, frame: Frame) -> bool:
@@ -101,7 +112,10 @@ def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record
         "wall_depth_mm": depth,
         "thickness_mm": depth and round(depth - height, 3),
         "min_thickness_mm": min(least, default=None),
-        "surface": {"height_mm": height, "tilt_deg": 0.0},
+        "surface": {
+            "height_mm": height,
+            "tilt_deg": round(math.degrees(survey.setup.probe.tilt), 3),
+        },
         "best_focus_velocity": survey.best_velocity and round(survey.best_velocity, 1),
         "explained": float(np.mean([record["explained"] for record in imaged])),
         "warnings": [*verdicts, *survey.warnings, *_frame_warnings(survey, records)],

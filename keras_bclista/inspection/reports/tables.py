@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_bclista.inspection.findings.rows import Flaw
+from keras_bclista.physics.views import DIRECT_VIEW
 
 
 def write_rows(path: Path, kind: type, rows: Iterable[Any]) -> None:
@@ -44,15 +45,21 @@ def _cell(column: str, value: Any) -> Any:
 def flaw_lines(flaws: Sequence[Flaw], most: int, with_frames: bool = False) -> list[str]:
     if not flaws:
         return ["No flaw."]
+    angled = any(row.views != DIRECT_VIEW for row in flaws)
     lines = [
-        "flaw  kind         x mm    z mm  length  height  angle     dB" + "  frame" * with_frames
+        f"flaw  kind         x mm {'depth' if angled else 'z mm':>7}  length  height  angle     dB"
+        + "  frame" * with_frames
+        + "  views" * angled
     ]
     for row in flaws[:most]:
+        z = row.depth_mm if angled else row.z_mm
         under = "<" if row.kind == "point" else ""
         length, height = (f"{under}{size:.1f}" for size in (row.length_mm, row.height_mm))
         angle = "" if math.isnan(row.angle_deg) else f"{row.angle_deg:z.0f}"
         lines.append(
-            f"{row.flaw:4}  {row.kind:9} {row.x_mm:z7.2f} {row.z_mm:7.2f} {length:>7} {height:>7} "
-            f"{angle:>6} {row.amplitude_db:z6.1f}" + f"{row.first_frame:7}" * with_frames
+            f"{row.flaw:4}  {row.kind:9} {row.x_mm:z7.2f} {z:7.2f} {length:>7} {height:>7} "
+            f"{angle:>6} {row.amplitude_db:z6.1f}"
+            + f"{row.first_frame:7}" * with_frames
+            + f"  {row.views}" * angled
         )
     return lines + [f"and {len(flaws) - most} weaker ones in flaws.csv"] * (len(flaws) > most)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from keras_bclista.inspection.survey.direct import groups
 from keras_bclista.inspection.survey.faults import clipped_samples
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
@@ -10,6 +11,7 @@ from keras_bclista.physics.wall import mirror_echo
 
 _MOST_DAMPING = 0.9
 _RINGING_PERIODS = 8
+_PLACES = 65  # along the region's top and bottom
 
 
 class ClippingCheck:
@@ -17,27 +19,24 @@ class ClippingCheck:
 
     def __init__(self, survey: Survey) -> None:
         setup, rate = survey.setup, survey.setup.sampling.rate
-        first, second = np.indices(setup.pair_mask.shape)
-        corners = setup.grid.x[[0, -1], None] - setup.probe.element_x
-        above = setup.probe.element_x.clip(*setup.grid.x[[0, -1]]) - setup.probe.element_x
-        earliest = rays.one_way(setup, above, setup.grid.z[0])[0]
-        latest = rays.one_way(setup, corners, setup.grid.z[-1])[0]
-        start = earliest[first] + earliest[second] + rays.time_offset(setup)
-        stop = np.max(latest[:, first] + latest[:, second], axis=0) + rays.time_offset(setup)
+        (firings, receivers), grid = setup.distinct_pairs, setup.grid
+        x = np.linspace(grid.x[0], grid.x[-1], _PLACES)
+        routes = (rays.route(setup, x, grid.z[[0, -1], None], view) for view in setup.views)
+        edges = np.concatenate([route.echoes(firings, receivers)[0] for route in routes])
+        start, stop = edges.min(axis=(0, 1)), edges.max(axis=(0, 1))
         if wall := survey.search.wall:
-            echo = mirror_echo(setup, first.ravel(), second.ravel(), wall.depth, wall.slope)[0]
+            echo = mirror_echo(setup, firings, receivers, wall.depth, wall.slope)[0]
             lead = 1.5 * setup.pulse.gabor().half_duration(0.01)
-            stop = np.minimum(stop, echo.reshape(stop.shape) - lead)
+            stop = np.minimum(stop, echo - lead)
         # Some A-scans ring for longer than the typical one, and at other spacings.
         reach = (
             setup.probe.num_elements // 4 + 1,
             round(_RINGING_PERIODS * rate / setup.pulse.frequency),
         )
         direct = ndimage.maximum_filter(survey.damping < _MOST_DAMPING, reach)
-        times = np.arange(setup.sampling.num_samples)[:, None, None] / rate
-        self._matters = (times >= start) & (times <= stop) & setup.pair_mask
-        self._matters &= ~direct.T[:, np.abs(first - second)]
-        self._matters = np.ascontiguousarray(self._matters[:, np.triu(setup.pair_mask)].T)
+        times = np.arange(setup.sampling.num_samples) / rate
+        self._matters = (times >= start[:, None]) & (times <= stop[:, None])
+        self._matters &= ~direct[groups(setup)[receivers, firings]]
 
     def __call__(self, traces: np.ndarray) -> int:
         """From (pair, time) traces, in which only a pair that clips both ways is on the rail."""

@@ -1,6 +1,7 @@
 """Waves that never saw a flaw: ring-down, surface waves, and the front surface's echoes.
 
 They are the same all along the array, so the median over pairs of one spacing measures them.
+Under a tilt or a delay law, pairs are grouped by when the waves arrive instead.
 Subtracting them smears flaws along the array. Instead their samples are damped, until they are
 no louder than the echoes from inside the part.
 """
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from keras_bclista.imaging.tfm import analytic_traces
-from keras_bclista.physics import rays
+from keras_bclista.physics import beam, rays
 from keras_bclista.physics.setup import Setup
 
 _RAYLEIGH_SPEEDS = np.linspace(0.38, 0.6, 45)  # over the longitudinal speed, in any solid
@@ -20,16 +21,54 @@ _LEAST_SHARE = 0.2
 _LEAST_DEAD_ZONE_WAVELENGTHS = 0.75
 
 
+def _flights(setup: Setup) -> np.ndarray:
+    """(receiver, firing): when the surface's echo arrives, or in contact the pulse itself."""
+    x, z, medium = setup.probe.element_x, setup.probe.element_z, setup.medium
+    single = np.hypot(x - x[:, None], 2 * medium.water_path - z - z[:, None])
+    single /= medium.couplant_velocity
+    laws = [np.where(firing.weights, firing.delays, np.inf) for firing in setup.firings]
+    flights = np.transpose([np.min(single + law, axis=1) for law in laws]) if laws else single
+    return np.nan_to_num(flights, posinf=0)
+
+
+def _by_spacing(setup: Setup) -> bool:
+    return not (setup.probe.tilt or setup.firings)
+
+
+def groups(setup: Setup) -> np.ndarray:
+    """(receiver, firing): each pair's row of the damping. It depends on the geometry alone."""
+    probe = setup.probe
+    if _by_spacing(setup):
+        return np.asarray(np.rint(np.abs(probe.along - probe.along[:, None]) / probe.pitch), int)
+    if not setup.medium.water_path:  # each element rings in itself, however well it is coupled
+        return np.arange(setup.pair_mask.size).reshape(setup.pair_mask.shape)
+    steps = np.rint(_flights(setup) * setup.medium.couplant_velocity / (probe.pitch / 2))
+    return np.unique(steps, return_inverse=True)[1].reshape(steps.shape)
+
+
 def damping(fmc: np.ndarray, setup: Setup) -> np.ndarray:
-    """(spacing, time): a weight for each sample, which is 1 away from the direct waves."""
+    """(group, time): a weight for each sample, which is 1 away from the direct waves."""
     typical = _typical_envelopes(fmc, setup)
     spacing, medium = np.arange(len(typical)) * setup.probe.pitch, setup.medium
-    if medium.water_path:
+    periods = (setup.sampling.times - setup.pulse.delay) * setup.pulse.frequency
+    if not _by_spacing(setup):
+        flight = ndimage.mean(_flights(setup), groups(setup), range(len(typical)))
+        waves = [_wave(typical, setup, flight)]
+        if not medium.water_path:
+            waves += [
+                _dying_away(
+                    np.nan_to_num(typical), periods - flight[:, None] * setup.pulse.frequency
+                )
+            ]
+        elif not setup.probe.tilt:
+            waves += [
+                _wave(typical, setup, flight + 2 * medium.water_path / medium.couplant_velocity)
+            ]
+    elif medium.water_path:
         paths = (np.hypot(spacing, 2 * bounces * medium.water_path) for bounces in (1, 2))
         waves = [_wave(typical, setup, path / medium.couplant_velocity) for path in paths]
     else:
         close = spacing <= max(2 * setup.wavelength, 2 * setup.probe.pitch)
-        periods = (setup.sampling.times - setup.pulse.delay) * setup.pulse.frequency
         waves = [
             _wave(typical, setup, 0 * spacing, close),
             _dying_away(np.nan_to_num(typical), periods),  # an element rings most in itself
@@ -43,20 +82,20 @@ def damping(fmc: np.ndarray, setup: Setup) -> np.ndarray:
     return np.asarray((level + 1e-30) / np.maximum(direct, level + 1e-30), np.float32)
 
 
-def damped(fmc: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    elements = np.arange(len(weights))
-    return np.asarray(fmc * weights.T[:, np.abs(elements - elements[:, None])])
+def damped(fmc: np.ndarray, setup: Setup, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(fmc * weights.T[:, groups(setup)])
 
 
 def _typical_envelopes(fmc: np.ndarray, setup: Setup) -> np.ndarray:
-    """(spacing, time); NaN for a spacing that no pair has."""
-    mask, period = setup.pair_mask, setup.sampling.rate / setup.pulse.frequency
-    typical = np.full((len(mask), len(fmc)), np.nan)
-    for spacing, row in enumerate(typical):
-        first = np.flatnonzero(mask.diagonal(spacing))
-        first = first[:: 1 + len(first) // _MOST_PAIRS_OF_A_SPACING]
-        if len(first):
-            envelopes = np.abs(analytic_traces(fmc[:, first, first + spacing].T, setup))
+    """(group, time); NaN for a group that no pair is in."""
+    (firings, receivers), rows = setup.distinct_pairs, groups(setup)
+    period = setup.sampling.rate / setup.pulse.frequency
+    typical = np.full((rows.max() + 1, len(fmc)), np.nan)
+    for group, row in enumerate(typical):
+        pairs = np.flatnonzero(rows[receivers, firings] == group)
+        pairs = pairs[:: 1 + len(pairs) // _MOST_PAIRS_OF_A_SPACING]
+        if len(pairs):
+            envelopes = np.abs(analytic_traces(fmc[:, receivers[pairs], firings[pairs]].T, setup))
             # Smooth weights leave the spectrum of what they damp in place.
             widened = ndimage.maximum_filter1d(np.median(envelopes, axis=0), round(period))
             row[:] = ndimage.gaussian_filter1d(widened, period / 4)
@@ -88,7 +127,7 @@ def _dying_away(envelope: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """
     near = envelope * (np.abs(periods) < _PEAKS_WITHIN_PERIODS)
     top, peak = near.argmax(axis=-1, keepdims=True), near.max(axis=-1, keepdims=True)
-    after = np.arange(len(periods)) >= top
+    after = np.arange(periods.shape[-1]) >= top
     falling = np.minimum.accumulate(np.where(after, envelope, peak), axis=-1)
     return np.minimum(falling, envelope)
 
@@ -104,19 +143,20 @@ def _surface_wave(typical: np.ndarray, setup: Setup) -> np.ndarray:
 
 
 def passed_share(setup: Setup, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """How much of the echo of a point at each `z` under the array's centre is left to image."""
-    first, second = np.nonzero(np.triu(setup.pair_mask))
-    flight, gain = rays.one_way(setup, setup.probe.element_x, z[:, None])
-    arrival = flight[:, first] + flight[:, second] + rays.time_offset(setup)
+    """How much of the echo of a point at each `z` on the beam's axis is left to image."""
+    firings, receivers = setup.distinct_pairs
+    arrival, gain = rays.route(setup, beam.axis(setup, z), z).echoes(firings, receivers)
     sample = np.clip(np.rint(arrival * setup.sampling.rate).astype(int), -1, weights.shape[1])
-    passed = np.pad(weights, [(0, 0), (0, 1)])[second - first, sample]
-    power = (gain[:, first] * gain[:, second]) ** 2 + 1e-300
+    passed = np.pad(weights, [(0, 0), (0, 1)])[groups(setup)[receivers, firings], sample]
+    power = np.abs(gain) ** 2 + 1e-300
     return np.asarray(np.sum(power * passed, axis=1) / power.sum(axis=1))
 
 
 def dead_zone(setup: Setup, weights: np.ndarray) -> float:
     """The z above which the direct waves, or a late start, leave too little of an echo."""
     top = setup.medium.water_path + _LEAST_DEAD_ZONE_WAVELENGTHS * setup.wavelength
+    if setup.is_angled:  # what a view cannot see is shaded instead
+        return top
     z = np.arange(top, max(rays.deepest_recorded(setup), top) + 1e-9, setup.wavelength / 4)[:4096]
     passes = passed_share(setup, weights, z) >= _LEAST_SHARE
     # Wide pairs hear a shallow point even before a late recording starts, but only edgeways.

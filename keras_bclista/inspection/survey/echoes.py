@@ -15,8 +15,14 @@ _MOST_CLOSE_PAIRS, _MOST_PAIRS = 240, 600
 
 
 def close_pairs(setup: Setup) -> np.ndarray:
-    """(2, pair): nearby elements, ordered along the array."""
-    pairs = np.argwhere(np.triu(setup.pair_mask))
+    """(2, pair): the firings and receivers that best hear a level plane, along the array."""
+    pairs = setup.distinct_pairs.T
+    if setup.firings:
+        flight, gain = rays.from_firings(
+            setup, rays.from_elements(setup, 0, 1e3 * setup.probe.aperture)
+        )
+        downward = np.abs(gain) * np.isin(range(len(flight)), pairs[:, 0])
+        return np.asarray(pairs[pairs[:, 0] == downward.argmax()].T)
     spacing = np.diff(pairs)[:, 0] * setup.probe.pitch
     widest = max(_CLOSE_WAVELENGTHS * setup.wavelength, 2.5 * setup.probe.pitch)
     pairs = pairs[spacing <= spacing.min() + widest]
@@ -24,20 +30,33 @@ def close_pairs(setup: Setup) -> np.ndarray:
     return np.asarray(pairs[along_array[:: 1 + len(pairs) // _MOST_CLOSE_PAIRS]].T)
 
 
+def some_pairs(setup: Setup) -> np.ndarray:
+    """The places among `distinct_pairs` of a sample of all spacings."""
+    # An even stride would fall into step with the rows of the matrix.
+    order = np.random.default_rng(0).permutation(setup.distinct_pairs.shape[1])
+    return np.sort(order[:_MOST_PAIRS])
+
+
 class Echoes:
-    def __init__(self, fmc: np.ndarray, setup: Setup, pairs: np.ndarray) -> None:
+    def __init__(
+        self,
+        traces: np.ndarray,
+        setup: Setup,
+        pairs: np.ndarray,
+        per_period: int = _SAMPLES_PER_PERIOD,
+    ) -> None:
+        """`traces` are (pair, time), for the (2, pair) firings and receivers."""
         self.setup, (self.first, self.second) = setup, pairs
-        upsampling = math.ceil(_SAMPLES_PER_PERIOD * setup.pulse.frequency / setup.sampling.rate)
-        both_ways = (fmc[:, self.first, self.second] + fmc[:, self.second, self.first]) / 2
+        upsampling = math.ceil(per_period * setup.pulse.frequency / setup.sampling.rate)
         self._rate = upsampling * setup.sampling.rate
-        self.traces = np.pad(analytic_traces(both_ways.T, setup, upsampling), [(0, 0), (1, 1)])
+        self.traces = np.pad(analytic_traces(traces, setup, upsampling), [(0, 0), (1, 1)])
 
     @classmethod
-    def of_all_spacings(cls, fmc: np.ndarray, setup: Setup) -> Self:
-        pairs = np.argwhere(np.triu(setup.pair_mask))
-        # An even stride would fall into step with the rows of the matrix.
-        chosen = np.random.default_rng(0).permutation(len(pairs))[:_MOST_PAIRS]
-        return cls(fmc, setup, pairs[np.sort(chosen)].T)
+    def of(cls, fmc: np.ndarray, setup: Setup, pairs: np.ndarray) -> Self:
+        traces = fmc[:, pairs[1], pairs[0]]
+        if not setup.firings:
+            traces = (traces + fmc[:, pairs[0], pairs[1]]) / 2
+        return cls(traces.T, setup, pairs)
 
     def at(self, arrival: np.ndarray) -> np.ndarray:
         """(..., pair) values at (..., pair) times after the first sample; 0 outside the record."""
@@ -49,7 +68,4 @@ class Echoes:
         self, x: np.ndarray, z: np.ndarray, setup: Setup | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """(..., pair): when the echoes of points arrive, and their sizes."""
-        setup = setup or self.setup
-        flight, gain = rays.one_way(setup, x[..., None] - setup.probe.element_x, z[..., None])
-        arrival = flight[..., self.first] + flight[..., self.second] + rays.time_offset(setup)
-        return arrival, gain[..., self.first] * gain[..., self.second]
+        return rays.route(setup or self.setup, x, z).echoes(self.first, self.second)

@@ -23,17 +23,18 @@ def recorded_pairs(fmc: np.ndarray) -> np.ndarray:
     return np.asarray(fmc.max(axis=0) > fmc.min(axis=0))
 
 
-def faulty_elements(fmc: np.ndarray) -> list[int]:
+def faulty_elements(fmc: np.ndarray, together: bool = False) -> list[int]:
     """Elements that are silent, or far weaker or louder than their neighbours.
 
-    Levels are compared between pairs of equal spacing, which see much the same echoes.
+    Levels are compared between pairs of equal spacing, which see much the same echoes; or if
+    elements fire `together`, between the receivers of one firing.
     """
-    count = fmc.shape[1]
     level = np.where(recorded_pairs(fmc), fmc.std(axis=0, dtype=float), np.nan)
-    spacing = np.abs(np.subtract.outer(range(count), range(count)))
+    receivers, firings = np.indices(level.shape)
+    spacing = firings if together else np.abs(receivers - firings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # medians over no pairs are NaN
-        typical = np.array([np.nanmedian(level[spacing == step]) for step in range(count)])
+        typical = np.array([np.nanmedian(level[spacing == step]) for step in np.unique(spacing)])
         element = np.nanmedian(level / typical[spacing], axis=1)
         ratio = element / ndimage.generic_filter(element, np.nanmedian, 11, mode="mirror")
     return np.flatnonzero(~((ratio > _DEAD_BELOW) & (ratio < _WILD_ABOVE))).tolist()
@@ -55,16 +56,17 @@ def clipped_samples(raw: np.ndarray) -> np.ndarray:
 
 def without_faults(setup: Setup, fmc: np.ndarray) -> Setup:
     """`setup` with the elements and pairs that this frame shows to be faulty or unrecorded."""
-    dead = tuple(sorted({*setup.probe.dead_elements, *faulty_elements(fmc)}))
+    dead = tuple(sorted({*setup.probe.dead_elements, *faulty_elements(fmc, bool(setup.firings))}))
     setup = setup.replace(probe=setup.probe.replace(dead_elements=dead))
-    missing = np.argwhere(np.triu(setup.pair_mask & ~recorded_pairs(fmc))).tolist()
+    silent = setup.pair_mask & ~recorded_pairs(fmc)
+    missing = np.argwhere(silent if setup.firings else np.triu(silent)).tolist()
     return setup.replace(missing_pairs=[*setup.missing_pairs, *missing])
 
 
 def seem_shuffled(fmc: np.ndarray, setup: Setup) -> bool:
     """Whether most elements hear much the same as some other, which is not their neighbour."""
     alive = np.flatnonzero(setup.pair_mask.sum(axis=1) > setup.probe.num_elements / 2)
-    if len(alive) < _LEAST_ELEMENTS_TO_ORDER:
+    if len(alive) < _LEAST_ELEMENTS_TO_ORDER or setup.firings:
         return False
     gathers = fmc[:, alive[:, None], alive[:: len(alive) // 6]].transpose(1, 2, 0)
     envelopes = np.abs(analytic_traces(gathers, setup))

@@ -1,9 +1,11 @@
 """What the user asks of a survey, in SI units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
 
 from keras_bclista.errors import InputError
+from keras_bclista.physics.views import complaint
 
 MM = 1e-3
 Range = tuple[float, float]
@@ -20,6 +22,9 @@ class Options:
     calibrate: Literal["velocity", "delay"] = "velocity"
     find_wall: bool = True
     autofocus: bool = False
+    views: tuple[str, ...] | None = None
+    depth_range: Range | None = None
+    immersed: bool = False
 
     @classmethod
     def from_mm(
@@ -31,11 +36,14 @@ class Options:
         calibrate: Literal["velocity", "delay"] = "velocity",
         find_wall: bool = True,
         autofocus: bool = False,
+        views: str | Sequence[str] | None = None,
+        depth_range_mm: Range | None = None,
+        immersed: bool = False,
     ) -> Self:
+        if z_range_mm is not None and depth_range_mm is not None:
+            raise InputError("`z_range_mm` and `depth_range_mm` say the same thing; give one")
         if calibrate not in ("velocity", "delay"):
             raise InputError(f"`calibrate` must be velocity or delay, not {calibrate!r}")
-        if autofocus and thickness_mm is not None:
-            raise InputError(f"`autofocus` and `thickness_mm` both set the {calibrate}; give one")
         return cls(
             _range("x_range_mm", x_range_mm),
             _range("z_range_mm", z_range_mm),
@@ -44,7 +52,18 @@ class Options:
             calibrate,
             find_wall,
             autofocus,
+            None if views is None else _views(views),
+            _range("depth_range_mm", depth_range_mm),
+            immersed,
         )
+
+
+def _views(given: str | Sequence[str]) -> tuple[str, ...]:
+    text = given if isinstance(given, str) else " ".join(map(str, given))
+    names = tuple(text.upper().replace(",", " ").split())
+    if wrong := complaint(names, reciprocal=False):
+        raise InputError(wrong)
+    return names
 
 
 def _range(name: str, limits: Range | None) -> Range | None:

@@ -43,7 +43,7 @@ def from_wall(close: Echoes, wall: Wall, clipped: np.ndarray) -> Pulse | None:
     arrival = mirror_echo(setup, close.first, close.second, wall.depth, wall.slope)[0]
     times = arrival + _LAGS[:, None] / setup.pulse.frequency
     samples = np.clip(np.rint(times * setup.sampling.rate).astype(int), 0, len(clipped) - 1)
-    sound = ~clipped[samples, close.first, close.second].any(axis=0)
+    sound = ~clipped[samples, close.second, close.first].any(axis=0)
     if sound.sum() < max(len(sound) / 4, _GROUPS):
         return None
     echoes = close.at(times)[:, sound]
@@ -62,7 +62,7 @@ def from_wall(close: Echoes, wall: Wall, clipped: np.ndarray) -> Pulse | None:
 def from_point(echoes: Echoes, point: Peak) -> Pulse:
     """A reflector's echo as far as it keeps falling: what follows may be a second reflector."""
     arrival, gain = echoes.from_points(np.array(point.x), np.array(point.z))
-    analytic = echoes.at(arrival + _LAGS[:, None] / echoes.setup.pulse.frequency) @ gain
+    analytic = echoes.at(arrival + _LAGS[:, None] / echoes.setup.pulse.frequency) @ gain.conj()
     return _pulse(analytic, echoes.setup, tail=_fall(np.abs(analytic[_CENTRE:])))
 
 

@@ -1,61 +1,115 @@
 """The region to image and its pixels, and whether the recording reaches them."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from keras_bclista import memory
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey.options import MM, Options
+from keras_bclista.inspection.survey.options import MM, Options, Range
 from keras_bclista.inspection.survey.wall import WallSearch
-from keras_bclista.physics import rays
+from keras_bclista.physics import beam, rays
 from keras_bclista.physics.parts import Grid
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.views import paths
 
 _MAX_PIXELS = 2_000_000
 _PIXEL_WAVELENGTHS = 0.25
 _BEHIND_WALL_WAVELENGTHS = 2
 _SHORT_OF_THE_SECOND_ECHO = 1.8
+_FLATTEST_SLOPE = 3.0  # about 72 degrees from the normal
+_FAIR_SHARE = 0.5
 
 
 def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Options) -> Grid:
-    surface, deepest = setup.medium.water_path, rays.deepest_recorded(setup)
-    pixel = options.pixel or _PIXEL_WAVELENGTHS * setup.wavelength
-    if options.z_range:
-        top, bottom = options.z_range
+    surface, pixel = setup.medium.water_path, options.pixel or _PIXEL_WAVELENGTHS * setup.wavelength
+    deepest, name = rays.deepest_recorded(setup), "depth" if options.depth_range else "z"
+    asked = options.depth_range and (
+        surface + options.depth_range[0],
+        surface + options.depth_range[1],
+    )
+    if asked := asked or options.z_range:
+        top, bottom = asked
         if bottom <= surface + pixel:
             raise InputError(
-                f"`z_range_mm` ends above the specimen, which starts at z = {surface / MM:g} mm"
+                f"`{name}_range_mm` ends above the specimen, which is at z = {surface / MM:g} mm"
             )
         if top >= deepest:
             raise _out_of_reach(setup)
         top = top if top > surface + pixel / 10 else surface + pixel
     else:
-        top, bottom = dead_zone, min(_deepest_of_interest(setup, search), deepest)
+        top, bottom = dead_zone, min(_deepest_of_interest(setup, search, options), deepest)
+        if any(min(map(len, paths(view))) > 1 for view in setup.views):
+            # A skip meets the top surface from below, where a crack makes a corner too.
+            top = max(surface - _BEHIND_WALL_WAVELENGTHS * setup.wavelength, pixel)
         if bottom <= top:
             raise InputError(
                 "the recording ends before any echo from the specimen could arrive; "
                 "check `start_us`, `sampling_mhz` and `water_path_mm`"
             )
-    # Beyond the aperture, as far as about 15 degrees from its ends.
-    half_width = setup.probe.aperture / 2 + max((bottom - surface) / 4, 2 * setup.wavelength)
-    across = options.x_range or (-half_width, half_width)
-    grid = Grid.covering(setup.probe, across, (top, bottom), pixel)
+    if setup.is_angled:
+        across, reached = _reached(setup, top, bottom)
+        bottom = bottom if asked else reached
+    else:
+        # Beyond the aperture, as far as about 15 degrees from its ends, and around a tilted beam.
+        half_width = setup.probe.aperture / 2 + max((bottom - surface) / 4, 2 * setup.wavelength)
+        aside = float(beam.axis(setup, bottom))
+        across = min(aside, 0) - half_width, max(aside, 0) + half_width
+    across = options.x_range or across
+    if setup.is_convolution:
+        grid = Grid.covering(setup.probe, across, (top, bottom), pixel)
+    else:
+        grid = _square(across, (top, bottom), pixel)
     remedy = "narrow `x_range_mm` and `z_range_mm`, or raise `pixel_mm`"
-    if grid.num_x * grid.num_z > _MAX_PIXELS:
+    if len(setup.views) * grid.num_x * grid.num_z > _MAX_PIXELS:
+        views = f" in {len(setup.views)} views" * (len(setup.views) > 1)
         raise InputError(
-            f"the region has {grid.num_z:,} x {grid.num_x:,} pixels, over the memory limit of "
-            f"{_MAX_PIXELS:,}; {remedy}"
+            f"the region has {grid.num_z:,} x {grid.num_x:,} pixels{views}, over the memory limit "
+            f"of {_MAX_PIXELS:,}; {remedy}"
         )
-    delay_tables = 40 * setup.probe.num_elements * grid.num_x * grid.num_z
-    memory.require_memory(delay_tables, "the region", remedy)
+    per_ray = 40 if setup.is_convolution else 150 * len(setup.views)
+    rays_bytes = per_ray * setup.probe.num_elements * grid.num_x * grid.num_z
+    memory.require_memory(rays_bytes, "the region", remedy)
     return grid
 
 
-def _deepest_of_interest(setup: Setup, search: WallSearch) -> float:
+def _square(across: Range, down: Range, pixel: float) -> Grid:
+    num_x, num_z = (math.ceil((end - start) / pixel - 1e-6) + 1 for start, end in (across, down))
+    return Grid(
+        x_start=across[0], x_step=pixel, num_x=num_x, z_start=down[0], z_step=pixel, num_z=num_z
+    )
+
+
+def _reached(setup: Setup, top: float, bottom: float) -> tuple[Range, float]:
+    """The x range in which some view sees a fair share of the depths, and the deepest z seen."""
+    legs = max(len(path) for view in setup.views for path in paths(view))
+    depth = max(bottom - setup.medium.water_path, setup.medium.thickness or 0)
+    reach = setup.probe.aperture + 2 * setup.medium.water_path + _FLATTEST_SLOPE * legs * depth
+    x, z = np.linspace(-reach, reach, 257), np.linspace(top, bottom, 24)
+    rough = Grid(
+        x_start=x[0],
+        x_step=x[1] - x[0],
+        num_x=len(x),
+        z_start=top,
+        z_step=z[1] - z[0],
+        num_z=len(z),
+    )
+    seen = beam.visibility(setup.replace(grid=rough)) >= 1
+    if not seen.any():
+        raise _out_of_reach(setup)
+    shares = seen.mean(axis=1).max(axis=0)
+    columns = x[shares >= _FAIR_SHARE * shares.max()]
+    deepest = z[seen.any(axis=(0, 2))][-1] + rough.z_step
+    return (columns[0] - rough.x_step, columns[-1] + rough.x_step), min(deepest, bottom)
+
+
+def _deepest_of_interest(setup: Setup, search: WallSearch, options: Options) -> float:
     wall, surface = search.wall, setup.medium.water_path
     if not wall:
-        return np.inf
+        known = setup.medium.thickness or options.thickness
+        margin = _BEHIND_WALL_WAVELENGTHS * setup.wavelength  # else a corner piles up on the edge
+        return surface + known + margin if known else np.inf
     if search.open_side:
         return surface + _SHORT_OF_THE_SECOND_ECHO * (wall.depth - surface)
     deep_end = abs(wall.slope) * setup.probe.aperture
@@ -77,14 +131,19 @@ def blind_spots(
 ) -> Iterator[str]:
     """A warning for each part of the region in which a flaw could go unseen."""
     grid, medium, wall = setup.grid, setup.medium, search.wall
-    coarse = grid.replace(num_z=min(grid.num_z, 64), z_step=grid.z_step * max(grid.num_z / 64, 1))
-    unheard = float(np.mean(rays.recorded_share(setup.replace(grid=coarse)) == 0))
+    heard = rays.recorded_share(setup).reshape(len(setup.views), -1)
+    unheard = float(np.mean(heard.max(axis=0) == 0))
     if unheard > 0.9:
         raise _out_of_reach(setup)
     # The corners of a region that we chose are not something that the user expects to see.
-    if unheard > 0.02 and (options.x_range or options.z_range):
+    if unheard > 0.02 and (options.x_range or options.z_range or options.depth_range):
         yield f"the recording does not reach {unheard:.0%} of the region; flaws there cannot show"
-    if grid.z_start < dead_zone - setup.wavelength:
+    if setup.is_angled and not medium.thickness:
+        yield (
+            "without `thickness_mm` nothing is imaged after a skip, and whatever shows deeper than "
+            "the wall is a mirror image"
+        )
+    if grid.z_start < dead_zone - setup.wavelength and not setup.is_angled:
         yield f"above z = {dead_zone / MM:.1f} mm the region is in the dead zone, and is unreliable"
     if search.doubted:
         yield (
@@ -96,13 +155,15 @@ def blind_spots(
             f"the wall at z = {wall.depth / MM:.1f} mm lies under only part of the array, "
             "so imaging went on below it"
         )
-    elif wall and grid.z[-1] > _deepest_of_interest(setup, search) + setup.wavelength:
+    elif wall and grid.z[-1] > _deepest_of_interest(setup, search, options) + setup.wavelength:
         yield (
             f"nothing behind the wall at z = {wall.depth / MM:.1f} mm is listed; "
             "if it is not the back wall, use `find_wall=False`"
         )
     repeat = medium.water_path * (1 + medium.velocity / medium.couplant_velocity)
-    if grid.z_start < repeat < min(grid.z[-1], wall.depth if wall else np.inf):
+    if not setup.probe.tilt and grid.z_start < repeat < min(
+        grid.z[-1], wall.depth if wall else np.inf
+    ):
         yield (
             f"the surface's second echo falls at z = {repeat / MM:.1f} mm, where flaws read low "
             "or are lost; use a longer water path"

@@ -8,13 +8,14 @@ import numpy as np
 from keras_bclista.imaging.peaks import Peak, envelope_peaks
 from keras_bclista.imaging.tfm import TFM
 from keras_bclista.inspection.survey import direct, pulse
-from keras_bclista.inspection.survey.echoes import Echoes, close_pairs
+from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
 from keras_bclista.inspection.survey.focus import Best, Focus, is_off
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.region import choose_grid
 from keras_bclista.inspection.survey.wall import WallSearch, find_wall
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.views import DIRECT_VIEW
 
 _LEAST_COHERENCE_OF_A_POINT = 4.0
 _CLEAR_OF_THE_WALL_WAVELENGTHS = 3
@@ -22,21 +23,28 @@ _AGREEMENT = 0.04  # a hole's radius makes its best speed higher than the wall's
 
 
 class Sounding:
-    """Each finding is worked out when it is first needed; some take a TFM image."""
+    """Each finding is worked out when it is first needed; some take a TFM image.
+
+    Its `setup` has one view: the direct one if that is imaged, since only it shows a wall.
+    """
 
     def __init__(self, fmc: np.ndarray, setup: Setup, options: Options) -> None:
-        self.setup, self._options = setup, options
+        self._is_angled, sees_wall = setup.is_angled, DIRECT_VIEW in setup.views
         self.damping = direct.damping(fmc, setup)
-        self.dead_zone = direct.dead_zone(setup, self.damping)
-        self.fmc = direct.damped(fmc, self.damping)
-        self._close = Echoes(self.fmc, setup, close_pairs(setup))
+        self.fmc = direct.damped(fmc, setup, self.damping)
+        self.setup, self._options = (
+            setup.in_view(DIRECT_VIEW if sees_wall else setup.views[0]),
+            options,
+        )
+        self.dead_zone = direct.dead_zone(self.setup, self.damping)
+        self._close = Echoes.of(self.fmc, self.setup, close_pairs(self.setup))
         self.search = WallSearch()
-        if options.find_wall:
+        if options.find_wall and sees_wall:
             self.search = find_wall(self._close, self.dead_zone, options.thickness)
 
     @functools.cached_property
     def echoes(self) -> Echoes:
-        return Echoes.of_all_spacings(self.fmc, self.setup)
+        return Echoes.of(self.fmc, self.setup, self.setup.distinct_pairs[:, some_pairs(self.setup)])
 
     @functools.cached_property
     def strongest_point(self) -> Peak | None:
@@ -46,7 +54,8 @@ class Sounding:
         imaged = setup.replace(grid=grid)
         clearance = _CLEAR_OF_THE_WALL_WAVELENGTHS * setup.wavelength
         for peak in envelope_peaks(TFM(imaged)(self.fmc), imaged):
-            values = self.echoes.at(self.echoes.from_points(np.array(peak.x), np.array(peak.z))[0])
+            arrival, gain = self.echoes.from_points(np.array(peak.x), np.array(peak.z))
+            values = self.echoes.at(arrival) * np.exp(-1j * np.angle(gain) * np.iscomplexobj(gain))
             least = min(_LEAST_COHERENCE_OF_A_POINT, len(values) ** 0.5 / 2)
             agreed = abs(values.sum()) > least * np.linalg.norm(values)
             if agreed and not (wall and peak.z > wall.depth_at(peak.x) - clearance):
@@ -55,6 +64,8 @@ class Sounding:
 
     @functools.cached_property
     def focus(self) -> Focus | None:
+        if self._is_angled:  # a weld's loudest echoes are mirrors and corners, which have no focus
+            return None
         reflector = self.search.wall or self.search.doubted or self.strongest_point
         return Focus(self.echoes, reflector) if reflector else None
 
@@ -80,10 +91,14 @@ class Sounding:
 
     def measured_pulse(self, clipped: np.ndarray) -> Pulse | None:
         wall = self.search.wall
-        if wall and (measured := pulse.from_wall(self._close, wall, clipped)):
+        # A wall sends a plane wave back whole, so loud that it is distorted before it clips.
+        from_flaw = self.setup.firings and self.strongest_point
+        if wall and not from_flaw and (measured := pulse.from_wall(self._close, wall, clipped)):
             return measured
         if self.strongest_point:
-            return pulse.from_point(self.echoes, self.strongest_point)
+            # Close pairs agree on an echo's time whatever its reflector's shape.
+            echoes = self._close if self._is_angled else self.echoes
+            return pulse.from_point(echoes, self.strongest_point)
         # A clipped echo has the wrong shape, but about the right band.
         measured = pulse.from_wall(self._close, wall, np.zeros_like(clipped)) if wall else None
         return measured.gabor() if measured else None

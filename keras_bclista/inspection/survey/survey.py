@@ -1,5 +1,6 @@
 """Chooses a `Setup` for a capture, and records where each choice came from."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,14 +10,21 @@ import pydantic
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.survey import direct, faults, focus
-from keras_bclista.inspection.survey.nominal import defaults, nominal_setup, require_imageable
+from keras_bclista.inspection.survey.nominal import (
+    WATER,
+    defaults,
+    nominal_setup,
+    require_imageable,
+)
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
 from keras_bclista.inspection.survey.sounding import Sounding
+from keras_bclista.inspection.survey.surface import find_surface
 from keras_bclista.inspection.survey.verdict import MOST_SPEED_CORRECTION, verdict
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.io.capture import Capture
+from keras_bclista.io.geometry import HEIGHTS
 from keras_bclista.physics.record import explain
 from keras_bclista.physics.setup import Setup
 
@@ -25,7 +33,7 @@ Choices = Mapping[str, tuple[Any, str]]  # a value in the units of its name, and
 
 @dataclass(frozen=True)
 class Survey:
-    """`damping` is (spacing, time). `verdict` says why the setup does not fit, if it does not."""
+    """`damping` is (group, time). `verdict` says why the setup does not fit, if it does not."""
 
     setup: Setup
     search: WallSearch
@@ -53,13 +61,35 @@ def survey(capture: Capture, options: Options) -> Survey:
 
 def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     fmc = faults.without_offsets(raw)
-    described = _described(capture, fmc)
+    if options.thickness:
+        capture = capture.overridden({"thickness_mm": options.thickness / MM}, "flag")
+    elif "thickness_mm" in capture.settings:
+        options = replace(options, thickness=MM * capture.settings["thickness_mm"])
+    # A file's thickness is the drawing's, and corrosion is what inspectors look for.
+    is_measured = capture.origins.get("thickness_mm", "file") != "file"
+    if options.autofocus and is_measured:
+        raise InputError(
+            f"`autofocus` and `thickness_mm` both set the {options.calibrate}; give one"
+        )
+    if "frequency_mhz" not in capture.settings:
+        capture = capture.overridden({"frequency_mhz": _frequency(capture, fmc)}, "data")
+    if options.immersed or capture.immersed:
+        capture = _immersed(capture, fmc)
+    described = _described(capture, capture.settings, options.views)
     # A dead element still picks up the transmit pulse, so it is judged by its echoes.
-    setup = faults.without_faults(described, direct.damped(fmc, direct.damping(fmc, described)))
+    setup = faults.without_faults(
+        described, direct.damped(fmc, described, direct.damping(fmc, described))
+    )
     fmc *= setup.pair_mask
     sounding = Sounding(fmc, setup, options)
     calibration: Choices = {}
-    if options.thickness or options.autofocus:
+    if options.autofocus and setup.is_angled:
+        raise InputError(
+            "`autofocus` needs the direct view alone; leave it out, or give `views` L-L"
+        )
+    # Skip views need the thickness as it is, and a tilted beam may return nothing from the wall.
+    calibrates = not setup.is_angled and (sounding.search.wall or not setup.probe.tilt)
+    if options.autofocus or (is_measured and calibrates):
         setup, calibration = _calibrated(sounding, options)
         sounding = Sounding(fmc, setup, options)
 
@@ -76,6 +106,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     warnings = [
         *([] if misfit or not best else _focus_warning(sounding, best)),
         *capture.warnings,
+        *_thickness_warning(capture, sounding),
         *[f"elements {numbers} are dead or faulty, and are left out"] * bool(numbers),
         *blind_spots(setup, sounding.dead_zone, sounding.search, options),
     ]
@@ -87,6 +118,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         **calibration,
         "pulse_frequency_mhz": (1e-6 * setup.pulse.frequency, source),
         "pulse_bandwidth": (setup.pulse.bandwidth, source),
+        "views": (" ".join(setup.views), "flag" if options.views else "the array's tilt"),
         "dead_zone_mm": (sounding.dead_zone / MM, "data"),
         **_region_choices(setup, sounding.search, options),
     }
@@ -122,32 +154,60 @@ def _reference_frame(capture: Capture) -> np.ndarray:
     return max(frames, key=lambda raw: faults.recorded_pairs(raw).sum())
 
 
-def _described(capture: Capture, fmc: np.ndarray) -> Setup:
-    settings = dict(capture.settings)
-    if "frequency_mhz" not in settings:
-        settings["frequency_mhz"] = dominant_frequency(fmc, settings["sampling_mhz"])
-        if not settings["frequency_mhz"]:
-            raise InputError("no pulse stands clear of the noise; give `frequency_mhz`")
-    return nominal_setup(settings, capture.num_elements, capture.num_samples)
+def _frequency(capture: Capture, fmc: np.ndarray) -> float:
+    if frequency := dominant_frequency(fmc, capture.settings["sampling_mhz"]):
+        return frequency
+    raise InputError("no pulse stands clear of the noise; give `frequency_mhz`")
+
+
+def _described(
+    capture: Capture, settings: Mapping[str, Any], views: tuple[str, ...] | None
+) -> Setup:
+    sizes = capture.num_elements, capture.num_samples
+    return nominal_setup(settings, *sizes, views, capture.spacing, capture.laws)
+
+
+def _immersed(capture: Capture, fmc: np.ndarray) -> Capture:
+    """With the surface as its echo shows it."""
+    placing = (*HEIGHTS, "wedge_angle_deg")
+    if given := [
+        key for key in placing if key in capture.settings and capture.origins[key] != "file"
+    ]:
+        raise InputError(f"`immersed` finds the surface itself; leave out that or `{given[0]}`")
+    if any(capture.settings.get("plane_waves_deg", ())):
+        raise InputError(
+            "the delays of `plane_waves_deg` depend on the surface; give `water_path_mm` and "
+            "`wedge_angle_deg` as they were set, instead of `immersed`"
+        )
+    settings = {key: value for key, value in capture.settings.items() if key not in placing}
+    settings["velocity"] = settings.get("couplant_velocity", WATER)
+    height, tilt = find_surface(fmc, _described(capture, settings, None))
+    found = {"water_path_mm": height / MM, "wedge_angle_deg": math.degrees(tilt)}
+    return capture.overridden(found, "the surface's echo")
+
+
+def _thickness_warning(capture: Capture, sounding: Sounding) -> Iterator[str]:
+    wall, stated = sounding.search.wall, capture.settings.get("thickness_mm")
+    seen = wall and (wall.depth - sounding.setup.medium.water_path) / MM
+    if stated and seen and abs(seen - stated) > sounding.setup.wavelength / MM:
+        yield f"the wall images at a thickness of {seen:.1f} mm, not at the stated {stated:g} mm"
 
 
 def _calibrated(sounding: Sounding, options: Options) -> tuple[Setup, dict[str, tuple[Any, str]]]:
     """The setup with the speed or the delay that the known thickness, or the focus, asks for."""
-    if options.thickness:
+    if options.thickness and not options.autofocus:
         value = _from_thickness(sounding, options.thickness, options.calibrate)
         source = "calibrated on the wall"
-        choices = {"thickness_mm": (options.thickness / MM, "flag")}
     else:
         best = sounding.best_delay() if options.calibrate == "delay" else sounding.best_velocity()
         if not best:
             raise InputError(
                 f"no echo is curved enough to tell the {options.calibrate}; leave out `autofocus`"
             )
-        value, source, choices = best.value, "autofocus", {}
+        value, source = best.value, "autofocus"
     if options.calibrate == "delay":
-        choices["delay_us"] = (1e6 * value, source)
-        return focus.with_delay(sounding.setup, value), choices
-    return focus.with_velocity(sounding.setup, value), {**choices, "velocity": (value, source)}
+        return focus.with_delay(sounding.setup, value), {"delay_us": (1e6 * value, source)}
+    return focus.with_velocity(sounding.setup, value), {"velocity": (value, source)}
 
 
 def _from_thickness(sounding: Sounding, known: float, quantity: str) -> float:
@@ -179,10 +239,16 @@ def _focus_warning(sounding: Sounding, best: focus.Best) -> Iterator[str]:
 
 def _region_choices(setup: Setup, search: WallSearch, options: Options) -> Choices:
     grid = setup.grid
-    depths = "dead zone to " + ("back wall" if search.wall else "end of recording")
+    depths = "dead zone to " + (
+        "back wall" if search.wall or setup.medium.thickness else "end of recording"
+    )
+    across = "the beam's reach" if setup.is_angled else "aperture"
     pixel = [grid.x_step / MM, grid.z_step / MM]
     return {
-        "x_range_mm": (grid.x[[0, -1]] / MM, "flag" if options.x_range else "aperture"),
-        "z_range_mm": (grid.z[[0, -1]] / MM, "flag" if options.z_range else depths),
+        "x_range_mm": (grid.x[[0, -1]] / MM, "flag" if options.x_range else across),
+        "z_range_mm": (
+            grid.z[[0, -1]] / MM,
+            "flag" if options.z_range or options.depth_range else depths,
+        ),
         "pixel_mm": (pixel, "flag" if options.pixel else "wavelength"),
     }

@@ -29,17 +29,23 @@ def verdict(sounding: Sounding, best: Best | None) -> str | None:
         if wall and not setup.medium.water_path and np.less(best.value, _WATER_SPEEDS).sum() == 1:
             return (
                 f"{_MISFIT}its flat echo travelled at about {best.value:.0f} m/s, as in water; "
-                f"if the part is immersed, give `water_path_mm` {wall.depth * ratio / MM:.1f}"
+                f"if the part is immersed, use `immersed`, or give `water_path_mm` "
+                f"{wall.depth * ratio / MM:.1f}"
             )
         return (
             f"{_MISFIT}its echoes are curved as at {best.value:.0f} m/s, not "
             f"{setup.medium.velocity:g}; check `velocity`, `pitch_mm`, `sampling_mhz` and "
             "`start_us`"
         )
-    if loudest > _LOUD_OVER_NOISE * np.median(envelopes) and focused < _UNFOCUSED * loudest:
+    is_direct = not (setup.is_angled or setup.medium.shear_velocity)
+    if (
+        is_direct
+        and loudest > _LOUD_OVER_NOISE * np.median(envelopes)
+        and focused < _UNFOCUSED * loudest
+    ):
         return (
             f"{_MISFIT}it has clear echoes, but none comes to a focus in the region; check "
-            "`pitch_mm`, `velocity` and the elements' order, and give `water_path_mm` if the "
-            "part is immersed"
+            "`pitch_mm`, `velocity` and the elements' order, and use `immersed` if the "
+            "part is"
         )
     return None

@@ -136,7 +136,8 @@ def _flat_echoes(close: Echoes, shallowest: float) -> list[FlatEcho]:
     x, count = setup.probe.element_x, math.ceil(_MOST_SLOPE * setup.probe.aperture / step)
     slopes = np.linspace(-_MOST_SLOPE, _MOST_SLOPE, 2 * min(count, _MOST_SLOPE_STEPS) + 1)
     level = mirror_echo(setup, close.first, close.second, depths)[0].astype(np.float32)
-    tilt = ((x[close.first] + x[close.second]) / setup.medium.velocity).astype(np.float32)
+    sender = close.second if setup.firings else close.first  # a plane wave returns where it left
+    tilt = ((x[sender] + x[close.second]) / setup.medium.velocity).astype(np.float32)
     strength = np.abs([close.at(level + slope * tilt).mean(axis=1) for slope in slopes.tolist()])
     profile = strength.max(axis=0)
     least = max(_CLEAR_OF_NOISE * float(np.median(strength)), 0.03 * profile.max())

@@ -7,48 +7,64 @@ from keras import ops
 
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
+from keras_bclista.layers.engines.base import Engine
 from keras_bclista.layers.engines.factored import FactoredEngine, retime
 
 
 class Pairs(TableLayer):
-    """Traces are (batch, pair, time): the mean of both directions, for the pairs in the fit.
+    """Traces are (batch, pair, time), for the setup's `distinct_pairs`; in a full matrix, the mean
+    of both directions.
 
     They hold the first `num_samples` of the recording. Each method is given the engine, which
     belongs to its solver.
     """
 
-    def __init__(self, engine: FactoredEngine, num_samples: int, **kwargs: Any) -> None:
+    def __init__(self, engine: Engine, num_samples: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.fmc_shape, count = engine.setup.fmc_shape, engine.setup.probe.num_elements
-        self.first, self.second = np.nonzero(np.triu(engine.setup.pair_mask))
-        self.span = (0, num_samples)
-        self.one_way = self.add_table("one_way", self.first * count + self.second)
-        self.other_way = self.add_table("other_way", self.second * count + self.first)
+        setup, self.span = engine.setup, (0, num_samples)
+        self.fmc_shape, (self.first, self.second) = setup.fmc_shape, setup.distinct_pairs
+        ways = [self.second * self.fmc_shape[2] + self.first]
+        if not setup.firings:
+            ways.append(self.first * self.fmc_shape[2] + self.second)
+        self.ways = self.add_table("ways", np.array(ways))
         # The engines give no weight to the pairs that are left out, so any trace will do there.
-        places = np.zeros((count, count), int)
-        places[self.first, self.second] = places[self.second, self.first] = range(len(self.first))
-        self.places = self.add_table("places", places.ravel())
-
-        numbers = [group.pair_numbers.ravel() for group in engine.groups]
-        self.in_groups = [
-            self.add_table(f"in_group_{index}", places.ravel()[part])
-            for index, part in enumerate(numbers)
-        ]
-        joined = np.concatenate(numbers)
-        order = np.zeros(len(self.first), int)
-        order[places.ravel()[joined[joined >= 0]]] = np.flatnonzero(joined >= 0)
-        self.order = self.add_table("order", order)
+        self._places = np.zeros(setup.pair_mask.size, int)
+        self._places[np.array(ways)] = range(len(self.first))
+        self.places = self.add_table("places", self._places)
 
     def fold(self, fmc: Tensor) -> Tensor:
         """The whole recording's traces."""
-        num_samples, count, _ = self.fmc_shape
-        rows = ops.transpose(ops.reshape(fmc, (-1, num_samples, count**2)), (0, 2, 1))
-        return (gather(rows, self.one_way, axis=1) + gather(rows, self.other_way, axis=1)) / 2
+        rows = ops.transpose(
+            ops.reshape(fmc, (-1, self.fmc_shape[0], len(self._places))), (0, 2, 1)
+        )
+        return ops.mean(gather(rows, self.ways, axis=1), axis=1)
 
     def unfold(self, traces: Tensor) -> Tensor:
         traces = retime(traces, self.span, (0, self.fmc_shape[0]), axis=2)
         columns = ops.transpose(gather(traces, self.places, axis=1), (0, 2, 1))
         return ops.reshape(columns, (-1, *self.fmc_shape))
+
+    def adjoint(self, engine: Any, traces: Tensor) -> Tensor:
+        return engine.adjoint(self.unfold(traces))
+
+    def forward(self, engine: Any, maps: Tensor) -> Tensor:
+        return self.fold(engine.forward(maps))[:, :, : self.span[1]]
+
+
+class FactoredPairs(Pairs):
+    """Goes straight to and from the engine's groups of slices."""
+
+    def __init__(self, engine: FactoredEngine, num_samples: int, **kwargs: Any) -> None:
+        super().__init__(engine, num_samples, **kwargs)
+        numbers = [group.pair_numbers.ravel() for group in engine.groups]
+        self.in_groups = [
+            self.add_table(f"in_group_{index}", self._places[part])
+            for index, part in enumerate(numbers)
+        ]
+        joined = np.concatenate(numbers)
+        order = np.zeros(len(self.first), int)
+        order[self._places[joined[joined >= 0]]] = np.flatnonzero(joined >= 0)
+        self.order = self.add_table("order", order)
 
     def adjoint(self, engine: FactoredEngine, traces: Tensor) -> Tensor:
         parts = []

@@ -23,23 +23,23 @@ class TiledEngine(Engine):
         super().__init__(setup, name="coarse" if coarse else "tiled")
         tolerance, routes = COARSE_TOLERANCE if coarse else TOLERANCE, rays.grid_routes(setup)
         self.views = [
-            TiledView(setup, Tiling(setup, route, tolerance), name=f"view_{index}")
-            for index, route in enumerate(routes)
-        ]
-        self.two_way = [
-            len(rays.both_ways(setup, *pair)) > 1 for pair in zip(setup.views, routes, strict=True)
+            TiledView(
+                setup,
+                Tiling(setup, route, tolerance),
+                two_way=len(rays.both_ways(setup, view, route)) > 1,
+                name=f"view_{index}",
+            )
+            for index, (view, route) in enumerate(zip(setup.views, routes, strict=True))
         ]
         self.mask = None if setup.pair_mask.all() else self.add_table("mask", setup.pair_mask)
 
     def forward(self, maps: Tensor) -> Tensor:
-        parts = zip(self.views, ops.split(maps, len(self.views), axis=1), self.two_way, strict=True)
-        return self._masked(
-            add([_mirrored(view.forward(part), both) for view, part, both in parts])
-        )
+        parts = zip(self.views, ops.split(maps, len(self.views), axis=1), strict=True)
+        return self._masked(add([view.forward(part) for view, part in parts]))
 
     def adjoint(self, fmc: Tensor, transpose: int = 0) -> Tensor:
-        fmc, parts = self._masked(fmc), zip(self.views, self.two_way, strict=True)
-        return ops.concatenate([view.adjoint(_mirrored(fmc, both)) for view, both in parts], axis=1)
+        fmc = self._masked(fmc)
+        return ops.concatenate([view.adjoint(fmc) for view in self.views], axis=1)
 
     def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
         return self.adjoint(self.forward(maps))
@@ -48,17 +48,14 @@ class TiledEngine(Engine):
         return fmc if self.mask is None else fmc * self.mask
 
 
-def _mirrored(fmc: Tensor, two_way: bool) -> Tensor:
-    return fmc + ops.transpose(fmc, (0, 1, 3, 2)) if two_way else fmc
-
-
 class TiledView(TableLayer):
-    """One way of one view. A complex row is two real ones, its real and its imaginary part."""
+    """A complex row is two real ones, its real and its imaginary part."""
 
-    def __init__(self, setup: Setup, tiling: Tiling, **kwargs: Any) -> None:
+    def __init__(self, setup: Setup, tiling: Tiling, two_way: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         tables = tiling.tables()
         self.fmc_shape, self.channels = setup.fmc_shape, setup.channels
+        self.two_way = two_way
         self.image_shape = setup.grid.num_z, setup.grid.num_x
         self.counts, self.sides, self.span = tiling.counts, tiling.sides, tables.span
         self.waves = self.add_table("waves", tables.waves.reshape(-1, tables.waves.shape[-1]))
@@ -81,15 +78,15 @@ class TiledView(TableLayer):
             :, slice(*self.span)
         ]
         spectra = ops.reshape(product(self.waves, traces), (-1, count, 2, receivers, firings))
-        real, imaginary = ops.unstack(spectra, axis=2)
+        real, imaginary = map(self._mirrored, ops.unstack(spectra, axis=2))
         pairs = ops.concatenate(
             [ops.concatenate(row, axis=-1) for row in [(real, -imaginary), (imaginary, real)]], -2
         )
         sent = product(ops.reshape(out_beams, (count, -1, 2 * firings)), pairs, transpose_b=True)
         sent = ops.reshape(sent, (-1, count, tiles, rows, receivers))
         real, imaginary = _complex(self._rewindowed(product(sent, back_beams, transpose_b=True)))
-        images = [
-            ops.sum(out_spots * product(_real(*parts), back_spots), axis=(1, 3))
+        images = [  # one sum over both axes is four times slower
+            ops.sum(ops.sum(out_spots * product(_real(*parts), back_spots), axis=1), axis=2)
             for parts in [(real, imaginary), (imaginary, -real)][: self.channels]
         ]
         (down, across), (height, width) = self.counts, self.sides
@@ -122,10 +119,15 @@ class TiledView(TableLayer):
         (first, second), (third, fourth) = (
             ops.split(row, 2, -1) for row in ops.split(pairs, 2, -2)
         )
-        spectra = ops.stack([first + fourth, third - second], axis=2)
+        spectra = ops.stack(
+            [self._mirrored(first + fourth), self._mirrored(third - second)], axis=2
+        )
         spectra = ops.reshape(spectra, (-1, 2 * count, receivers * firings))
         traces = product(self.waves, spectra, transpose_a=True)
         return ops.reshape(retime(traces, self.span, (0, num_samples), 1), (-1, *self.fmc_shape))
+
+    def _mirrored(self, pairs: Tensor) -> Tensor:
+        return pairs + ops.transpose(pairs, (0, 1, 3, 2)) if self.two_way else pairs
 
     def _rewindowed(self, cores: Tensor, back: bool = False) -> Tensor:
         """From the recording's frequencies to the window's, or `back`."""

@@ -1,0 +1,42 @@
+"""Where the beam goes, and what each view can see."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from keras_bclista.physics import rays, views
+from keras_bclista.physics.setup import Setup
+
+_FAINTEST_SEEN = 0.1  # of the best pixel's echo
+_STEEPEST_SINE = math.sin(math.radians(70))
+
+
+def axis(setup: Setup, z: ArrayLike, view: str | None = None) -> np.ndarray:
+    """The x at which the ray along the array's normal reaches each `z`, on a view's way out."""
+    medium, path = setup.medium, views.paths(view or setup.views[0])[0]
+    slowness = math.sin(setup.probe.tilt) / medium.couplant_velocity
+    sines = np.clip([slowness * medium.speed(leg) for leg in path], -_STEEPEST_SINE, _STEEPEST_SINE)
+    *skipped, last = np.tan(np.arcsin(sines))
+    depth, thickness = np.asarray(z) - medium.water_path, medium.thickness or 0.0
+    entry = medium.water_path * math.tan(setup.probe.tilt) + thickness * sum(skipped)
+    return np.asarray(entry + last * (depth if len(path) % 2 else thickness - depth))
+
+
+def typical_spot(setup: Setup, z: float) -> float:
+    """How wide a point on the beam's axis images, in the view that blurs most."""
+    return max(float(rays.spot_width(setup, axis(setup, z, view), z, view)) for view in setup.views)
+
+
+@functools.lru_cache(maxsize=2)
+def visibility(setup: Setup) -> np.ndarray:
+    """(view, z, x): at 1 or more, a view sees the pixel. It is 0 outside the recording.
+
+    An angled view must also hear it within 20 dB of the best pixel. A direct one is held only to
+    its significance: its echoes fade with depth, but no beam passes it by.
+    """
+    recorded = rays.recorded_share(setup) > 0.5
+    loudness = rays.sensitivity(setup) * recorded if setup.is_angled else recorded
+    shape = (len(setup.views), setup.grid.num_z, setup.grid.num_x)
+    return np.asarray(loudness / (_FAINTEST_SEEN * loudness.max() + 1e-300)).reshape(shape)
