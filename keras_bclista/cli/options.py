@@ -16,15 +16,20 @@ _MEASUREMENT = {
     "pitch_mm": "distance between element centres",
     "sampling_mhz": "sampling rate",
     "frequency_mhz": "the probe's nominal frequency",
-    "velocity": "speed of sound in the specimen, in m/s",
+    "velocity": "longitudinal speed in the specimen, in m/s",
     "start_us": "time of the first sample (default: 0)",
     "delay_us": "how late an echo's centre arrives (default: 0)",
     "element_width_mm": "element width (default: 0.85 of the pitch)",
     "bandwidth": "-6 dB width over the frequency, such as 0.6; the pulse is then not measured",
-    "water_path_mm": "for immersion, from the array to the flat surface",
-    "couplant_velocity": "speed in the water path, in m/s (default: 1480)",
+    "water_path_mm": "from the array's centre to the flat surface, in water or in a wedge",
+    "couplant_velocity": "speed in the water path or the wedge, in m/s (default: 1480)",
     "attenuation_db_per_mm": "loss per mm of path in the specimen (default: 0)",
+    "wedge_angle_deg": "the array's tilt, positive if the elements rise with their number",
+    "first_element_height_mm": "on a wedge, the height of element 1 above the surface",
+    "shear_velocity": "speed of shear waves in the specimen, in m/s",
+    "thickness_mm": "the wall's known thickness, for skip views or to calibrate on",
 }
+_OTHER_FLAGS = {"couplant_velocity": ["--wedge-velocity"]}
 _REGION = (
     "x_range_mm",
     "z_range_mm",
@@ -33,6 +38,9 @@ _REGION = (
     "calibrate",
     "find_wall",
     "autofocus",
+    "views",
+    "depth_range_mm",
+    "immersed",
 )
 
 
@@ -46,12 +54,21 @@ def add_measurement(parser: argparse.ArgumentParser) -> None:
         "--geometry", type=Path, metavar="FILE", help="TOML or JSON with any of these flags as keys"
     )
     for key, text in _MEASUREMENT.items():
-        group.add_argument(flag(key), type=float, metavar="X", help=text)
+        group.add_argument(
+            flag(key), *_OTHER_FLAGS.get(key, []), type=float, metavar="X", help=text
+        )
     group.add_argument(
         "--dead-elements",
         type=_numbers,
         metavar="N,N",
         help="elements to leave out, counted from 1",
+    )
+    group.add_argument(
+        "--plane-waves-deg",
+        type=float,
+        nargs="+",
+        metavar="A",
+        help="a plain array's firings: angles in the part, from the normal",
     )
     group.add_argument("--elements", type=int, metavar="N", help="number of elements")
 
@@ -60,7 +77,7 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
     add_measurement(parser)
     group = parser.add_argument_group("finding the data in the file")
     group.add_argument(
-        "--variable", metavar="NAME", help="the array, struct or MFMC sequence to read"
+        "--variable", metavar="NAME", help="the array, struct, MFMC sequence or .nde group to read"
     )
     group.add_argument(
         "--axes", help="a plain array's axes, such as tx,rx,time or frame,trace,time"
@@ -73,11 +90,12 @@ def add_region(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--x-range", dest="x_range_mm", **pair, help="from the array's centre")
     group.add_argument("--z-range", dest="z_range_mm", **pair, help="depth below the array's face")
     group.add_argument("--pixel-mm", type=float, metavar="X", help="default: a quarter wavelength")
+    group.add_argument("--depth-range", dest="depth_range_mm", **pair, help="depth in the part")
     group.add_argument(
-        "--thickness-mm",
-        type=float,
-        metavar="X",
-        help="calibrate on a wall of this known thickness",
+        "--views", nargs="+", metavar="VIEW", help="wave paths, such as T-T TT-T TT-TT or L-L"
+    )
+    group.add_argument(
+        "--immersed", action="store_true", help="find the surface's height and tilt from its echo"
     )
     group.add_argument(
         "--autofocus", action="store_true", help="calibrate on what focuses the echoes best"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from keras_bclista import files
 from keras_bclista.cli import options, terminal
 from keras_bclista.errors import with_flags
+from keras_bclista.physics.views import DIRECT_VIEW
 
 if TYPE_CHECKING:
     from keras_bclista.inspection.reports.result import Result
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _MOST_PRINTED = 10
 _CHOICES = (
     "model",
+    "views",
     "x_range_mm",
     "z_range_mm",
     "pixel_mm",
@@ -53,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from keras_bclista.inspection.survey.nominal import require_imageable
 
-    folder = arguments.out or Path("out", arguments.file.stem)
+    folder = arguments.out or Path(
+        "out", arguments.file.resolve().stem if arguments.file.is_dir() else arguments.file.stem
+    )
     files.require_writable(folder, folder=True)
     capture = options.capture(arguments, arguments.file)
     if arguments.model in (None, "fista"):  # other models may bring the geometry with them
@@ -80,7 +84,13 @@ def _print_summary(result: "Result", folder: Path) -> None:
     if report["verdict"]:
         print(with_flags(report["verdict"]), end="\n\n")
     print(*flaw_lines(result.flaws, _MOST_PRINTED, is_scan), sep="\n", end="\n\n")
-    print(f"{'back wall':20} {_wall_text(report)}")
+    if (surface := report["surface"])["height_mm"]:
+        print(
+            f"{'surface':20} {surface['height_mm']:.2f} mm below the array's centre, "
+            f"which is tilted by {surface['tilt_deg']:z.1f} degrees"
+        )
+    if DIRECT_VIEW in result.setup.views:
+        print(f"{'back wall':20} {_wall_text(report)}")
     print(f"{'held back':20} {_held_back_text(report)}")
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]
@@ -112,6 +122,7 @@ def _held_back_text(report: dict[str, Any]) -> str:
         "num_in_clutter": "no clearer than the clutter",
         "num_on_edge": "from outside the region",
         "num_behind_wall": "in or behind the wall",
+        "num_out_of_view": "where their view cannot see",
     }
     counts = {
         text: sum(record.get(key, 0) for record in report["frames"])

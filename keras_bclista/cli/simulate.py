@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from keras_bclista.cli import options, terminal
 from keras_bclista.errors import InputError
 
@@ -63,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from keras_bclista.cli import sources
     from keras_bclista.io import geometry
-    from keras_bclista.phantoms import phantom
+    from keras_bclista.phantoms import phantom, weld
 
     if any(len(flaw) not in (2, 3) for flaw in arguments.flaw or []):
         raise InputError("--flaw takes x and z in mm, and optionally a level in dB")
@@ -81,9 +83,14 @@ def run(arguments: argparse.Namespace) -> None:
             )
         flaws = flaws if chosen else phantom.flaws_on_grid(setup, arguments.seed)
     else:
-        flaws = flaws if chosen else phantom.demo_flaws_under(settings.get("water_path_mm", 0))
-        deepest = max([arguments.wall_mm or 0, *(flaw.z_mm for flaw in flaws + cracks)])
-        setup = sources.simulated_setup(settings, arguments.elements, arguments.samples, deepest)
+        setup = sources.simulated_setup(settings, arguments.elements, arguments.samples)
+        if not chosen and setup.is_angled:
+            flaws, cracks = weld.weld_flaws(setup)
+        elif not chosen:
+            flaws = phantom.demo_flaws_under(1e3 * setup.medium.water_path)
+        places = [(0, arguments.wall_mm or 0), *(flaw[:2] for flaw in flaws + cracks)]
+        if arguments.samples is None and np.isfinite(places).all():
+            setup = sources.hearing(setup, *1e-3 * np.transpose(places))
     specimen = phantom.Phantom(
         setup,
         flaws,
@@ -105,4 +112,6 @@ def run(arguments: argparse.Namespace) -> None:
             f"Read it with --pitch-mm {1e3 * setup.probe.pitch:g} "
             f"--sampling-mhz {1e-6 * setup.sampling.rate:g} "
             f"--velocity {setup.medium.velocity:g} --start-us {1e6 * setup.sampling.start_time:g}"
+            + ", and the same flags for the wedge and the firings"
+            * (not setup.is_convolution)
         )

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
@@ -37,9 +38,9 @@ def named_setup(source: str) -> Setup | None:
 
 
 def simulated_setup(
-    settings: Mapping[str, Any], elements: int | None, samples: int | None, deepest_mm: float
+    settings: Mapping[str, Any], elements: int | None, samples: int | None
 ) -> Setup:
-    """The demo's probe with `settings` changed, recording long enough to hear `deepest_mm`."""
+    """The demo's probe with `settings` changed."""
     demo = demo_setup()
     defaults = {
         "pitch_mm": 1e3 * demo.probe.pitch,
@@ -49,11 +50,17 @@ def simulated_setup(
     }
     count = demo.probe.num_elements if elements is None else elements
     try:
-        setup = nominal_setup({**defaults, **settings}, count, 1)
-        if samples is None:
-            depth = max(1e-3 * deepest_mm, setup.medium.water_path + setup.wavelength)
-            last = rays.echo(setup, setup.probe.aperture, setup.probe.aperture, depth)[0]
-            samples = math.ceil(1.2 * (last + setup.pulse.half_duration()) * setup.sampling.rate)
-        return setup.replace(sampling=setup.sampling.replace(num_samples=samples))
+        return nominal_setup({**defaults, **settings}, count, 1 if samples is None else samples)
     except pydantic.ValidationError as error:
         raise InputError(f"the settings do not fit together: {explain(error)}") from None
+
+
+def hearing(setup: Setup, x: np.ndarray, z: np.ndarray) -> Setup:
+    """With a recording long enough for the echoes from these places, and from below the array."""
+    depth = max(z.max(), setup.medium.water_path + setup.wavelength)
+    last = rays.echo(setup, setup.probe.aperture, setup.probe.aperture, depth)[0]
+    for view in () if setup.is_convolution else setup.views:
+        legs = rays.route(setup, x, z, view)
+        last = max(last, legs.out_time.max() + legs.back_time.max())
+    samples = math.ceil(1.2 * (last + setup.pulse.half_duration()) * setup.sampling.rate)
+    return setup.replace(sampling=setup.sampling.replace(num_samples=max(samples, 1)))

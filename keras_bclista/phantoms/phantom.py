@@ -88,9 +88,11 @@ class Phantom:
     effects: Collection[str] = ()
 
     def __post_init__(self) -> None:
-        samples, count, _ = self.setup.fmc_shape
-        check_sizes(self.num_frames, count**2, samples)
-        memory.require_memory(48 * count**2 * samples, "one frame", "use fewer elements or samples")
+        samples, count = self.setup.fmc_shape[0], self.setup.pair_mask.size
+        check_sizes(self.num_frames, count, samples)
+        memory.require_memory(48 * count * samples, "one frame", "use fewer elements or samples")
+        if self.setup.firings and {*self.effects} & {"ring-down", "surface-wave", "scatter"}:
+            raise InputError("ring-down, surface-wave and scatter need single elements' firings")
         numbers = [self.wall_mm or 0, self.step_mm, *np.ravel(self.flaws)]
         numbers += [*np.ravel(self.cracks), *np.ravel(self.losses)]
         if not np.isfinite(numbers).all() or not self.snr_db > -200 or self.seed < 0:

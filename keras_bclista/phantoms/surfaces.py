@@ -40,9 +40,12 @@ class Loss(NamedTuple):
 
 
 def loudness(setup: Setup, places: np.ndarray) -> np.ndarray:
-    """The mean size of the echoes of unit reflectors."""
-    lateral = places.real - setup.probe.element_x[:, None]
-    return np.asarray(np.mean(rays.one_way(setup, lateral, places.imag)[1] ** 2, axis=0))
+    """The mean size of the echoes of unit reflectors, in the view that hears each best."""
+    routes = (rays.route(setup, places.real, places.imag, view) for view in setup.views)
+    powers = [
+        np.mean(np.abs(r.out_gain) ** 2, -1) * np.mean(np.abs(r.back_gain) ** 2, -1) for r in routes
+    ]
+    return np.asarray(np.sqrt(np.max(powers, axis=0)))
 
 
 def crack(setup: Setup, shape: Crack, size: float) -> Scatterers:
@@ -73,4 +76,6 @@ def _mirror(setup: Setup, outline: np.ndarray, size: float) -> Scatterers:
     distance = places.imag - medium.water_path * (1 - ratio)
     fresnel_zone = np.sqrt(setup.wavelength * distance / 2)
     head_on = rays.one_way(setup, 0, places.imag)[1] ** 2
+    if setup.is_angled or setup.firings:
+        head_on = loudness(setup, places.mean(keepdims=True))
     return places, size * np.abs(np.diff(outline)) / (fresnel_zone * head_on)
