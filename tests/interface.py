@@ -54,4 +54,6 @@ def interface():
 
 
 if __name__ == "__main__":
-    RECORD.write_text("".join(f"{line}\n" for line in interface()))
+    recorded = set(RECORD.read_text().splitlines())
+    with RECORD.open("a") as record:
+        record.writelines(f"{line}\n" for line in interface() if line not in recorded)

@@ -56,7 +56,7 @@ def test_a_patch_reads_a_reflector_between_the_pixels():
     patch, near = Patch(image, setup, place), place + np.array([0, 0.5e-3, 0.2e-3j, 1e-3 + 0.3e-3j])
     values = patch.at(near)
     assert np.angle(values[0]) == pytest.approx(np.pi / 2, abs=0.05)
-    np.testing.assert_allclose(values / values[0], patch.overlaps(near)[:, 0], atol=0.03)
+    np.testing.assert_allclose(values / values[0], patch.with_overlaps(near)[1][:, 0], atol=0.03)
 
 
 @pytest.mark.parametrize("dead", [(), (2, 7)])
@@ -66,7 +66,7 @@ def test_the_near_gram_matrix_is_the_exact_one(dead):
     columns = dense_matrix(setup)
     columns /= np.linalg.norm(columns, axis=0)
     exact = columns.T @ columns[:, ::2]
-    real, imaginary = NearGram(setup).among(Rays(setup), np.arange(exact.shape[1]))
+    real, imaginary = NearGram(setup).among(*Rays(setup).to(0, np.arange(exact.shape[1])))
     np.testing.assert_allclose(real, exact[::2], atol=0.03)
     np.testing.assert_allclose(imaginary, exact[1::2], atol=0.03)
 

@@ -35,9 +35,32 @@ def test_each_flaw_once_and_nothing_else(measured, name):
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if "wall" in case])
 def test_the_wall(measured, name):
-    found = survey(opened(measured, name), Options())
-    assert 1e3 * found.search.wall.depth == pytest.approx(CASES[name]["wall"], abs=0.3)
+    found = survey(opened(measured, name), Options(**CASES[name]["options"]))
+    thickness = found.search.wall.depth - found.setup.medium.water_path
+    assert 1e3 * thickness == pytest.approx(CASES[name]["wall"], abs=0.3)
     assert found.verdict is None
+    if name == "tilted_plate":
+        assert found.setup.medium.water_path == pytest.approx(6.9e-3, abs=0.2e-3)
+        assert np.degrees(found.setup.probe.tilt) == pytest.approx(12.1, abs=0.5)
+
+
+def test_a_weld(measured):
+    result = kb.reconstruct(opened(measured, "weld"), thickness_mm=13.2)
+    score = benchmark.score(CASES["weld"], benchmark.our_rows(result))
+    root, pore, fusion = sorted(result.flaws[:3], key=lambda flaw: flaw.x_mm)
+    assert len(score.position_errors) == 3
+    assert len(result.flaws) <= 5
+    assert all(flaw.amplitude_db < -15 for flaw in result.flaws[3:])
+    assert (root.kind, pore.kind, fusion.kind) == ("planar", "point", "planar")
+    assert root.height_mm == pytest.approx(2.52, abs=0.25)
+    assert fusion.length_mm == pytest.approx(3, abs=0.3)
+    assert fusion.angle_deg == pytest.approx(60, abs=5)
+
+
+@pytest.mark.parametrize(("name", "gain"), [("dac", 100), ("weights", 1)])
+def test_gains_and_weights_are_undone(measured, name, gain):
+    plain, other = (kb.read_capture(measured / "readers" / f"{n}.mfmc") for n in ("plain", name))
+    np.testing.assert_allclose(gain * other.fmc(), plain.fmc(), atol=1e-5)
 
 
 def test_a_files_wrong_speed(measured):

@@ -23,7 +23,8 @@ def test_every_form_gives_the_same_capture(path, form):
     writers.FORMS[form](path, FMC)
     capture = kb.read_capture(path, **(writers.FLAGS if form in writers.PLAIN else {}))
     np.testing.assert_array_equal(capture.fmc(), FMC)
-    assert capture.settings == pytest.approx(writers.FLAGS)
+    shear = {"shear_velocity": 3200} if "mfmc" in form else {}
+    assert capture.settings == pytest.approx(writers.FLAGS | shear)
     assert capture.num_frames == 1
     assert not capture.obstacles
     assert ("descending" in form) == any("descending" in text for text in capture.warnings)
@@ -90,15 +91,12 @@ def edited(edit, **options):
 ROW = writers.centres(7)
 UNDESCRIBABLE = {
     "2-D": with_positions(ROW + np.outer(np.arange(7) % 2, [0, 1e-3, 0])),
-    "unevenly": with_positions(ROW * np.linspace(1, 1.3, 7)[:, None]),
+    "not numbered in their order": with_positions(ROW[[0, 2, 1, 3, 4, 5, 6]]),
     "array is tilted": with_positions(ROW + 0.2 * ROW[:, ::-1]),
-    "wedge is tilted": edited(
-        lambda probe, *_: probe.attrs.update(WEDGE_SURFACE_NORMAL=[0.5, 0, 1])
-    ),
-    "several elements": edited(
+    "roof angle": edited(lambda probe, *_: probe.attrs.update(WEDGE_SURFACE_NORMAL=[0, 0.5, 1])),
+    "sum several elements": edited(
         lambda _, __, laws: laws[2]["WEIGHTING"].write_direct(np.ones(7)), one_hot=True
     ),
-    "delay single": edited(lambda _, __, laws: laws[2].update(DELAY=[1e-6])),
 }
 
 
@@ -170,6 +168,8 @@ def soft_link_out(probe, *_):
         (lambda path: writers.npy(path, np.ones((36, 70))), "give `elements`"),
         (lambda path: writers.npz(path, a=FMC, b=FMC), r"\(a, b\); give `variable`"),
         (huge, "limits"),
+        (edited(lambda _, sequence, __: sequence.attrs.pop("TYPE")), "no sequence with A-scans"),
+        (edited(lambda _, sequence, __: sequence.update(DAC_CURVE=[1, 2])), "70 linear gains"),
         (linked_out("link"), "never followed"),
         (linked_out("storage"), "other files"),
         (linked_out("virtual"), "other files"),

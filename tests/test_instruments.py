@@ -1,0 +1,233 @@
+"""Fields that change what a file's samples mean: wedges, laws, gains and placements."""
+
+import json
+
+import fastjsonschema
+import h5py
+import nde_writer
+import numpy as np
+import pytest
+import writers
+from reference import relative_error
+from setups import random_geometry, small_probe
+from test_readers import FMC, HALVES
+
+import keras_bclista as kb
+from keras_bclista.inspection.survey.nominal import nominal_setup
+from keras_bclista.io.mfmc_writer import write_mfmc
+from keras_bclista.phantoms.weld import weld_setup
+
+WEDGE = weld_setup(7).replace(sampling=kb.Sampling(rate=25e6, num_samples=70, start_time=1e-6))
+PLANE_WAVES = WEDGE.replace(
+    firings=[kb.Firing.plane_wave(WEDGE.probe, WEDGE.medium, angle, "T") for angle in (0.8, 1.1)]
+)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "capture"
+
+
+def assert_describes(capture, setup):
+    sizes = capture.num_elements, capture.num_samples
+    found = nominal_setup(capture.settings, *sizes, setup.views, capture.spacing, capture.laws)
+    for name in ("element_x", "element_z", "element_width"):
+        np.testing.assert_allclose(
+            getattr(found.probe, name), getattr(setup.probe, name), atol=1e-9
+        )
+    for name in ("water_path", "couplant_velocity", "velocity", "shear_velocity", "thickness"):
+        assert getattr(found.medium, name) == pytest.approx(getattr(setup.medium, name))
+    assert found.firings == setup.firings
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        PLANE_WAVES,
+        random_geometry(4),
+        WEDGE.replace(
+            probe=WEDGE.probe.replace(positions=np.array([-3, -2.4, -1, 0, 0.7, 2, 3]) * 5e-4)
+        ),
+    ],
+)
+def test_mfmc_keeps_a_wedge_laws_and_uneven_elements(path, setup):
+    fmc = np.random.default_rng(0).standard_normal(setup.fmc_shape).astype("f4")
+    write_mfmc(path, setup, [fmc], np.zeros((1, 3)))
+    capture = kb.read_capture(path, thickness_mm=1e3 * setup.medium.thickness)
+    assert_describes(capture, setup)
+    np.testing.assert_array_equal(capture.fmc(), fmc)
+    assert not capture.warnings
+    with h5py.File(path, locking=False) as file:
+        major, minor = (file[f"PROBE_1/ELEMENT_{axis}"][0] for axis in ("MAJOR", "MINOR"))
+        assert np.cross(major, minor)[2] > 0
+        assert file["SEQUENCE_1/MFMC_DATA"].maxshape[0] is None
+
+
+def test_mfmc_gains_weights_and_delays_are_undone(path):
+    setup = small_probe(7)
+    weights, late, curve = (
+        np.array([1, -2, 0.5, 0, 1, -1, 3]),
+        np.arange(7) * 31e-9,
+        np.linspace(1, 9, 140),
+    )
+    stored = np.empty(setup.fmc_shape)
+    for rx, tx in np.ndindex(7, 7):
+        delayed = setup.replace(pulse=setup.pulse.replace(delay=late[rx] + late[tx]))
+        stored[:, rx, tx] = (
+            50 * curve * weights[rx] * weights[tx] * kb.simulate(delayed, 0, 7e-3)[:, rx, tx]
+        )
+
+    def edit(_, sequence, laws):
+        sequence.update(DAC_CURVE=curve)
+        sequence.attrs["RECEIVER_AMPLIFIER_GAIN"] = 50
+        for law, weight, delay in zip(laws, weights, late, strict=True):
+            law.update(WEIGHTING=[weight], DELAY=[delay])
+
+    writers.mfmc(path, stored, edit=edit)
+    expected = kb.simulate(setup, 0, 7e-3) * (np.outer(weights, weights) != 0)
+    assert relative_error(kb.read_capture(path).fmc(), expected) < 1e-3
+
+
+def test_mfmc_a_probe_that_moves_or_leans_is_reported(path):
+    def edit(_, sequence, __):
+        sequence["PROBE_PLACEMENT_INDEX"][0, 10:] = 1
+        sequence["PROBE_X_DIRECTION"] = [[[0, 0.8, 0.6]]] * 2
+        sequence["PROBE_Y_DIRECTION"] = [[[-1, 0, 0]]] * 2
+
+    writers.mfmc(path, [FMC] * 2, edit=edit)
+    capture = kb.read_capture(path)
+    assert "moves by up to 2 mm within a frame" in capture.warnings[0]
+    assert "leans by up to 36.9 degrees" in capture.warnings[1]
+    assert capture.heading == pytest.approx((0, 0.8, 0.6))
+
+
+@pytest.mark.parametrize("tx", [[1], [4] * 7])
+def test_brain_with_one_transmitter_is_a_plane_wave(path, tx):
+    changes = {"time_data": HALVES[..., 0], "tx": tx, "rx": np.arange(1, 8)}
+    writers.mat5(path, {"exp_data": writers.brain_struct(FMC) | changes})
+    capture = kb.read_capture(path)
+    np.testing.assert_array_equal(capture.fmc(), HALVES[..., :1])
+    assert capture.laws.tolist() == [[[0] * 7, [1] * 7]]
+
+
+@pytest.mark.parametrize(
+    ("fields", "settings", "warning"),
+    [
+        (
+            {"material": {"vel_spherical_harmonic_coeffs": [[0, 3000, 0], [9, 0, 9]]}},
+            {"velocity": 3000},
+            "anisotropic",
+        ),
+        (
+            {"material": 0, "vel_elipse": [7000, 3000], "ph_velocity": 5000},
+            {"velocity": 3000},
+            "anisotropic",
+        ),
+        ({"material": {"ph_velocity": 6100}}, {"velocity": 6100}, None),
+        (
+            {"instrument_delay": 5e-7, "location": {"standoff": 0.02, "angle1": 0}},
+            {"delay_us": 0.5, "water_path_mm": 20},
+            None,
+        ),
+        ({"location": {"standoff": 0.02, "angle1": 0.1}}, {}, "taken from its echo"),
+    ],
+)
+def test_brains_rarer_fields(path, fields, settings, warning):
+    writers.mat5(path, {"exp_data": writers.brain_struct(FMC, **fields)})
+    capture = kb.read_capture(path)
+    assert settings.items() <= capture.settings.items()
+    assert [warning in text for text in capture.warnings] == [True] * bool(warning)
+    assert capture.immersed == (not settings)
+
+
+def test_a_half_matrix_without_its_diagonal():
+    tx, rx = np.triu_indices(7, 1)
+    assert "give `elements` 7" in kb.read_capture(FMC[:, rx, tx]).warnings[0]
+    np.testing.assert_array_equal(
+        kb.read_capture(FMC[:, rx, tx], elements=7).fmc(), FMC * (1 - np.eye(7))
+    )
+
+
+def test_plain_plane_waves_and_sparse_transmitters(path):
+    for array, angles in [(HALVES[..., 0], [0]), (HALVES[..., :3].T, [-5, 0, 5])]:
+        capture = kb.read_capture(array, plane_waves_deg=angles)
+        np.testing.assert_array_equal(capture.fmc(), HALVES[..., : len(angles)])
+    writers.npz(path, y=FMC[..., [0, 3]], tx=[1, 4])
+    fired = np.isin(range(7), [0, 3])
+    np.testing.assert_array_equal(kb.read_capture(path).fmc(), FMC * (fired | fired[:, None]))
+
+
+@pytest.mark.parametrize(
+    ("separator", "mark", "encoding", "heading"),
+    [
+        (" ", ".", "utf-8", ""),
+        (", ", ".", "utf-8-sig", "# µs\r\n"),
+        (";", ",", "cp1252", "Prüfung\n"),
+        ("\t", ",", "utf-16", ""),
+    ],
+)
+def test_a_folder_of_text(tmp_path, separator, mark, encoding, heading):
+    fmc = np.random.default_rng(0).integers(-99, 99, (20, 11, 11)) / 4
+    for number, rows in enumerate(fmc.T, 1):
+        lines = (separator.join(str(value).replace(".", mark) for value in row) for row in rows)
+        (tmp_path / f"5MHz tx{number}.txt").write_bytes(
+            (heading + "\r\n".join(lines)).encode(encoding)
+        )
+    (tmp_path / "README.txt").write_text("notes")
+    np.testing.assert_array_equal(kb.read_capture(tmp_path).fmc(), fmc)
+    (tmp_path / "5MHz tx3.txt").unlink()
+    assert "10 files for 11 receivers" in kb.read_capture(tmp_path).warnings[0]
+    (tmp_path / "5MHz tx3.txt").write_text("1 2 3\n4 x 6")
+    with pytest.raises(kb.InputError, match=r"tx3\.txt is no table"):
+        kb.read_capture(tmp_path)
+
+
+@pytest.mark.parametrize("setup", [WEDGE, PLANE_WAVES])
+def test_the_tests_nde_files_follow_evidents_schema(measured, setup):
+    for name, value in [
+        ("Setup", nde_writer.description(setup)),
+        ("Properties", nde_writer.PROPERTIES),
+    ]:
+        schema = json.loads((measured / "nde" / f"{name}-Schema-4.3.0.json").read_text("utf-8-sig"))
+        fastjsonschema.validate(schema, json.loads(json.dumps(value)))
+
+
+@pytest.mark.parametrize("setup", [WEDGE, PLANE_WAVES])
+def test_nde_with_its_wedge_specimen_and_scan(path, setup):
+    fmc = HALVES[..., : setup.fmc_shape[2]]
+    nde_writer.write(path, nde_writer.description(setup, 2), [0 * fmc.ravel(), fmc.T.ravel()])
+    capture = kb.read_capture(path)
+    assert_describes(capture, setup)
+    np.testing.assert_allclose(capture.fmc(1), fmc * (100 / 32767), atol=1e-6)
+    across = -0.035 - setup.probe.element_x[0]
+    np.testing.assert_allclose(capture.positions[:, :2], [[0.01, across], [0.012, across]])
+    assert capture.heading == (0, 1, 0)
+
+
+def test_nde_with_a_reversed_probe_and_ragged_traces(path):
+    described = nde_writer.description(WEDGE)
+    described["probes"][0]["wedgeAssociation"]["orientation"] = "Reverse"
+    described["probes"][0]["phasedArrayLinear"]["elements"][1]["enabled"] = False
+    beams = described["groups"][0]["processes"][0]["ultrasonicMatrixCapture"]["beams"]
+    beams[0]["receivers"][0].update(ascanStart=1.4e-6, ascanLength=2.4e-6)
+    nde_writer.write(path, described, [HALVES.T.ravel()[10:]])
+    capture = kb.read_capture(path)
+    np.testing.assert_allclose(capture.fmc()[10:, ::-1, ::-1] * 327.67, HALVES[10:], atol=1e-2)
+    assert capture.settings["dead_elements"] == [6]
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda group: group["datasets"][0].update(dataClass="TfmValue"), "only TFM images"),
+        (lambda group: group.update(processes=[]), "already summed"),
+        (lambda group: group["datasets"][0].update(path="/Public/1"), "holds no numbers"),
+        (lambda group: group["datasets"][0].pop("dataValue"), "lacks 'dataValue'"),
+    ],
+)
+def test_nde_without_a_raw_capture_says_so(path, edit, cause):
+    described = nde_writer.description(WEDGE)
+    edit(described["groups"][0])
+    nde_writer.write(path, described, [HALVES.T.ravel()])
+    with pytest.raises(kb.InputError, match=cause):
+        kb.read_capture(path)
