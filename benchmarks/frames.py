@@ -29,7 +29,9 @@ def scan(capture: kb.Capture, num_frames: int = NUM_FRAMES, **settings: object) 
     import peers
 
     ends = []
-    repeated = replace(capture, num_frames=num_frames, read_traces=lambda _: capture.read_traces(0))
+    repeated = replace(
+        capture, num_frames=num_frames, positions=None, read_traces=lambda _: capture.read_traces(0)
+    )
     start = time.perf_counter()
     result = kb.reconstruct(
         repeated, progress=lambda *_: ends.append(time.perf_counter()), **settings
@@ -42,11 +44,26 @@ def scan(capture: kb.Capture, num_frames: int = NUM_FRAMES, **settings: object) 
         start = time.perf_counter()
         envelope(data)
         times.append(time.perf_counter() - start)
-    return {**figures, "tfm": float(np.median(times[2:])), "pixels": result.tfm[0].size}
+    pixels = result.tfm[0].size * len(result.views)
+    return {**figures, "tfm": float(np.median(times[2:])), "pixels": pixels}
 
 
 def measured(path: str, settings: str = "{}", num_frames: str = str(NUM_FRAMES)) -> dict:
     return scan(kb.read_capture(path), int(num_frames), **json.loads(settings))
+
+
+def weld() -> dict:
+    """64 elements on a wedge, and a root crack, a lack of fusion and a pore in 25 x 25 mm."""
+    from keras_bclista.phantoms.phantom import Crack, Flaw, Phantom
+    from keras_bclista.phantoms.weld import weld_setup
+
+    setup = weld_setup(64, 25e-3)
+    top = 1e3 * setup.medium.water_path
+    cracks = [Crack(50, top + 23.5, 3, 90), Crack(58, top + 14, 4, 55)]
+    with tempfile.TemporaryDirectory() as folder:
+        Phantom(setup, [Flaw(45, top + 16)], cracks=cracks).save(Path(folder, "weld.mfmc"))
+        capture = kb.read_capture(Path(folder, "weld.mfmc"))
+        return scan(capture, thickness_mm=25, x_range_mm=(37.5, 62.5), depth_range_mm=(1, 26))
 
 
 def crowded(kind: str, settings: str) -> dict:
@@ -116,6 +133,7 @@ def main(small: Path, large: list[Path]) -> None:
     frame_row("`--exact`, 12 frames", measure("measured", small, {"exact": True}, 12))
     tenth = {"x_range_mm": (0, 12.6), "z_range_mm": (13, 26.4)}
     frame_row("a tenth of the region", measure("measured", small, tenth))
+    frame_row("a weld in three views", measure("weld"))
 
     print("\n| one simulated frame | survey to flaws | within 0.6 mm: indications | flaws |")
     print("|---|---|---|---|")

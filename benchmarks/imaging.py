@@ -33,7 +33,7 @@ class Bench:
     def flaws(self, fmc: np.ndarray) -> list[peaks.Peak]:
         """The rows that `reconstruct` would list."""
         outputs = {name: values[0] for name, values in self.inspect(fmc[None]).items()}
-        frame = Frame.read(self.setup, outputs)
+        frame = Frame.read(self.setup, outputs)["L-L"]
         return [
             peaks.Peak(flaw.position.real, flaw.position.imag, flaw.amplitude)
             for flaw in find_features(frame, self.setup.grid.x)[0]

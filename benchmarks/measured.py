@@ -36,11 +36,15 @@ def cases(manifest: Path = MANIFEST) -> list[dict]:
     for case in record["capture"]:
         settings = case.get("settings", {})
         case["settings"] = record[settings] if isinstance(settings, str) else settings
+        case.setdefault("group", "measured" if case.get("measured") else "simulated")
+        case.setdefault("options", {})
     return record["capture"]
 
 
 def our_rows(result: kb.Result) -> list[Row]:
-    return [Row(row.x_mm + 1j * row.z_mm, row.length_mm, row.amplitude_db) for row in result.flaws]
+    return [
+        Row(row.x_mm + 1j * row.depth_mm, row.length_mm, row.amplitude_db) for row in result.flaws
+    ]
 
 
 def tfm_rows(result: kb.Result, tfm: np.ndarray, clearance: float) -> list[Row]:
@@ -48,8 +52,8 @@ def tfm_rows(result: kb.Result, tfm: np.ndarray, clearance: float) -> list[Row]:
 
     The picker is given our region, wall and dead elements.
     """
-    points = result.x_mm + 1j * result.z_mm[:, None]
-    margin, wall = 1e3 * result.setup.wavelength, result.report["wall_depth_mm"]
+    points = result.x_mm + 1j * (result.z_mm[:, None] - result.report["surface"]["height_mm"])
+    margin, wall = 1e3 * result.setup.wavelength, result.report["thickness_mm"]
     inside = (points.imag > clearance * margin) & (points.imag < (wall or np.inf) - margin)
     reference = tfm[np.abs(points.imag - wall) < margin].max() if wall else tfm[inside].max()
     summits = (tfm == ndimage.maximum_filter(tfm, 3)) & inside & (tfm > 5 * np.median(tfm))
@@ -141,21 +145,25 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where the captures are")
     parser.add_argument("--manifest", type=Path, default=MANIFEST)
     parser.add_argument("--model", help="default: that of reconstruct")
+    parser.add_argument("--only", default="", help="those whose file's name holds this text")
     parser.add_argument("--out", type=Path, help="a folder for the results and their pictures")
     arguments = parser.parse_args()
     totals, details = [], []
-    for kind in ("measured", "simulated"):
+    for kind in ("measured", "simulated", "other geometries"):
         chosen = [
             case
             for case in cases(arguments.manifest)
-            if case.get("measured", False) == (kind == "measured")
+            if case["group"] == kind
+            and arguments.only in case["file"]
             and (arguments.folder / case["file"]).exists()
         ]
         results = []
         for case in chosen:
             capture = kb.read_capture(arguments.folder / case["file"], **case["settings"])
-            result, fmc = kb.reconstruct(capture, arguments.model), capture.fmc()
-            results.append((result, kb.TFM(result.setup)(fmc - np.median(fmc, axis=0))))
+            result, fmc = kb.reconstruct(capture, arguments.model, **case["options"]), capture.fmc()
+            tfm = np.split(kb.TFM(result.setup)(fmc - np.median(fmc, axis=0)), len(result.views))
+            seen = [view.seen | (not result.setup.is_angled) for view in result.views.values()]
+            results.append((result, np.max(np.multiply(tfm, seen), axis=0)))
             if arguments.out:
                 result.save(arguments.out / Path(case["file"]).stem)
         if not chosen:
@@ -167,7 +175,7 @@ def main() -> None:
             [kind, "`reconstruct`", *cells(pooled(ours))],
         ]
         for case, (result, _), our, their in zip(chosen, results, ours, theirs, strict=True):
-            wall = result.report["wall_depth_mm"]
+            wall = result.report["thickness_mm"]
             off = f"{abs(wall - case['wall']):.2f}" if wall and "wall" in case else ""
             details.append([f"`{case['file']}`", *cells(our), off, *cells(their)[:2]])
     figures = ["found", "false calls", "position error (mm)", "crack length error (mm)"]

@@ -16,6 +16,7 @@ except ImportError as error:
     raise SystemExit(f"{error}; run pip install '.[benchmarks]'") from None
 
 import keras_bclista as kb
+from keras_bclista.physics import rays
 
 
 def kirchhoff(setup: kb.Setup) -> pylops.LinearOperator:
@@ -64,13 +65,17 @@ def fista(
 
 
 @numba.njit(parallel=True, fastmath=True)
-def _delay_and_sum(traces, delays, transmitters, receivers):
+def _delay_and_sum(traces, delays, delays_back, transmitters, receivers):
     num_parts = numba.get_num_threads()
     images = np.zeros((num_parts, delays.shape[1]), np.complex64)
     for part in numba.prange(num_parts):
         image = images[part]
         for pair in range(part, len(traces), num_parts):
-            trace, out, back = traces[pair], delays[transmitters[pair]], delays[receivers[pair]]
+            trace, out, back = (
+                traces[pair],
+                delays[transmitters[pair]],
+                delays_back[receivers[pair]],
+            )
             for pixel in range(len(image)):
                 time = out[pixel] + back[pixel]
                 below = np.uint32(time)
@@ -80,24 +85,39 @@ def _delay_and_sum(traces, delays, transmitters, receivers):
                     first.real + late * (second.real - first.real),
                     first.imag + late * (second.imag - first.imag),
                 )
-    return np.abs(images.sum(axis=0))
+    return images.sum(axis=0)
 
 
 def tfm_envelope(setup: kb.Setup) -> Callable[[np.ndarray], np.ndarray]:
-    """Takes (transmitter, receiver, time). Folds reciprocal pairs, and interpolates linearly."""
+    """Takes (transmitter, receiver, time), and gives each view's image.
+
+    It folds reciprocal pairs, shares the analytic signal between views, and interpolates linearly.
+    """
     transmitters, receivers = np.triu_indices(setup.probe.num_elements)
-    distance = np.hypot(setup.grid.x - setup.probe.element_x[:, None, None], setup.grid.z[:, None])
-    delays = (
-        distance / setup.medium.velocity - setup.sampling.start_time / 2
-    ) * setup.sampling.rate
-    delays = delays.clip(0).astype("float32").reshape(len(distance), -1)
-    longest = max(setup.sampling.num_samples, int(2 * delays.max()) + 1)
+
+    def samples(time: np.ndarray) -> np.ndarray:
+        rows = (time * setup.sampling.rate).astype("float32").reshape(-1, time.shape[-1]).T
+        return np.ascontiguousarray(rows)
+
+    views = [
+        [(samples(way.out_time), samples(way.back_time)) for way in rays.both_ways(setup, *pair)]
+        for pair in zip(setup.views, rays.grid_routes(setup), strict=True)
+    ]
+    lead = max(1 - int(min(out.min() + back.min() for ways in views for out, back in ways)), 0)
+    views = [[(out + lead, back) for out, back in ways] for ways in views]
+    latest = max(out.max() + back.max() for ways in views for out, back in ways)
+    longest = max(setup.sampling.num_samples + lead, int(latest) + 1)
     length = scipy.fft.next_fast_len(longest + 2, real=True)
 
     def image(fmc: np.ndarray) -> np.ndarray:
         traces = fmc[transmitters, receivers] + fmc[receivers, transmitters]
         traces[transmitters == receivers] /= 2
+        traces = np.pad(traces, [(0, 0), (lead, 0)]) if lead else traces
         analytic = scipy.fft.ifft(scipy.fft.rfft(traces, length, workers=-1), length, workers=-1)
-        return _delay_and_sum(analytic, delays, transmitters, receivers).reshape(distance.shape[1:])
+        images = [
+            sum(_delay_and_sum(analytic, *way, transmitters, receivers) for way in ways)
+            for ways in views
+        ]
+        return np.abs(images).reshape(setup.map_shape[:2])
 
     return image
