@@ -98,7 +98,9 @@ class Sounding:
         if self.strongest_point:
             # Close pairs agree on an echo's time whatever its reflector's shape.
             echoes = self._close if self._is_angled else self.echoes
-            return pulse.from_point(echoes, self.strongest_point)
+            measured = pulse.from_point(echoes, self.strongest_point)
+            # With no focus on transmit, what looks like its tail is its neighbours' echoes.
+            return measured.gabor() if self.setup.firings else measured
         # A clipped echo has the wrong shape, but about the right band.
         measured = pulse.from_wall(self._close, wall, np.zeros_like(clipped)) if wall else None
         return measured.gabor() if measured else None
