@@ -8,6 +8,7 @@ from keras import ops
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import TINY, firm_threshold, frame_max, frame_mean, magnitude
 from keras_bclista.layers.updates.base import Iterate, Update
+from keras_bclista.layers.updates.patches import correlate, nearby_max
 
 _HIDDEN = 16
 _NUM_RATIOS = 9
@@ -15,22 +16,6 @@ _NEIGHBOURHOOD = (3, 5)
 # Of: the frame's largest and mean residual, the nearby largest value and residual, and 1.
 _INITIAL_SHARES = (0.08, 0.3, 0.01, 0.3, 0.003)
 _MOST_LOG_GAIN = 3.0
-
-
-def _nearby_max(values: Tensor, size: tuple[int, int]) -> Tensor:
-    return ops.max_pool(values, size, 1, "same", data_format="channels_last")
-
-
-def _correlate(image: Tensor, kernel: Tensor) -> Tensor:
-    """A same-size 2-D convolution as one product: at batch 1, oneDNN's own can be 70 x slower."""
-    height, width, _, outputs = kernel.shape
-    padded = ops.pad(image, [(0, 0), (height // 2,) * 2, (width // 2,) * 2, (0, 0)])
-    columns = [padded[:, :, left : left + 1 - width or None] for left in range(width)]
-    rows = ops.concatenate(columns, axis=-1)
-    patches = ops.concatenate(
-        [rows[:, top : top + 1 - height or None] for top in range(height)], -1
-    )
-    return ops.matmul(patches, ops.reshape(kernel, (-1, outputs)))
 
 
 class GatedUpdate(Update):
@@ -72,8 +57,8 @@ class GatedUpdate(Update):
         size, misfit = magnitude(state.maps), magnitude(residual)
         top, mean = frame_max(misfit), frame_mean(misfit)
         both = ops.stop_gradient(ops.concatenate([size, misfit], axis=-1))
-        near = _nearby_max(both, (3, 3))
-        far = _nearby_max(_nearby_max(near, (5, 1)), (1, 7))
+        near = nearby_max(both, (3, 3))
+        far = nearby_max(nearby_max(near, (5, 1)), (1, 7))
         pull = ops.sum(state.maps * residual, axis=-1, keepdims=True)
         memory = self._remember(
             layer, state.memory, *map(ops.stop_gradient, (both, near, far, pull, top, mean))
@@ -95,7 +80,7 @@ class GatedUpdate(Update):
             + shares[2] * far[..., :1]
             + shares[3] * far[..., 1:]
         )
-        rivals = _nearby_max(ops.stop_gradient(magnitude(moved)), _NEIGHBOURHOOD)
+        rivals = nearby_max(ops.stop_gradient(magnitude(moved)), _NEIGHBOURHOOD)
         inhibition = ops.exp(self.log_inhibition[layer]) * rivals
         threshold = (step * level + inhibition) * ops.exp(threshold_gate)
         return firm_threshold(moved, threshold, 1 + ops.exp(self.log_firmness[layer])), memory
@@ -128,7 +113,7 @@ class GatedUpdate(Update):
         pattern = ops.concatenate([both, pull / (size + 1e-3 * scale)], axis=-1) / scale
         drive = (
             ops.matmul(ops.concatenate(ratios, axis=-1) - 0.5, self.gate_pixel)
-            + _correlate(pattern, self.gate_kernel)
+            + correlate(pattern, self.gate_kernel)
             + ops.matmul(memory, 0.3 * self.gate_memory)
         )
         return ops.relu6(drive + self.gate_bias[layer])
