@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_bclista.inspection.findings import late, lines, profile, tips
+from keras_bclista.inspection.findings import late, lines, pairs, profile, tips
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 
 
@@ -27,6 +27,8 @@ def find_features(frame: Frame, brightness: np.ndarray) -> tuple[list[Feature], 
         if feature.kind == "point" and len(feature.echoes) == 1:
             crack = tips.crack_between_tips(frame, seed, others) or tips.notch_under(frame, seed)
             feature = crack or feature
+            if not crack and (parts := pairs.split(frame, seed)):
+                features, feature = features + parts[:-1], parts[-1]
         if feature.kind == "planar" and profile.is_wall(frame, feature, surface):
             feature, surface = profile.with_face(frame, feature, surface)
         features = tips.with_tips(frame, features, feature)

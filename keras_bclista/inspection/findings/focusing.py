@@ -1,7 +1,9 @@
 """The back-projection between its pixels, and how well a shape of reflector explains it."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from keras_bclista.physics import rays
 from keras_bclista.physics.rays import Route
@@ -86,6 +88,16 @@ class Patch:
         gram += 0.01 * np.eye(len(points))
         return float(np.vdot(values, np.linalg.solve(gram, values)).real)
 
+    def fit(
+        self, points: np.ndarray, around: np.ndarray, evenly: bool = False
+    ) -> tuple[np.ndarray, float]:
+        """The reflectors at `points` that best give the image `around`, and the share left over."""
+        values, gram = self.with_overlaps(np.concatenate([points, around]))
+        image, responses = values[len(points) :], gram[len(points) :, : len(points)]
+        responses = responses.sum(axis=1, keepdims=True) if evenly else responses
+        sizes = np.linalg.lstsq(responses, image)[0]
+        return sizes, float(np.linalg.norm(image - responses @ sizes) / np.linalg.norm(image)) ** 2
+
     def explained_by_line(self, ends: np.ndarray) -> float:
         """The same for one even, straight reflector."""
         count = int(np.clip(6 * abs(ends[1] - ends[0]) / self.setup.wavelength, 8, 64))
@@ -101,3 +113,25 @@ class Patch:
         weights = np.ones(len(points)) if weights is None else weights
         values, gram = self.with_overlaps(points)
         return float(abs(values @ weights) ** 2 / (weights @ gram.real @ weights))
+
+
+def best_fit(
+    explained: Callable[[np.ndarray], float],
+    pair: np.ndarray,
+    wavelength: float,
+    tolerance: float = 1e-3,
+) -> tuple[np.ndarray, float]:
+    """The two positions near `pair` that explain the most, and how much."""
+    direction = np.exp(1j * np.angle(pair[1] - pair[0]))
+
+    def moved(shifts: np.ndarray) -> np.ndarray:
+        return np.asarray(pair + wavelength * direction * (shifts[::2] + 1j * shifts[1::2]))
+
+    simplex = np.vstack([np.zeros(4), np.diag([-0.25, 0.06, 0.25, 0.06])])
+    found = optimize.minimize(
+        lambda shifts: -np.log(explained(moved(shifts)) + 1e-300) + 1e-3 * shifts @ shifts,
+        np.zeros(4),
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "xatol": 0.015, "fatol": tolerance},
+    )
+    return moved(found.x), explained(moved(found.x))

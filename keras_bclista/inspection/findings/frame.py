@@ -117,6 +117,12 @@ class Frame:
         column = round((position.real - grid.x_start) / grid.x_step)
         return min(max(row, 0), grid.num_z - 1), min(max(column, 0), grid.num_x - 1)
 
+    def beam(self, position: complex) -> complex:
+        """The direction in which echoes from near there come later."""
+        points = position + np.array([0, 1, 1j]) * self.setup.wavelength / 100
+        here, right, below = rays.route(self.setup, points.real, points.imag).mean_arrival(like=0)
+        return complex(np.exp(1j * np.arctan2(below - here, right - here)))
+
     def spot(self, position: complex) -> float:
         """How wide a point there images."""
         return float(rays.spot_width(self.setup, position.real, position.imag))

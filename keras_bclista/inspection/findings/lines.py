@@ -1,11 +1,9 @@
 """Joins the echoes along a crack's face or round a hole into one reflector, and sizes it."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
-from keras_bclista.inspection.findings.focusing import Patch
+from keras_bclista.inspection.findings.focusing import Patch, best_fit
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 
 _OF_THE_IMAGE, _OF_THE_MAP = 0.45, 0.15
@@ -40,7 +38,7 @@ def features_at(frame: Frame, seed: Echo, others: list[Echo]) -> list[Feature]:
             patch, ends, places
         ):
             return as_points
-        ends, by_line = _best(patch.explained_by_line, ends, wavelength)
+        ends, by_line = best_fit(patch.explained_by_line, ends, wavelength)
         by_points = _explained_by_points(patch, ends, places)
         if frame.setup.is_angled and abs(ends[1] - ends[0]) < _UNRESOLVED * frame.spot(
             seed.position
@@ -53,7 +51,7 @@ def features_at(frame: Frame, seed: Echo, others: list[Echo]) -> list[Feature]:
             and len(peers) > 1
             and length < _WIDEST_HOLE_SPOTS * frame.spot(seed.position)
         ):
-            (top, _), by_hole = _best(patch.explained_by_hole, _hole_at(ends), wavelength)
+            (top, _), by_hole = best_fit(patch.explained_by_hole, _hole_at(ends), wavelength)
             if by_hole > _AHEAD_BY * max(by_line, by_points):
                 return [Feature("point", top, top, seed.amplitude, peers)]
         if by_line < _AHEAD_BY * by_points or abs(ends[1] - ends[0]) < wavelength:
@@ -109,7 +107,7 @@ def _explained_by_points(patch: Patch, ends: np.ndarray, places: np.ndarray) -> 
     if len(places) > 2:
         return _explained_as_they_lie(patch, ends, places)
     pair = places if len(places) == 2 else ends.mean() + 0.55 * (ends - ends.mean())
-    return _best(patch.explained_by_points, pair, patch.setup.wavelength)[1]
+    return best_fit(patch.explained_by_points, pair, patch.setup.wavelength)[1]
 
 
 def _explained_as_they_lie(patch: Patch, ends: np.ndarray, places: np.ndarray) -> float:
@@ -122,22 +120,3 @@ def _explained_as_they_lie(patch: Patch, ends: np.ndarray, places: np.ndarray) -
     unbroken = np.all(ridge.min(axis=0) > _DEEPEST_DIP * ridge[[0, -1]].min(axis=0))
     straight = np.abs(offsets.imag).max() < patch.setup.wavelength / 3
     return 0.0 if unbroken and straight else patch.explained_by_points(places)
-
-
-def _best(
-    explained: Callable[[np.ndarray], float], pair: np.ndarray, wavelength: float
-) -> tuple[np.ndarray, float]:
-    """The two positions near `pair` that explain the most, and how much."""
-    direction = np.exp(1j * np.angle(pair[1] - pair[0]))
-
-    def moved(shifts: np.ndarray) -> np.ndarray:
-        return np.asarray(pair + wavelength * direction * (shifts[::2] + 1j * shifts[1::2]))
-
-    simplex = np.vstack([np.zeros(4), np.diag([-0.25, 0.06, 0.25, 0.06])])
-    found = optimize.minimize(
-        lambda shifts: -np.log(explained(moved(shifts)) + 1e-300) + 1e-3 * shifts @ shifts,
-        np.zeros(4),
-        method="Nelder-Mead",
-        options={"initial_simplex": simplex, "xatol": 0.015, "fatol": 1e-3},
-    )
-    return moved(found.x), explained(moved(found.x))

@@ -8,7 +8,6 @@ from keras_bclista.inspection.findings import corners, lines
 from keras_bclista.inspection.findings.detours import Detours
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 from keras_bclista.inspection.findings.tips import with_tips
-from keras_bclista.physics import rays
 
 _SAME_PLACE_WAVELENGTHS = 1.5  # each view sees its own side of a pore
 # A shear wave creeps round a pore with little loss: (wavelengths away, least dB weaker).
@@ -48,9 +47,7 @@ class Sight:
 
     def __init__(self, frame: Frame, echo: Echo) -> None:
         self._echo, self._wavelength = echo, frame.setup.wavelength
-        points = echo.position + np.array([0, 1, 1j]) * self._wavelength / 100
-        here, right, below = rays.route(frame.setup, points.real, points.imag).mean_arrival(like=0)
-        self._beam = np.exp(1j * np.arctan2(below - here, right - here))
+        self._beam = frame.beam(echo.position)
         self._spot = frame.spot(echo.position) / self._wavelength
 
     def _offset(self, flaw: Feature) -> complex:
