@@ -113,7 +113,9 @@ def add_region(parser: argparse.ArgumentParser) -> None:
 
 def add_scenes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--scenes", choices=("paper", "realistic"), help="default: realistic for I/Q setups"
+        "--scenes",
+        choices=("paper", "huddled", "realistic"),
+        help="default: realistic for I/Q setups",
     )
     parser.add_argument(
         "--snr-db",

@@ -1,6 +1,7 @@
 """Train BC-LISTA for a setup or for a capture's probe. Run it again to resume."""
 
 import argparse
+import json
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     network.add_argument(
         "--variant",
-        choices=("paper", "plain", "plus", "gated"),
+        choices=("paper", "plain", "plus", "neighbours", "gated"),
         help="default: gated for I/Q setups, else plus",
     )
     network.add_argument("--layers", dest="num_layers", type=int, metavar="N", help="default: 10")
@@ -44,7 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--learning-rate",
         type=float,
         metavar="X",
-        help="at the start; default: 0.03, or 0.001 if the transpose trains",
+        help="at the start; default: 0.03, or 0.001 if the transpose trains; "
+        "a tenth with --start-from",
     )
     plan.add_argument(
         "--loss", choices=("nmse", "flaw", "mse"), help="default: nmse for paper scenes, else flaw"
@@ -62,7 +64,20 @@ def run(arguments: argparse.Namespace) -> None:
         from keras_bclista.training.trainer import Plan, train
 
         plan = Plan(**_given(arguments, [field.name for field in fields(Plan)]))
-        train(_network(arguments, setup), plan, arguments.out, update)
+        train(
+            _network(arguments, setup),
+            plan,
+            arguments.out,
+            update,
+            fine_tune=bool(arguments.start_from),
+        )
+    if kept := json.loads((arguments.out / "history.json").read_text("utf-8")).get("kept"):
+        losses = f"validation loss {kept['first_val_loss']:.4g} to {kept['val_loss']:.4g}"
+        print(
+            f"Kept epoch {kept['epoch']}: {losses}"
+            if kept["epoch"]
+            else "No epoch did better, so the first weights were kept"
+        )
     print(f"Wrote {arguments.out / 'model.keras'}, with learning_curve.png and history.json")
 
 

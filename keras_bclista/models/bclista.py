@@ -31,9 +31,8 @@ class BCLISTA(MultiWorkerFit, Solver):
     """ISTA unrolled into `num_layers` layers with learned values, equation (5).
 
     `variant` is the update: "paper" (untrained, it is ISTA with `regularization`), "plain" (the
-    same, for the paper's learning rate), "plus" for reflectors on the grid, "gated" for
-    realistic ones, or a subclass of `Update`.
-    `train` picks from "steps",
+    same, for the paper's learning rate), "plus" or the stronger "neighbours" for reflectors on
+    the grid, "gated" for realistic ones, or a subclass of `Update`. `train` picks from "steps",
     "thresholds", "aggregator" and "kernels": the Conv1DTranspose kernels on the conv engine,
     the filter bank on the factored one. Without `share_transpose` each layer has its own
     kernels and aggregator. The forward model never trains. `folded` is set by `fold`.
@@ -141,7 +140,7 @@ class BCLISTA(MultiWorkerFit, Solver):
             raise InputError(
                 "learned kernels and aggregators belong to one setup; train a new model"
             )
-        if self.variant == "plus" and setup.channels != self.setup.channels:
+        if self.variant in ("plus", "neighbours") and setup.channels != self.setup.channels:
             kind = "I/Q" if self.setup.quadrature else "real"
             raise InputError(
                 f"this model was trained on {kind} maps; set quadrature={self.setup.quadrature}"

@@ -19,7 +19,25 @@ class Checkpoint(keras.callbacks.Callback):
         super().__init__()
         self._weights, self._record = folder / "checkpoint.weights.h5", folder / "history.json"
         self._run = json.loads(json.dumps(run))
+        self._best = folder / "best.weights.h5"
         self.history: list[dict[str, float]] = []
+        self.kept: dict[
+            str, float
+        ] = {}  # when fine-tuning: the first loss, the best, and its epoch
+
+    def start_from(self, model: keras.Model, val_loss: float) -> None:
+        """From here on, keep the best weights too."""
+        self.kept = {"first_val_loss": val_loss}
+        self._keep(model, 0, val_loss)
+
+    def take_best(self, model: keras.Model) -> None:
+        if self.kept:
+            model.load_weights(self._best)
+
+    def _keep(self, model: keras.Model, epoch: int, val_loss: float) -> None:
+        self.kept |= {"val_loss": val_loss, "epoch": epoch}
+        with files.new_file(self._best) as path:
+            model.save_weights(path)
 
     def restore(self, model: keras.Model, steps_per_epoch: int) -> int:
         """The number of epochs already done."""
@@ -40,14 +58,16 @@ class Checkpoint(keras.callbacks.Callback):
                 "or use another --out (with --start-from to build on it)"
             )
         num_epochs = int(model.optimizer.iterations.numpy()) // steps_per_epoch
-        self.history = record["epochs"][:num_epochs]
+        self.history, self.kept = record["epochs"][:num_epochs], record.get("kept", {})
         return len(self.history)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, float]) -> None:
         if not math.isfinite(logs["loss"]):
             raise InputError(f"training diverged in epoch {epoch + 1}; lower the learning rate")
         self.history.append({name: float(value) for name, value in logs.items()})
-        record = {"run": self._run, "epochs": self.history}
+        if self.kept and logs["val_loss"] < self.kept["val_loss"]:
+            self._keep(self.model, epoch + 1, float(logs["val_loss"]))
+        record = {"run": self._run, "epochs": self.history, "kept": self.kept}
         with files.new_file(self._record) as path:
             path.write_text(json.dumps(record, indent=1), encoding="utf-8")
         with files.new_file(self._weights) as path:

@@ -20,8 +20,8 @@ _NOISE_POOL = 32
 class SyntheticDataset(keras.utils.PyDataset):
     """Batches of (capture, map), simulated as they are needed, new in every epoch.
 
-    `scenes` is "paper" or "realistic"; the default is realistic for an I/Q setup. For paper
-    scenes `snr_db` is taken over the whole capture, and defaults to 20. For realistic ones it
+    `scenes` is "paper", "huddled" or "realistic", the default for an I/Q setup. For the first
+    two `snr_db` is taken over the whole capture, and defaults to 20. For realistic ones it
     is the strongest flaw over the noise in the image, and defaults to a draw from 25 to 70.
     A scene depends only on `seed`, `epoch` and its number. `fixed` repeats the first epoch,
     as validation should.
@@ -54,6 +54,10 @@ class SyntheticDataset(keras.utils.PyDataset):
         self.fixed = fixed
         self.epoch = 0
         self._operator: EchoOperator | None = None
+
+    @property
+    def on_grid(self) -> bool:
+        return self.scenes != "realistic"
 
     def __len__(self) -> int:
         return math.ceil(self.scenes_per_epoch / self.batch_size)
@@ -121,8 +125,9 @@ class SyntheticDataset(keras.utils.PyDataset):
         maps: np.ndarray,
         rngs: list[np.random.Generator],
     ) -> np.ndarray:
-        on_grid = self.scenes == "paper"
-        images = operator.normal(maps) if on_grid else operator.backproject(self._captures(drawn))
+        images = (
+            operator.normal(maps) if self.on_grid else operator.backproject(self._captures(drawn))
+        )
         energies = np.sum(images * maps, axis=(1, 2, 3))  # |A x|^2 = <x, A^T A x>
         noise = [
             self._noise_level(max(energy, 0), rng) * scene_makers.mixed_noise(self._noise_pool, rng)
@@ -131,7 +136,7 @@ class SyntheticDataset(keras.utils.PyDataset):
         return np.asarray(images + noise, np.float32)
 
     def _noise_level(self, energy: float, rng: np.random.Generator) -> float:
-        if self.scenes == "paper":
+        if self.on_grid:
             snr_db = scene_makers.PAPER_SNR_DB if self.snr_db is None else self.snr_db
             return float(math.sqrt(energy / math.prod(self.setup.fmc_shape)) * 10 ** (-snr_db / 20))
         snr_db = rng.uniform(*scene_makers.REALISTIC_SNR_DB) if self.snr_db is None else self.snr_db

@@ -125,7 +125,7 @@ def evaluate(
         return sample.solved_by(functools.partial(fista.solve, regularization=regularization))
 
     def merit(trial: Method) -> tuple[float, float]:
-        by_error = data.scenes == "paper" and trial.regularization
+        by_error = data.on_grid and trial.regularization
         return (-trial.nmse_db()[1] if by_error else 0.0), trial.tally.f1_score
 
     # Both baselines are tuned on scenes of their own: lambda, and how far down to report.

@@ -10,6 +10,7 @@ from keras_bclista.physics.simulation import simulate
 
 _AMPLITUDE_RANGE_DB = 30.0
 _EMPTY_SHARE = 0.08
+_HUDDLED_SHARE = 0.15
 PAPER_SNR_DB = 20.0
 REALISTIC_SNR_DB = (25.0, 70.0)
 
@@ -33,7 +34,7 @@ class Scene:
     view: np.ndarray | int = 0
 
     def reflectivity(self, setup: Setup) -> np.ndarray:
-        row, column = np.rint(self._pixel_coordinates(setup)).astype(int)
+        row, column = np.rint(self.pixel_coordinates(setup)).astype(int)
         return np.asarray(
             self.strength / rays.sensitivity(setup)[row + self.view * setup.grid.num_z, column]
         )
@@ -55,7 +56,7 @@ class Scene:
     def target(self, setup: Setup) -> np.ndarray:
         """The map that comes closest: each scatterer shared among the four pixels around it."""
         grid = setup.grid
-        coordinates = self._pixel_coordinates(setup)
+        coordinates = self.pixel_coordinates(setup)
         corners = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
         pixels = np.floor(coordinates).astype(int)[:, None] + corners
         share = np.prod(1 - np.abs(coordinates[:, None] - pixels), axis=0)
@@ -74,7 +75,7 @@ class Scene:
         view = np.broadcast_to(self.view, self.x.shape)
         return [(setup.views[index], view == index) for index in np.unique(view)]
 
-    def _pixel_coordinates(self, setup: Setup) -> np.ndarray:
+    def pixel_coordinates(self, setup: Setup) -> np.ndarray:
         grid = setup.grid
         rows, columns = (self.z - grid.z_start) / grid.z_step, (self.x - grid.x_start) / grid.x_step
         return np.clip(np.round([rows, columns], 6), 0, [[grid.num_z - 1], [grid.num_x - 1]])
@@ -93,6 +94,16 @@ def paper_scene(setup: Setup, rng: np.random.Generator) -> Scene:
     view, row = np.divmod(rows, grid.num_z)
     strength = rng.uniform(0.25, 1, count)
     return Scene(grid.x[column], grid.z[row], strength, np.arange(count), view=view)
+
+
+def huddled_scene(setup: Setup, rng: np.random.Generator) -> Scene:
+    """A paper scene in which scatterers often lie within a few pixels of the one before."""
+    scene, grid = paper_scene(setup, rng), setup.grid
+    rows, columns = np.rint(scene.pixel_coordinates(setup)).astype(int)
+    for index in np.flatnonzero(rng.random(len(rows) - 1) < _HUDDLED_SHARE) + 1:
+        rows[index] = np.clip(rows[index - 1] + rng.choice([-1, 0, 0, 0, 1]), 0, grid.num_z - 1)
+        columns[index] = np.clip(columns[index - 1] + rng.integers(-4, 5), 0, grid.num_x - 1)
+    return replace(scene, x=grid.x[columns], z=grid.z[rows])
 
 
 def realistic_flaw(setup: Setup, rng: np.random.Generator) -> Scene:
@@ -155,7 +166,7 @@ def realistic_scene(setup: Setup, rng: np.random.Generator) -> Scene:
     return scene
 
 
-KINDS = {"paper": paper_scene, "realistic": realistic_scene}
+KINDS = {"paper": paper_scene, "huddled": huddled_scene, "realistic": realistic_scene}
 
 
 def image_noise_level(setup: Setup, snr_db: float) -> float:

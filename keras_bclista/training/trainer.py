@@ -19,6 +19,7 @@ _VALIDATION_SCENES = 64
 # Far from the seeds that people pick, so that no run trains on another's validation scenes.
 _VALIDATION_SEED = 2**32
 _SCALAR_RATE, _KERNEL_RATE = 0.03, 1e-3
+_FINE_TUNING_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,18 @@ def adam(rate: float, num_steps: int) -> keras.optimizers.Optimizer:
 
 
 def train(
-    model: BCLISTA, plan: Plan, folder: Path, progress: Callable[[int, int, str], None] = print
+    model: BCLISTA,
+    plan: Plan,
+    folder: Path,
+    progress: Callable[[int, int, str], None] = print,
+    *,
+    fine_tune: bool = False,
+    jit_compile: bool | str = "auto",
 ) -> BCLISTA:
     """Train on simulated scenes, or go on with the same run if `folder` holds its checkpoint.
 
-    Writes `model.keras`, `learning_curve.png` and `history.json`.
+    Writes `model.keras`, `learning_curve.png` and `history.json`. To `fine_tune` is to start
+    gently, and to end with the weights that validated best, which may be the first ones.
     """
     if plan.epochs < 1 or not (plan.learning_rate is None or 0 < plan.learning_rate < math.inf):
         raise InputError("epochs and the learning rate must be positive")
@@ -68,16 +76,22 @@ def train(
     if model.takes_backprojection:
         data, validation = data.backprojected(model), validation.backprojected(model)
 
-    rate = plan.learning_rate or (_SCALAR_RATE if model.takes_backprojection else _KERNEL_RATE)
+    rate = _SCALAR_RATE if model.takes_backprojection else _KERNEL_RATE
+    rate = plan.learning_rate or rate * (_FINE_TUNING_SHARE if fine_tune else 1)
     model.compile(
         optimizer=adam(rate, plan.epochs * len(data)),
         loss=_loss(model, plan, data),
         metrics=[NMSE()],
+        jit_compile=jit_compile,
     )
     model.optimizer.build(model.trainable_variables)
     run = {"plan": asdict(plan), "model": {**model.get_config(), "name": None}}
     checkpoint = Checkpoint(folder, run)
     data.epoch = checkpoint.restore(model, len(data))
+    if fine_tune and not data.epoch:
+        checkpoint.start_from(
+            model, model.evaluate(validation, verbose=0, return_dict=True)["loss"]
+        )
 
     def report(epoch: int, logs: dict[str, float]) -> None:
         figures = f"validation loss {logs['val_loss']:.4g}, NMSE {logs['val_nmse_db']:.1f} dB"
@@ -93,6 +107,7 @@ def train(
             verbose=0,
             callbacks=[checkpoint, keras.callbacks.LambdaCallback(on_epoch_end=report)],
         )
+    checkpoint.take_best(model)
     with files.new_files(folder) as scratch:
         model.save(scratch / "model.keras")
         learning_curve(checkpoint.history).savefig(scratch / "learning_curve.png")
@@ -100,7 +115,7 @@ def train(
 
 
 def _loss(model: BCLISTA, plan: Plan, data: SyntheticDataset) -> Any:
-    name = plan.loss or ("nmse" if data.scenes == "paper" else "flaw")
+    name = plan.loss or ("nmse" if data.on_grid else "flaw")
     if name == "flaw":
         return FlawLoss(model.setup)
     # The paper's update leaves an error in every frame, so there the plain mean does best.

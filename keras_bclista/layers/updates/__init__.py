@@ -2,6 +2,7 @@
 
 from keras_bclista.layers.updates.base import Update
 from keras_bclista.layers.updates.gated import GatedUpdate
+from keras_bclista.layers.updates.neighbours import NeighboursUpdate
 from keras_bclista.layers.updates.paper import PaperUpdate
 from keras_bclista.layers.updates.plain import PlainUpdate
 from keras_bclista.layers.updates.plus import PlusUpdate
@@ -11,4 +12,5 @@ VARIANTS: dict[str, type[Update]] = {
     "plus": PlusUpdate,
     "plain": PlainUpdate,
     "gated": GatedUpdate,
+    "neighbours": NeighboursUpdate,
 }
