@@ -1,4 +1,4 @@
-"""How `bclista_universal` sees, beside TFM: weak flaws, noise alone, close pairs, wrong settings.
+"""How a universal preset sees, beside TFM: weak flaws, noise, pairs, cracks and wrong settings.
 
 Prints the tables of docs/zoo.md.
 """
@@ -9,17 +9,19 @@ from pathlib import Path
 
 import numpy as np
 from measured import table
+from scipy import ndimage, stats
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
-from keras_bclista.inspection.findings.features import find_features
+from keras_bclista.inspection.findings.detours import Detours
+from keras_bclista.inspection.findings.findings import frame_findings
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.training import scenes
 from keras_bclista.training.scoring import Tally
 
 PROBES = sorted(Path(__file__).with_name("probes").glob("*.json"))
-METHODS = ("TFM", "bclista_universal")
+METHODS = ("TFM", "ours")
 
 
 class Bench:
@@ -30,19 +32,30 @@ class Bench:
         self.tfm = kb.TFM(self.setup)
         self.rng = np.random.default_rng(2**35)
 
-    def flaws(self, fmc: np.ndarray) -> list[peaks.Peak]:
-        """The rows that `reconstruct` would list."""
+    def rows(self, fmc: np.ndarray) -> list:
+        """What `reconstruct` would list, strongest first."""
+        setup, (firings, receivers) = self.setup, self.setup.distinct_pairs
         outputs = {name: values[0] for name, values in self.inspect(fmc[None]).items()}
-        frame = Frame.read(self.setup, outputs)["L-L"]
+        detours = Detours(setup, fmc[:, receivers, firings].T) if setup.is_angled else None
+        found = frame_findings(
+            Frame.read(setup, outputs), 0, np.zeros(3), setup.grid.x, None, detours
+        )
+        return sorted(found.flaws, key=lambda each: -each.amplitude)
+
+    def flaws(self, fmc: np.ndarray) -> list[peaks.Peak]:
+        rows = self.rows(fmc)
         return [
-            peaks.Peak(flaw.position.real, flaw.position.imag, flaw.amplitude)
-            for flaw in find_features(frame, self.setup.grid.x)[0]
+            peaks.Peak(1e-3 * row.flaw.x_mm, 1e-3 * row.flaw.z_mm, row.amplitude) for row in rows
         ]
 
+    def noisy(self, clean: np.ndarray, snr_db: float) -> np.ndarray:
+        level = scenes.image_noise_level(self.setup, snr_db)
+        return clean + level * self.rng.standard_normal(self.setup.fmc_shape, np.float32)
+
     def indications(self, captures: Iterable[np.ndarray], snr_db: float) -> dict[str, list]:
-        level, by_tfm, by_model = scenes.image_noise_level(self.setup, snr_db), [], []
+        by_tfm, by_model = [], []
         for clean in captures:
-            fmc = clean + level * self.rng.standard_normal(self.setup.fmc_shape, np.float32)
+            fmc = self.noisy(clean, snr_db)
             by_tfm.append(peaks.envelope_peaks(self.tfm(fmc), self.setup))
             by_model.append(self.flaws(fmc))
         return dict(zip(METHODS, (by_tfm, by_model), strict=True))
@@ -67,8 +80,14 @@ class Bench:
                 for axis in (self.setup.grid.x, self.setup.grid.z)
             )
             apart = np.hypot(x[:, None] - x, z[:, None] - z)[np.triu_indices(len(x), 1)]
-            if apart.min() >= 4 * self.setup.wavelength:
+            if apart.min(initial=np.inf) >= 4 * self.setup.wavelength:
                 return self.points(x, z, levels_db)
+
+
+def share(outcomes: list[bool]) -> str:
+    """With its 95 % interval."""
+    low, high = stats.binomtest(int(sum(outcomes)), len(outcomes)).proportion_ci(method="wilson")
+    return f"{100 * np.mean(outcomes):.0f} % ({100 * low:.0f} to {100 * high:.0f})"
 
 
 def weak_and_empty(bench: Bench, count: int) -> list[str]:
@@ -78,9 +97,36 @@ def weak_and_empty(bench: Bench, count: int) -> list[str]:
     ]
     weak = bench.score(drawn, snr_db=40)
     empty = bench.indications([0.0] * count, snr_db=0)
-    return [f"{np.mean([hits[1] for hits in weak[method][1]]):.1%}" for method in METHODS] + [
-        f"{np.mean([not found for found in empty[method]]):.1%}" for method in METHODS
+    lone = (scenes.with_model_errors(bench.isolated([0]), bench.setup, bench.rng) for _ in drawn)
+    single = bench.indications((scene.capture(bench.setup) for scene in lone), snr_db=40)
+    return [
+        *(share([hits[1] for hits in weak[method][1]]) for method in METHODS),
+        *(share([not found for found in empty[method]]) for method in METHODS),
+        *(share([len(found) == 1 for found in single[method]]) for method in METHODS),
     ]
+
+
+def cracks(bench: Bench, length_mm: float, count: int) -> list[str]:
+    """The peer is told each crack's line, and takes the 6 dB drop along it."""
+    setup, grid, errors = bench.setup, bench.setup.grid, []
+    for _ in range(count):
+        middle = complex(grid.x.mean(), grid.z.mean()) + 1e-3 * complex(
+            *bench.rng.uniform(-2, 2, 2)
+        )
+        direction = 1e-3 * np.exp(1j * np.radians(bench.rng.uniform(-15, 15)))
+        places = middle + direction * length_mm * (np.arange(24) - 11.5) / 24
+        strength = np.full(24, max(1e-3 * length_mm / setup.wavelength, 1) / 24 + 0j)
+        scene = scenes.Scene(places.real, places.imag, strength, np.zeros(24, int))
+        fmc = bench.noisy(scenes.with_model_errors(scene, setup, bench.rng).capture(setup), 40)
+        along = np.arange(-5, 5, 0.01)
+        line = middle + direction * along - complex(grid.x_start, grid.z_start)
+        profile = ndimage.map_coordinates(
+            bench.tfm(fmc), [line.imag / grid.z_step, line.real / grid.x_step]
+        )
+        ours = [row.flaw.length_mm for row in bench.rows(fmc)] or [0]
+        errors.append([np.ptp(along[profile > profile.max() / 2]) - length_mm, ours[0] - length_mm])
+    sizes = np.abs(errors).T
+    return [f"{length_mm:g}", *(f"{each.mean():.2f} ± {2 * stats.sem(each):.2f}" for each in sizes)]
 
 
 def pairs(bench: Bench, wavelengths: float, count: int) -> list[str]:
@@ -93,7 +139,7 @@ def pairs(bench: Bench, wavelengths: float, count: int) -> list[str]:
             )
         )
     scores = bench.score(drawn, snr_db=40)
-    split = [f"{np.mean([hits.all() for hits in scores[method][1]]):.0%}" for method in METHODS]
+    split = [share([hits.all() for hits in scores[method][1]]) for method in METHODS]
     return [f"{wavelengths:g}", f"{1e3 * wavelengths * wavelength:.2f}", *split]
 
 
@@ -144,7 +190,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--scenes", type=int, default=200, help="per probe; a quarter of it per condition"
     )
-    parser.add_argument("--preset", default="bclista_universal")
+    parser.add_argument("--preset", default="bclista_universal_v2")
     arguments = parser.parse_args()
     benches = {path.stem: Bench(path, arguments.preset) for path in PROBES}
     few, steel = arguments.scenes // 4, benches["steel_32"]
@@ -153,16 +199,17 @@ if __name__ == "__main__":
             "probe",
             *(
                 f"{what}: {method}"
-                for what in ("weak flaw found", "empty frame clean")
+                for what in ("weak flaw found", "empty frame clean", "lone point single")
                 for method in METHODS
             ),
         ],
         ([name, *weak_and_empty(bench, arguments.scenes)] for name, bench in benches.items()),
     )
-    separations = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4, 1.6, 1.8)
     table(
-        ["wavelengths apart", "mm", *METHODS], (pairs(steel, apart, few) for apart in separations)
+        ["wavelengths apart", "mm", *METHODS],
+        (pairs(steel, apart, arguments.scenes) for apart in (0.4, 0.5, 0.6, 0.8, 1.0)),
     )
+    table(["crack (mm)", *METHODS], (cracks(steel, length, few) for length in (1, 1.5, 2, 3, 4, 5)))
     table(
         ["condition", *METHODS],
         ([name, *degraded(steel, few, **change)] for name, change in CONDITIONS.items()),

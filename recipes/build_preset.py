@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
+from geometries import RANGE
 from universal import train_universal
+from universal_v2 import train_universal_v2
 
 import keras_bclista as kb
 from keras_bclista.phantoms.phantom import demo_setup
@@ -45,13 +47,31 @@ def bclista_universal(work: Path) -> kb.BCLISTA:
     return train_universal(SEED, 24, work).bound_to(demo_setup())
 
 
+def bclista_plus_64_v2(work: Path) -> kb.BCLISTA:
+    small = kb.BCLISTA(kb.Setup.paper(24), 16, variant="neighbours")
+    plan = Plan("huddled", epochs=100, batch_size=8, learning_rate=0.01, seed=SEED)
+    return train(small, plan, work, jit_compile=True).bound_to(kb.Setup.paper(64))
+
+
+def bclista_plus_128_v2(work: Path) -> kb.BCLISTA:
+    return kb.from_preset("bclista_plus_64_v2").bound_to(kb.Setup.paper(128), "factored")
+
+
+def bclista_universal_v2(work: Path) -> kb.BCLISTA:
+    return train_universal_v2(SEED, 40, work)
+
+
+RANGES = {bclista_universal: TRAINED_RANGE, bclista_universal_v2: RANGE}
 PRESETS = {
     bcfista_paper_64: "The paper's baseline: 5 steps of BC-FISTA at 64 elements.",
     bclista_paper_64: "5 layers of the paper's update at 64 elements.",
     bclista_conv_16: "The paper's network with trained Conv1DTranspose kernels, at 16 elements.",
-    bclista_plus_64: "Our best on the paper's problem at 64 elements.",
-    bclista_plus_128: "Our best on the paper's problem at 128 elements.",
+    bclista_plus_64: "10 layers for the paper's problem at 64 elements.",
+    bclista_plus_128: "10 layers for the paper's problem at 128 elements.",
     bclista_universal: "For measured captures: binds to any probe, material and grid.",
+    bclista_plus_64_v2: "Our best on the paper's problem at 64 elements.",
+    bclista_plus_128_v2: "Our best on the paper's problem at 128 elements.",
+    bclista_universal_v2: "The default, for measured captures: any probe, wedge or plane wave.",
 }
 
 
@@ -77,5 +97,5 @@ if __name__ == "__main__":
             recipe(arguments.work / arguments.name),
             ROOT / "saved_models" / arguments.name,
             PRESETS[recipe],
-            TRAINED_RANGE if recipe is bclista_universal else None,
+            RANGES.get(recipe),
         )

@@ -70,10 +70,13 @@ def sparse_peaks(
 
 
 def envelope_peaks(
-    envelope: np.ndarray, setup: Setup, dynamic_range_db: float = DYNAMIC_RANGE_DB
+    envelope: np.ndarray,
+    setup: Setup,
+    dynamic_range_db: float = DYNAMIC_RANGE_DB,
+    caution: float = 1.0,
 ) -> list[Peak]:
     """The local maxima of a TFM image that stand clear of its background."""
-    floor = _NOISE_FACTOR * float(np.median(envelope))
+    floor = caution * _NOISE_FACTOR * float(np.median(envelope))
     peaks = [
         Peak(
             x=float(setup.grid.x[column] + setup.grid.x_step * _vertex(envelope[row], column)),

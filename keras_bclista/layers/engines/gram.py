@@ -11,6 +11,7 @@ from keras_bclista.layers.engines.base import Engine
 from keras_bclista.layers.engines.gram_matrix import fill_gram_matrix
 
 _COLUMNS_AT_ONCE = 2  # more would no longer fit in the cache
+_TILED_COLUMNS_AT_ONCE = 8
 
 
 class GramEngine(Engine):
@@ -47,8 +48,9 @@ class GramEngine(Engine):
         """The inner g(f(.)) of the first `count` unit maps, one per row."""
         num_z, num_x, channels = self.setup.map_shape
         responses = np.empty((count, self.size), np.float32)
-        for start in range(0, count, _COLUMNS_AT_ONCE):
-            units = np.eye(min(_COLUMNS_AT_ONCE, count - start), self.size, start, np.float32)
+        at_once = _COLUMNS_AT_ONCE if self.setup.is_convolution else _TILED_COLUMNS_AT_ONCE
+        for start in range(0, count, at_once):
+            units = np.eye(min(at_once, count - start), self.size, start, np.float32)
             images = self.inner.evaluate(units.reshape(-1, num_x, num_z, channels).swapaxes(1, 2))
             responses[start : start + len(units)] = images.swapaxes(1, 2).reshape(units.shape)
         return responses
