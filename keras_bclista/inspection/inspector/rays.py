@@ -22,19 +22,19 @@ class Legs(NamedTuple):
 class Rays(TableLayer):
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.sides: list[_Side] = []
+        self.sides: list[Side] = []
         self.ways: list[tuple[int, int]] = []  # each view's side out and side back
         if setup.is_convolution:
             flight, gain, index = rays.by_distance(setup)
             flight += rays.time_offset(setup) / 2
-            self.sides, self.ways = [_Side(setup, flight, gain, setup.alive, index)], [(0, 0)]
+            self.sides, self.ways = [Side(setup, flight, gain, setup.alive, index)], [(0, 0)]
             return
         places: dict[int, int] = {}
         for route in rays.grid_routes(setup):
             for (flight, gain), axis in [(route[:2], 0), (route[2:], 1)]:
                 if places.setdefault(id(flight), len(places)) == len(self.sides):
                     self.sides.append(
-                        _Side(setup, flight, gain, np.asarray(setup.pair_mask.any(axis)))
+                        Side(setup, flight, gain, np.asarray(setup.pair_mask.any(axis)))
                     )
             self.ways.append((places[id(route.out_time)], places[id(route.back_time)]))
 
@@ -44,7 +44,7 @@ class Rays(TableLayer):
         return legs[self.ways[view][0]], legs[self.ways[view][1]]
 
 
-class _Side(TableLayer):
+class Side(TableLayer):
     """From (z, x, source) tables, or (z, distance) ones with an `index` for each (source, x)."""
 
     def __init__(
