@@ -20,6 +20,7 @@ MODELS = {
     ),
     "plus factored": lambda: kb.BCLISTA(IQ, 3, "factored", variant="plus", train=EVERYTHING),
     "plus gram": lambda: kb.BCLISTA(REAL, 3, "gram", variant="plus"),
+    "neighbours gram": lambda: kb.BCLISTA(REAL, 3, "gram", variant="neighbours"),
     "gated gram": lambda: kb.BCLISTA(IQ, 3, "gram", variant="gated"),
 }
 every_model = pytest.mark.parametrize("name", MODELS)

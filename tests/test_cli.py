@@ -9,6 +9,7 @@ import time
 import numpy as np
 import pytest
 
+import keras_bclista as kb
 from keras_bclista.inspection.reports import pictures
 from keras_bclista.phantoms.phantom import DEMO_FLAWS
 from keras_bclista.zoo.loading import load_solver
@@ -162,6 +163,17 @@ def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
     tfm, fista, trained = json.loads(output)
     assert (code, tfm["nmse_pooled_db"]) == (0, None)
     assert trained["nmse_pooled_db"] < fista["nmse_pooled_db"] < 0
+
+
+@pytest.mark.parametrize(("rate", "helps"), [([], True), (["--learning-rate", 3], False)])
+def test_fine_tuning_keeps_the_better_weights(tmp_path, bclista, rate, helps):
+    start = kb.BCLISTA(kb.Setup.paper(4), 2)
+    start.save(tmp_path / "start.keras")
+    plan = ["--start-from", tmp_path / "start.keras", "--epochs", 2, "--scenes-per-epoch", 32]
+    code, output, _ = bclista("train", "paper:4", "--out", tmp_path / "run", *plan, *rate)
+    assert (code, "first weights were kept" in output) == (0, not helps)
+    ended = load_solver(tmp_path / "run" / "model.keras").update.get_weights()
+    assert all(map(np.array_equal, ended, start.update.get_weights())) != helps
 
 
 def test_training_for_a_captures_probe(capture, tmp_path, bclista):

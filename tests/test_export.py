@@ -49,7 +49,9 @@ def test_every_model_runs_without_the_package(tmp_path, engine, format, suffix):
         kb.BCFISTA(second, 7, engine=engine),
         nudged(kb.BCLISTA(first, 3, engine, variant="gated" if first is IQ else "plus")),
     ]
-    if engine != "gram":
+    if engine == "gram":
+        models.append(nudged(kb.BCLISTA(REAL, 3, engine, variant="neighbours")))
+    else:
         learned = nudged(
             kb.BCLISTA(IQ, 2, engine, train=("kernels", "aggregator"), share_transpose=False)
         )
