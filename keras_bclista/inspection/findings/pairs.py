@@ -13,7 +13,8 @@ _LEAST_SIGNIFICANCE = 12
 _LEFT_BY_ONE, _OF_THAT_LEFT_BY_TWO = 0.025, 0.15
 _LINE_MAY_LEAVE_MORE = 0.8  # it has fewer values to fit
 _ALONG_A_LINE = (np.arange(10) + 0.5) / 10
-_NEAREST_SPOTS, _MOST_UNEQUAL = 0.4, 3.0
+# Errors in the elements' directivity widen one point's spot as much as a closer pair would.
+_NEAREST_SPOTS, _MOST_UNEQUAL = 0.5, 3.0
 
 
 def split(frame: Frame, seed: Echo) -> list[Feature] | None:
@@ -45,7 +46,7 @@ def split(frame: Frame, seed: Echo) -> list[Feature] | None:
     values, left_by_two = patch.fit(pair, around)
     sizes = np.abs(values)
     if (
-        left_by_two > _OF_THAT_LEFT_BY_TWO * left_by_one
+        left_by_two > min(_OF_THAT_LEFT_BY_TWO * left_by_one, _LEFT_BY_ONE)
         or not _NEAREST_SPOTS * spot < abs(pair[1] - pair[0]) < 1.5 * spot
         or sizes.max() > _MOST_UNEQUAL * sizes.min()
     ):
