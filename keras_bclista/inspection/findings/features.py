@@ -31,6 +31,9 @@ def find_features(frame: Frame, brightness: np.ndarray) -> tuple[list[Feature], 
                 features, feature = features + parts[:-1], parts[-1]
         if feature.kind == "planar" and profile.is_wall(frame, feature, surface):
             feature, surface = profile.with_face(frame, feature, surface)
+        # At once, or a weaker flaw might take a lobe for its tip.
+        free = [echo for echo in others if echo not in feature.echoes]
+        feature.echoes.extend(echo for echo in free if late.is_grating_lobe(frame, echo, feature))
         features = tips.with_tips(frame, features, feature)
         taken |= {*features[-1].echoes}
 

@@ -1,8 +1,9 @@
-"""A flaw's own late echoes, which image as ghosts behind it."""
+"""A flaw's own late echoes and lobes, which image as ghosts behind and beside it."""
 
 import numpy as np
 from scipy import ndimage
 
+from keras_bclista.inspection.findings.focusing import Patch
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 
 # Creeping waves and what is left of the pulse's tail: (wavelengths behind, least dB weaker).
@@ -14,6 +15,7 @@ _SIDE_LOBES = [(1.5, 15), (4, 30)]  # (spots aside, least dB weaker)
 _ECHO_PATHS = [((1.28, 1.55), 20, 8), ((1.75, 2.15), 17, 3), ((2.15, 3.2), 35, 18)]
 _AROUND_A_POINT, _AROUND_A_FACE = np.radians(30), np.radians(5)
 _OUT_OF_FOCUS = 1.6
+_LOUDEST_GRATING_LOBE = 0.25
 
 
 def follows(frame: Frame, echo: Echo, flaw: Feature) -> bool:
@@ -52,6 +54,25 @@ def is_ghost_place(frame: Frame, position: complex, flaw: Feature, weaker_db: fl
         least < abs(ratio) < most and weaker_db > (of_face if _is_face(flaw, 40) else of_point)
         for (least, most), of_point, of_face in _ECHO_PATHS
     )
+
+
+def is_grating_lobe(frame: Frame, echo: Echo, flaw: Feature) -> bool:
+    """A lobe's height depends on the real elements, but its shape does not. A flaw within it
+    would be a sharp spot, which a point explains and the lobe cannot."""
+    setup, here = frame.setup, echo.position
+    if (
+        setup.probe.pitch < setup.wavelength / 2
+        or flaw.kind != "point"
+        or echo.amplitude > _LOUDEST_GRATING_LOBE * flaw.amplitude
+        or _width(frame, here, _seen_from(frame, flaw)) < _OUT_OF_FOCUS * frame.spot(here)
+    ):
+        return False
+    steps = np.linspace(-1, 1, 7)
+    around = (here + 2 * frame.spot(here) * steps + 1j * setup.wavelength * steps[:, None]).ravel()
+    patch = Patch(frame.image, setup, around)
+    (size,), left = patch.fit(np.array([flaw.middle]), around)
+    left_with_point = patch.fit(np.array([flaw.middle, here]), around)[1]
+    return bool(abs(size) < 3 * flaw.amplitude and left < 0.5 and left_with_point > left / 2)
 
 
 def _at_wall(frame: Frame, position: complex) -> bool:
