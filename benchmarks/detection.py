@@ -149,7 +149,7 @@ if __name__ == "__main__":
         return [path.stem, *compare(Trial(kb.Setup.from_json(path.read_text()), count), axes)]
 
     header = ["probe", "TFM", "BC-FISTA", *PRESETS, "lead over BC-FISTA", "bound"]
-    table(header, [row(*pair) for pair in zip(PROBES, panels, strict=False)])
+    table(header, (row(*pair) for pair in zip(PROBES, panels, strict=False)))
     panels[-1].axis("off")
     panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
     figure.supxlabel("false calls per scene")

@@ -16,6 +16,7 @@ from stocks import NUM_FLAWS, Stock, make_stock
 
 import keras_bclista as kb
 from keras_bclista.files import new_file
+from keras_bclista.inspection.inspector.table import BELOW_WALL_DB
 from keras_bclista.layers.threshold import frame_max, magnitude
 from keras_bclista.training import scenes
 from keras_bclista.training.trainer import adam
@@ -69,7 +70,8 @@ class Mixtures(keras.utils.PyDataset):
 
 
 def _scene(stock: Stock, is_focused: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    levels = scenes.flaw_levels(rng)[: max(2, round(24 / stock.spot))]  # wide spots leave less room
+    room = max(2, round(24 / stock.spot))
+    levels = scenes.flaw_levels(rng, BELOW_WALL_DB)[:room]
     weights = levels * np.exp(2j * np.pi * rng.random(len(levels)))
     chosen = rng.choice(NUM_FLAWS, len(levels), replace=False)
     clutter = 10 ** (-rng.uniform(*scenes.REALISTIC_SNR_DB) / 20)
@@ -85,6 +87,10 @@ def _scene(stock: Stock, is_focused: bool, rng: np.random.Generator) -> tuple[np
     support = (ndimage.maximum_filter(size, 3) > 2.2 * speckle) & (size > in_spot / 4)
     support &= in_spot > 0.012 * size.max()
     return image * np.maximum(support, np.minimum(speckle / size, 1)), target, support
+
+
+class DeepFlawLoss(kb.FlawLoss):
+    _FLOOR = 10 ** (-BELOW_WALL_DB / 20)  # as far down as `reconstruct` lists
 
 
 class AnyGeometry(keras.Model):
@@ -120,7 +126,7 @@ def train_universal_v2(seed: int, epochs: int, folder: Path) -> kb.BCLISTA:
     )
     trainer = AnyGeometry(model.update)
     trainer.build(None)
-    trainer.compile(adam(0.01, epochs * STEPS_PER_EPOCH), kb.FlawLoss(), jit_compile=True)
+    trainer.compile(adam(0.01, epochs * STEPS_PER_EPOCH), DeepFlawLoss(), jit_compile=True)
     follow_epoch = keras.callbacks.LambdaCallback(
         on_epoch_begin=lambda epoch, _: setattr(data, "epoch", epoch)
     )

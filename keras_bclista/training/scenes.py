@@ -145,10 +145,10 @@ def with_model_errors(scene: Scene, setup: Setup, rng: np.random.Generator) -> S
     return replace(scene, actual=actual, ringing=rng.uniform(-0.15, 0.15))
 
 
-def flaw_levels(rng: np.random.Generator) -> np.ndarray:
+def flaw_levels(rng: np.random.Generator, range_db: float = _AMPLITUDE_RANGE_DB) -> np.ndarray:
     """The strengths of a scene's flaws: none, or 1 and up to five weaker ones."""
     count = 0 if rng.random() < _EMPTY_SHARE else int(rng.integers(1, 7))
-    below_db = rng.uniform(0, _AMPLITUDE_RANGE_DB, count) * (np.arange(count) > 0)
+    below_db = rng.uniform(0, range_db, count) * (np.arange(count) > 0)
     return np.asarray(10 ** (-below_db / 20))
 
 
