@@ -4,6 +4,7 @@ Prints the tables of docs/quality.md.
 """
 
 import argparse
+import itertools
 import tomllib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -135,8 +136,8 @@ def tuned_tfm(chosen: list[dict], results: list[tuple]) -> tuple[str, list[Score
 
 
 def table(header: list[str], rows: Iterable[list[str]]) -> None:
-    for line in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(line)} |")
+    for line in itertools.chain([header, ["---"] * len(header)], rows):
+        print(f"| {' | '.join(line)} |", flush=True)
     print(flush=True)
 
 
