@@ -38,7 +38,7 @@ from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import mirror_echo
 
 _BEYOND_DOUBT = 3.0  # over the speckle
-_OF_THE_INCOHERENT = 0.8  # a stray wave's phase turns steadily, so it cancels better than noise
+_OF_THE_INCOHERENT = 0.7  # a stray wave's phase turns steadily, so it cancels better than noise
 _LOBE_ERROR = 0.06
 _TFM_MARGIN = 1.25
 _LEAST_SHARE = 0.2
