@@ -5,6 +5,8 @@ Prints the table of `bclista_universal_v2`'s card, and draws its plot.
 
 import argparse
 import itertools
+import math
+from operator import add
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +24,8 @@ from keras_bclista.training.scoring import Tally
 
 PRESETS = ("bclista_universal", "bclista_universal_v2")
 FALSE_CALLS = 0.1  # per scene, at which the table compares
-FLOORS, RANGES_DB = (0.6, 0.7, 0.8, 0.9, 1.0, 1.2), (18, 22, 26, 30, 34, 40)
+FLOORS, RANGES_DB = (0.6, 0.7, 0.75, 0.8, 0.9, 1.1), (6, 12, 18, 24, 30, 34, 40)
+UNEXPLAINED_SHARE = 0.6
 FISTA_STEPS, REGULARIZATIONS = 300, (0.003, 0.008, 0.02)
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "detection.png"
 
@@ -69,22 +72,29 @@ class Trial:
         ]
 
     def of_solver(self, solve) -> list[np.ndarray]:
-        operator = self.operator
-        maps = compiled(solve, self.setup.map_shape)(self.backprojections)
+        """With and without the peaks that the fit leaves, which `reconstruct` lists too."""
+        operator, setup, outcomes = self.operator, self.setup, []
+        maps = compiled(solve, setup.map_shape)(self.backprojections)
         images, strengths = operator.image(self.backprojections), operator.strength(maps)
-        frames = list(
-            zip(strengths, images, peaks.noise_floor(images, maps, operator.fitted), strict=True)
-        )
-        return [
-            counts
-            for floor in FLOORS
-            for counts in self.outcomes(
+        levels = peaks.noise_floor(images, maps, operator.fitted)
+        left = np.linalg.norm(images - operator.fitted(maps), axis=-1)
+        unfitted = left > UNEXPLAINED_SHARE * np.linalg.norm(images, axis=-1)
+        for floor in FLOORS:
+            fitted = [
+                peaks.sparse_peaks(strength, image, setup, floor * level, 40)
+                for strength, image, level in zip(strengths, images, levels, strict=True)
+            ]
+            missed = [
                 [
-                    peaks.sparse_peaks(strength, image, self.setup, floor * level, 40)
-                    for strength, image, level in frames
+                    peak
+                    for peak in peaks.envelope_peaks(rest, setup, 40, floor)
+                    if is_unfitted[peaks.nearest_pixel(setup, peak)]
+                    and all(math.dist(peak[:2], other[:2]) > setup.wavelength for other in found)
                 ]
-            )
-        ]
+                for rest, is_unfitted, found in zip(left, unfitted, fitted, strict=True)
+            ]
+            outcomes += self.outcomes(fitted) + self.outcomes(list(map(add, fitted, missed)))
+        return outcomes
 
     def of_preset(self, name: str) -> list[np.ndarray]:
         """On BC-FISTA's Gram matrix, which takes long to build."""
@@ -124,9 +134,10 @@ def compare(trial: Trial, axes) -> list[str]:
     for name, settings in methods.items():
         found, false = np.mean(settings, axis=1).T
         order = np.argsort(false)
-        best = np.maximum.accumulate(found[order]) / flaws.mean()
-        axes.step(false[order], 100 * best, where="post", label=name)
-        chosen = settings[np.argmax(found * (false <= FALSE_CALLS))][:, 0]
+        best = 100 * np.maximum.accumulate(found[order]) / flaws.mean()
+        axes.step([*false[order], false.max() + 1], [*best, best[-1]], where="post", label=name)
+        allowed = false <= FALSE_CALLS
+        chosen = settings[np.argmax(found * allowed)][:, 0] * allowed.any()
         resampled[name] = 100 * chosen[draws].sum(axis=1) / flaws[draws].sum(axis=1)
     resampled["lead"] = resampled[PRESETS[-1]] - resampled["BC-FISTA"]
     bound = 100 * trial.noise_bound()
