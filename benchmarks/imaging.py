@@ -1,6 +1,6 @@
 """How a universal preset sees, beside TFM: weak flaws, noise, pairs, cracks and wrong settings.
 
-Prints the tables of docs/zoo.md.
+Prints tables of `bclista_universal_v2`'s card.
 """
 
 import argparse

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import keras
 import numpy as np
 import pytest
@@ -17,8 +18,11 @@ NAMES = [
     "bclista_conv_16",
     "bclista_paper_64",
     "bclista_plus_128",
+    "bclista_plus_128_v2",
     "bclista_plus_64",
+    "bclista_plus_64_v2",
     "bclista_universal",
+    "bclista_universal_v2",
 ]
 
 
@@ -37,14 +41,24 @@ def test_the_zoo_is_small_and_described(bclista):
         assert "| TFM |" in bclista("presets", name)[1]
 
 
-@pytest.mark.parametrize("name", NAMES)
+def test_the_second_generation_has_one_set_of_values_for_both_sizes():
+    small, large = (
+        h5py.File(ZOO / f"bclista_plus_{count}_v2" / "model.weights.h5") for count in (64, 128)
+    )
+    names = []
+    small.visititems(lambda name, item: names.append(name) if hasattr(item, "shape") else None)
+    assert names
+    assert all(np.array_equal(small[name], large[name]) for name in names)
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "bclista_plus_128_v2"])
 def test_pinned_output(name):
     model = kb.from_preset(name, engine=None if "conv" in name else "factored")
     assert relative_error(model(fixed_scene(model.setup)), np.load(PINNED)[name]) < 1e-3
 
 
 @pytest.mark.parametrize(
-    ("name", "setup"), [("bclista_conv_16", None), ("bclista_universal", small_probe(8))]
+    ("name", "setup"), [("bclista_conv_16", None), ("bclista_universal_v2", small_probe(8))]
 )
 def test_fine_tuning(name, setup):
     model = kb.from_preset(name, setup)
