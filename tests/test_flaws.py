@@ -38,6 +38,8 @@ CASES = {
     "grain": lambda: block(Flaw(-3, 8), Flaw(4, 13), also=["grain"]),
     "crack": lambda: block(cracks=[Crack(-2, 10, 4, 15)]),
     "close holes": lambda: block() + points([-0.6, 0.6], [12, 12], [1, 1]),
+    "half a wavelength": lambda: block() + points([-0.3, 0.3], [12, 12], [1, 1j]),
+    "short crack": lambda: block(cracks=[Crack(1, 11, 1.5, 0)]),
     "large hole": lambda: block() + round_hole(1, 8, 1.3),
     "tips": lambda: block() + points([2, 2], [9, 11.5], [0.1, -0.08]),
     "stacked holes": lambda: block() + points([2, 2], [9, 11.5], [0.1, 0.08]),
@@ -54,7 +56,7 @@ def inspected():
 
 def rows(result, case, *columns):
     flaws = [flaw for flaw in result.flaws if flaw.first_frame == list(CASES).index(case)]
-    flaws.sort(key=lambda flaw: (round(flaw.x_mm), flaw.z_mm))
+    flaws.sort(key=lambda flaw: (round(2 * flaw.x_mm), flaw.z_mm))
     return [tuple(getattr(flaw, name) for name in columns) for flaw in flaws]
 
 
@@ -66,6 +68,7 @@ def test_flaws_of_each_kind(tmp_path):
         "weak": [(-4, 9), (4, 11)],
         "grain": [(-3, 8), (4, 13)],
         "close holes": [(-0.6, 12), (0.6, 12)],
+        "half a wavelength": [(-0.3, 12), (0.3, 12)],
         "large hole": [(1, 8)],
         "stacked holes": [(2, 9), (2, 11.5)],
         "creeping wave": [(-3, 9)],
@@ -75,6 +78,7 @@ def test_flaws_of_each_kind(tmp_path):
 
     for case, (*size, angle) in {
         "crack": (-2, 10, 4, 1.04, 15),
+        "short crack": (1, 11, 1.5, 0, 0),
         "tips": (2, 10.25, 2.5, 2.5, 90),
         "notch": (3, WALL - 1.25, 2.5, 2.5, 90),
     }.items():
@@ -100,3 +104,19 @@ def test_flaws_of_each_kind(tmp_path):
         sound = [float(row["depth_mm"]) for row in csv.DictReader(file) if row["frame"] == "0"]
     assert len(sound) > 30
     assert sound == pytest.approx([WALL] * len(sound), abs=0.05)
+
+
+def test_a_grating_lobe_is_no_flaw_but_a_flaw_within_it_is():
+    # Elements that are narrower than assumed make the lobes louder than the model's.
+    setup = WIDE.replace(
+        probe=kb.Probe(num_elements=16, pitch=2e-3, element_width=1e-3),
+        grid=WIDE.grid.replace(x_step=2e-3),
+        sampling=kb.Sampling(rate=25e6, num_samples=400),
+    )
+    noise = np.random.default_rng(0).normal(0, 1e-3, setup.fmc_shape)
+    alone, beside = (kb.simulate(setup, x, z, 30) for x, z in [(0, 25e-3), (15e-3, 22e-3)])
+    frames = np.array([alone, alone + 0.15 * beside]) + noise
+    capture = opened(frames, pitch_mm=2, element_width_mm=1.9, start_us=0, axes="frame,time,rx,tx")
+    result = kb.reconstruct(capture, x_range_mm=(-4, 20), z_range_mm=(16, 29))
+    found = sorted((flaw.first_frame, round(flaw.x_mm), round(flaw.z_mm)) for flaw in result.flaws)
+    assert found == [(0, 0, 25), (1, 0, 25), (1, 15, 22)]

@@ -39,7 +39,7 @@ def test_no_settings_give_flaws_and_a_clipped_wall(tmp_path):
     arrays = np.load(tmp_path / "result.npz")
     assert arrays["reflectivity"].shape == (1, len(arrays["z_mm"]), len(arrays["x_mm"]), 2)
     settings = json.loads((tmp_path / "report.json").read_text())["settings"]
-    assert settings["model"] == {"value": "bclista_universal", "source": "default"}
+    assert settings["model"] == {"value": "bclista_universal_v2", "source": "default"}
     assert settings["pulse_frequency_mhz"]["source"] == "data"
 
 

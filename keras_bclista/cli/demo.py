@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, default=Path("out/demo"), metavar="DIR", help="default: out/demo"
     )
     parser.add_argument("--weld", action="store_true", help="through a wedge, in three views")
-    parser.add_argument("--model", help="fista or a preset (default: bclista_universal)")
+    parser.add_argument("--model", help="fista or a preset (default: bclista_universal_v2)")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -31,7 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path)
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: out/ and the file's name")
     parser.add_argument(
-        "--model", help="fista, a preset, or a saved or exported model (default: bclista_universal)"
+        "--model",
+        help="fista, a preset, or a saved or exported model (default: bclista_universal_v2)",
     )
     parser.add_argument(
         "--dynamic-range-db",

@@ -22,7 +22,7 @@ from keras_bclista.zoo import loading, presets, records
 
 ModelChoice = str | os.PathLike[str] | Solver | None
 
-_DEFAULT_PRESET = "bclista_universal"
+_DEFAULT_PRESET = "bclista_universal_v2"
 _FISTA_ITERATIONS = 100
 _LAYERS_OF_A_PRESET = 16
 _RANGE_SLACK = 1.1  # a network does not stop working at the last probe that it saw

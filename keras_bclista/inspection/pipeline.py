@@ -77,7 +77,7 @@ def reconstruct(
     """Image every frame of a capture, and list its flaws.
 
     `model` is "fista", a preset, the path of a saved or exported model, or a solver; the
-    default is `bclista_universal`. The region and pixel size come from the data unless given.
+    default is `bclista_universal_v2`. The region and pixel size come from the data unless given.
     A known `thickness_mm`, or `autofocus`, corrects the speed or the delay. `views`, such as
     "T-T TT-T", come from the wedge unless given; those that skip take `thickness_mm` as it is.
     `immersed` finds the surface's height and tilt from its echo. The list reaches

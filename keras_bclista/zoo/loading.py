@@ -27,7 +27,7 @@ def load_model(source: PathLike, setup: Setup | None = None) -> Any:
             f"{source} is not a .keras model of this package, or is damaged; save it again"
         ) from error
     if setup not in (None, getattr(model, "setup", None)):
-        raise InputError(f"{source} was made for another setup; bclista_universal binds to any")
+        raise InputError(f"{source} was made for another setup; bclista_universal_v2 binds to any")
     return model
 
 

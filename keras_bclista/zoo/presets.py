@@ -23,7 +23,7 @@ _CLASSES: dict[str, type[Solver]] = {"BCFISTA": BCFISTA, "BCLISTA": BCLISTA}
 def from_preset(preset: PathLike, setup: Setup | None = None, engine: str | None = None) -> Solver:
     """Load a preset by its name or its folder.
 
-    `bclista_universal` binds to any `setup`, with a warning outside the range it was trained on.
+    `bclista_universal_v2` binds to any `setup`, with a warning outside the range it was trained on.
     """
     if warning := records.range_warning(preset, setup):
         warnings.warn(warning, stacklevel=2)
@@ -78,7 +78,7 @@ def build_preset(preset: PathLike, setup: Setup | None, engine: str | None = Non
     record = records.read_record(preset)
     setup = setup or record["setup"]
     if setup != record["setup"] and not record.get("trained_range"):
-        raise InputError(f"{preset} was made for one setup; bclista_universal binds to any")
+        raise InputError(f"{preset} was made for one setup; bclista_universal_v2 binds to any")
     config = {**record["config"], "setup": setup}
     if engine:
         config["engine"] = engine
