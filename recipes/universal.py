@@ -142,9 +142,13 @@ def train_universal(seed: int, epochs: int, folder: Path) -> kb.BCLISTA:
     trainer = AnyProbe(model.update)
     trainer.build(None)
     trainer.compile(optimizer=adam(0.025, epochs * STEPS_PER_EPOCH), loss=kb.FlawLoss())
+    fit_resumably(trainer, data, epochs, folder)
+    return model
+
+
+def fit_resumably(trainer: keras.Model, data: Mixtures, epochs: int, folder: Path) -> None:
     follow_epoch = keras.callbacks.LambdaCallback(
         on_epoch_begin=lambda epoch, _: setattr(data, "epoch", epoch)
     )
     backup = keras.callbacks.BackupAndRestore(folder / "backup", delete_checkpoint=False)
     trainer.fit(data, epochs=epochs, shuffle=False, verbose=2, callbacks=[backup, follow_epoch])
-    return model

@@ -13,6 +13,7 @@ from geometries import random_geometry
 from keras import ops
 from scipy import ndimage
 from stocks import NUM_FLAWS, Stock, make_stock
+from universal import Mixtures, fit_resumably
 
 import keras_bclista as kb
 from keras_bclista.files import new_file
@@ -23,7 +24,6 @@ from keras_bclista.training.trainer import adam
 
 NUM_GEOMETRIES = 96
 BATCH_SIZE = 8
-STEPS_PER_EPOCH = 250
 _FOCUSED_SHARE = 0.6
 
 
@@ -39,22 +39,13 @@ def load_stocks(seed: int, folder: Path) -> list[Stock]:
     return stocks
 
 
-class Mixtures(keras.utils.PyDataset):
-    """Each batch holds new scenes of one geometry."""
-
-    def __init__(self, stocks: list[Stock], seed: int) -> None:
-        super().__init__()
-        self.stocks, self.seed, self.epoch = stocks, seed, 0
-
-    def __len__(self) -> int:
-        return STEPS_PER_EPOCH
+class FocusedMixtures(Mixtures):
+    """Each batch holds new scenes of one geometry, most of them solved only around their echoes."""
 
     def __getitem__(self, index: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
         rng = np.random.default_rng([self.seed, self.epoch, index])
-        stock, is_focused = (
-            self.stocks[rng.integers(len(self.stocks))],
-            rng.random() < _FOCUSED_SHARE,
-        )
+        stock = self.stocks[rng.integers(len(self.stocks))]
+        is_focused = rng.random() < _FOCUSED_SHARE
         drawn = [_scene(stock, is_focused, rng) for _ in range(BATCH_SIZE)]
         image, target, support = (np.array(part)[..., None] for part in zip(*drawn, strict=True))
         inputs = {
@@ -120,16 +111,10 @@ class AnyGeometry(keras.Model):
 def train_universal_v2(seed: int, epochs: int, folder: Path) -> kb.BCLISTA:
     """Resumes from `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
-    data, model = (
-        Mixtures(load_stocks(seed, folder), seed),
-        kb.from_preset("bclista_universal", engine="factored"),
-    )
+    data = FocusedMixtures(load_stocks(seed, folder), seed)
+    model = kb.from_preset("bclista_universal", engine="factored")
     trainer = AnyGeometry(model.update)
     trainer.build(None)
-    trainer.compile(adam(0.01, epochs * STEPS_PER_EPOCH), DeepFlawLoss(), jit_compile=True)
-    follow_epoch = keras.callbacks.LambdaCallback(
-        on_epoch_begin=lambda epoch, _: setattr(data, "epoch", epoch)
-    )
-    backup = keras.callbacks.BackupAndRestore(folder / "backup", delete_checkpoint=False)
-    trainer.fit(data, epochs=epochs, shuffle=False, verbose=2, callbacks=[backup, follow_epoch])
+    trainer.compile(adam(0.01, epochs * len(data)), DeepFlawLoss(), jit_compile=True)
+    fit_resumably(trainer, data, epochs, folder)
     return model.rebuilt(engine="auto")
