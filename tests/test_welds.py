@@ -61,6 +61,17 @@ def test_each_flaw_of_a_weld_once_with_its_views(weld, tmp_path):
     assert saved["tfm_TT-T"].shape == saved["tfm"].shape == (1, len(result.z_mm), len(result.x_mm))
 
 
+def test_a_weak_flaw_beside_a_strong_one_is_no_late_echo():
+    """4.5 wavelengths across the beam, where no creeping wave images."""
+    setup = weld_setup(32, 12e-3)
+    top = 1e3 * setup.medium.water_path
+    flaws = [Flaw(15, top + 7), Flaw(17, top + 4.9, level_db=-20)]
+    fmc = next(Phantom(setup, flaws, snr_db=50).frames())
+    capture = kb.read_capture(fmc, **FLAGS | {"start_us": 1e6 * setup.sampling.start_time})
+    result = kb.reconstruct(capture, views="T-T", x_range_mm=(10, 22), depth_range_mm=(2, 10))
+    np.testing.assert_allclose(places(result), [(15, 7), (17, 4.9)], atol=0.2)
+
+
 def test_an_nde_file_gives_the_flaws_of_the_same_array(weld, tmp_path):
     fmc, expected = weld
     nde_writer.write(tmp_path / "weld.nde", nde_writer.description(WELD), [fmc.T.ravel()])

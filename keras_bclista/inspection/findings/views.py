@@ -12,6 +12,8 @@ from keras_bclista.inspection.findings.tips import with_tips
 _SAME_PLACE_WAVELENGTHS = 1.5  # each view sees its own side of a pore
 # A shear wave creeps round a pore with little loss: (wavelengths away, least dB weaker).
 _HALO = ([0, 3, 5, 7], [6, 6, 15, 25])
+# In the flaw's own view those echoes lie along the beam. Further aside are only its far lobes.
+_BEAM_SPOTS, _FAR_LOBES_DB = 2, 30
 
 
 def merged_features(
@@ -60,9 +62,16 @@ class Sight:
 
     def is_beside(self, flaw: Feature) -> bool:
         """Whether it is the same flaw in another view, or one of its late echoes or lobes."""
-        if self._echo.view != flaw.echoes[0].view and self.is_on(flaw):
+        is_own_view = self._echo.view == flaw.echoes[0].view
+        if not is_own_view and self.is_on(flaw):
             return True
         offset, weaker_db = self._offset(flaw), 20 * np.log10(flaw.amplitude / self._echo.amplitude)
+        if (
+            is_own_view
+            and abs(offset.imag) > _BEAM_SPOTS * self._spot
+            and weaker_db < _FAR_LOBES_DB
+        ):
+            return False
         away = np.hypot(offset.real, offset.imag / max(1, self._spot / 2))
         in_front = offset.real < -_SAME_PLACE_WAVELENGTHS
         return bool(not in_front and weaker_db > np.interp(away, *_HALO, right=np.inf))
