@@ -24,10 +24,8 @@ from keras_bclista.training.scoring import Tally
 
 PRESETS = ("bclista_universal", "bclista_universal_v2")
 FALSE_CALLS = 0.1  # per scene, at which the table compares
-FLOORS, RANGES_DB = (
-    (0.6, 0.7, 0.75, 0.8, 0.9, 1.0, 1.2),
-    (6, 12, 15, 18, 20, 22, 24, 26, 28, 30, 34, 40),
-)
+FLOORS = (0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.4)
+RANGES_DB = (6, 12, 15, 18, 20, 22, 24, 26, 28, 30, 34, 40)
 UNEXPLAINED_SHARE = 0.6
 FISTA_STEPS, REGULARIZATIONS = 300, (0.003, 0.008, 0.02)
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "detection.png"
