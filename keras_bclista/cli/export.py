@@ -2,8 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from keras_bclista.cli import options, terminal
+from keras_bclista.errors import InputError
+
+if TYPE_CHECKING:
+    from keras_bclista.models.base import SetupModel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,19 +19,71 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: onnx for a path ending in .onnx, else saved_model",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="PATH")
+    parser.add_argument(
+        "--indications",
+        action="store_true",
+        help="also return indications, the wall's depth and TFM",
+    )
+    parser.add_argument(
+        "--solver-only", action="store_true", help="the bare solver, even for a capture or a report"
+    )
+    parser.add_argument(
+        "--no-loops",
+        dest="loops",
+        action="store_false",
+        help="one frame and no control flow, for OpenVINO",
+    )
+    options.add_inspector(parser)
     options.add_setup(parser, default="the model's own")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    setup = options.setup(arguments, arguments.setup)
+    if arguments.indications and arguments.solver_only:
+        raise InputError("a bare solver has no indications; leave out `solver_only`")
     with terminal.progress("Exporting"):
         from keras_bclista.deploy.export import export_model
-        from keras_bclista.zoo.loading import load_model
-        from keras_bclista.zoo.records import range_warning
 
-        model = load_model(arguments.model, setup)
-        terminal.warn(range_warning(arguments.model, setup))
-        written = export_model(model, arguments.out, arguments.format)
+        model = _model(arguments)
+        wanted = {name: getattr(arguments, name) for name in ("indications", "loops")}
+        written = export_model(model, arguments.out, arguments.format, **wanted)
     print(f"Wrote {written}, which matches the Keras model on a simulated capture")
     for name in (model.input_name, model.output_name):
-        print(f"  {name}: float32 (batch, {str(model.frame_shape(name))[1:]}")
+        batch = "batch" if arguments.loops else 1
+        print(f"  {name}: float32 ({batch}, {str(model.frame_shape(name))[1:]}")
+    if arguments.indications:
+        print(" ", ", ".join(model.further_outputs))
+    if model.further_outputs:
+        print("It takes raw frames, with any offset and gain.")
+
+
+def _model(arguments: argparse.Namespace) -> "SetupModel":
+    """An `Inspector` for a capture or a report, or where indications are wanted."""
+    from keras_bclista.cli import sources
+    from keras_bclista.inspection import binding
+    from keras_bclista.inspection.inspector.model import Inspector
+    from keras_bclista.inspection.survey.options import Options
+    from keras_bclista.models.solver import Solver
+    from keras_bclista.zoo.loading import load_model
+    from keras_bclista.zoo.records import range_warning
+
+    source, name = arguments.setup, arguments.model
+    settings = arguments.dynamic_range_db, arguments.exact
+    if source and not (arguments.solver_only or sources.named_setup(source)):
+        wanted = Options.from_mm(**options.region(arguments))
+        survey, inspector = binding.bind(
+            options.capture(arguments, source), name, wanted, *settings
+        )
+        for warning in (survey.verdict, *survey.warnings):
+            terminal.warn(warning)
+        return inspector
+
+    setup, report = options.setup(arguments, source), sources.json_record(source or "") or {}
+    terminal.warn(range_warning(name, setup))
+    if "frames" in report and not arguments.solver_only:
+        if "survey" not in report:
+            terminal.warn("this older report lacks the direct waves; bind to its capture instead")
+        return binding.inspector_of_report(report, name, *settings)
+    model = load_model(name, setup)
+    if arguments.indications and isinstance(model, Solver):
+        return Inspector(model, dynamic_range_db=arguments.dynamic_range_db)
+    return model

@@ -111,6 +111,19 @@ def add_region(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_inspector(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--dynamic-range-db",
+        type=float,
+        metavar="X",
+        help="list echoes this far below a frame's strongest "
+        "(default: 40 below the back wall's echo, or without a wall 30)",
+    )
+    parser.add_argument(
+        "--exact", action="store_true", help="solve every pixel with the exact operator (slow)"
+    )
+
+
 def add_scenes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scenes",

@@ -35,20 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fista, a preset, or a saved or exported model (default: bclista_universal_v2)",
     )
     parser.add_argument(
-        "--dynamic-range-db",
-        type=float,
-        metavar="X",
-        help="list echoes this far below a frame's strongest "
-        "(default: 40 below the back wall's echo, or without a wall 30)",
-    )
-    parser.add_argument(
         "--show-held-back",
         action="store_true",
         help="add the peaks that were held back, each with its reason, to indications.csv",
     )
-    parser.add_argument(
-        "--exact", action="store_true", help="solve every pixel with the exact operator (slow)"
-    )
+    options.add_inspector(parser)
     options.add_region(parser)
     options.add_capture(parser)
 

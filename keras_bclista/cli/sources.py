@@ -28,11 +28,18 @@ def named_setup(source: str) -> Setup | None:
         if not (count.isascii() and count.isdigit() and 1 <= int(count) <= MAX_ELEMENTS):
             raise InputError(f"{source} needs 1 to {MAX_ELEMENTS} elements, as in paper:64")
         return Setup.paper(int(count))
+    record = json_record(source)
+    return None if record is None else stored_setup(record.get("setup", record))
+
+
+def json_record(source: str) -> dict[str, Any] | None:
+    """A setup or a report. None for a source that is no JSON file."""
     if not source.lower().endswith(".json"):
         return None
     try:
         record = dict(json.loads(read_text(Path(source), most_mib=256)))
-        return stored_setup(record.get("setup", record))
+        stored_setup(record.get("setup", record))
+        return record
     except (ValueError, TypeError) as error:
         raise InputError(f"{source}: {error}; write one with Setup.to_json()") from None
 

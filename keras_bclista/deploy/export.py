@@ -12,8 +12,9 @@ import tensorflow as tf
 from keras_bclista import files
 from keras_bclista.deploy import runtime
 from keras_bclista.deploy.saved_model import write_saved_model
+from keras_bclista.deploy.signature import Signature
 from keras_bclista.errors import InputError
-from keras_bclista.layers.compiled import compiled
+from keras_bclista.layers.compiled import eager
 from keras_bclista.models.base import SetupModel
 from keras_bclista.training.dataset import SyntheticDataset
 
@@ -30,18 +31,24 @@ _OTHER_SUFFIXES = (
     ".ort",
     ".zip",
 )
-# Runtimes round differently, and many steps add that up; a wrong op is off by far more.
-_TOLERANCE = 1e-3
 
 
 def export_model(
-    model: SetupModel, path: str | os.PathLike[str], format: str | None = None
+    model: SetupModel,
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    indications: bool = False,
+    loops: bool = True,
 ) -> Path:
     """Export a model so that it runs without this package, and return where it is.
 
     `format` is "onnx", "saved_model", or "serving", which adds the next numbered version to a
     TF-Serving model folder. It defaults to "onnx" for a path ending in `.onnx`, and otherwise
     to "saved_model". If anything fails, `path` stays as it was.
+
+    An `Inspector` takes raw frames, and with `indications` also returns those. Without `loops`
+    the graph takes one frame and has no control flow, for runtimes such as OpenVINO.
     """
     destination = Path(path)
     if not format and destination.suffix.lower() in _OTHER_SUFFIXES:
@@ -69,17 +76,20 @@ def export_model(
             f"{destination} is itself a SavedModel; give the folder that holds the versions"
         )
 
-    model, sample = _on_one_device(model), _sample(model)
+    signature = Signature(_on_one_device(model), indications, loops)
+    sample = _sample(model)[: signature.input.shape[0]]
     with files.staging(near) as scratch:
         written = scratch / (destination.name if format == "onnx" else "model")
         if format == "onnx":
             from keras_bclista.deploy import onnx_model  # the converter is slow to import
 
-            onnx_model.write_onnx(model, written)
+            onnx_model.write_onnx(signature, written)
         else:
-            write_saved_model(model, written, warm_up=sample[:1] if format == "serving" else None)
+            write_saved_model(
+                signature, written, warm_up=sample[:1] if format == "serving" else None
+            )
         with _full_precision():
-            _check(model, written, sample)
+            _check(signature.model, loops, written, sample)
         destination.parent.mkdir(parents=True, exist_ok=True)
         if format == "serving":
             return _add_version(written, destination)
@@ -119,8 +129,9 @@ def _full_precision() -> Iterator[None]:
         tf.config.experimental.enable_tensor_float_32_execution(allowed)
 
 
-def _check(model: SetupModel, written: Path, sample: np.ndarray) -> None:
-    expected = compiled(model.served, sample.shape[1:])(sample)[model.output_name]
+def _check(model: SetupModel, loops: bool, written: Path, sample: np.ndarray) -> None:
+    run = eager(Signature(model, loops=loops))
+    expected = np.concatenate([run(frame[None])[model.output_name] for frame in sample])
     try:
         actual = runtime.load_exported(str(written))(sample)
     except Exception as error:  # each runtime has its own exceptions
@@ -129,7 +140,7 @@ def _check(model: SetupModel, written: Path, sample: np.ndarray) -> None:
             f"the export does not run, so nothing was written ({cause}); try another format"
         ) from error
     error_size = np.linalg.norm(actual - expected) if actual.shape == expected.shape else np.inf
-    if not error_size <= _TOLERANCE * np.linalg.norm(expected):
+    if not error_size <= model.export_tolerance * np.linalg.norm(expected):
         raise InputError(
             f"the export differs from the Keras model by "
             f"{error_size / np.linalg.norm(expected):.1e}, "

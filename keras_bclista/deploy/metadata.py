@@ -1,7 +1,7 @@
 """What travels with an export, so that a consumer can draw its output in mm."""
 
 from keras_bclista import __version__
-from keras_bclista.models.base import SetupModel
+from keras_bclista.deploy.signature import Signature
 
 EXPORT_FORMAT = 1
 ASSET_NAME = "bclista.json"
@@ -11,9 +11,12 @@ _AXES = {
 }
 
 
-def describe(model: SetupModel) -> dict[str, object]:
+def describe(signature: Signature) -> dict[str, object]:
+    model = signature.model
+
     def tensor(name: str) -> dict[str, object]:
-        return {"name": name, "axes": _AXES[name], "shape": [None, *model.frame_shape(name)]}
+        shape = [signature.input.shape[0], *model.frame_shape(name)]
+        return {"name": name, "axes": _AXES[name], "shape": shape}
 
     return {
         "format_version": EXPORT_FORMAT,
@@ -21,6 +24,8 @@ def describe(model: SetupModel) -> dict[str, object]:
         "model": type(model).__name__,
         "input": tensor(model.input_name),
         "output": tensor(model.output_name),
+        "outputs": signature.outputs,
+        **(model.described_outputs() if signature.indications else {}),
         "x_mm": (1e3 * model.setup.grid.x).round(9).tolist(),
         "z_mm": (1e3 * model.setup.grid.z).round(9).tolist() * len(model.setup.views),
         "setup": model.setup.to_stored(),

@@ -6,6 +6,7 @@ converting them as constants takes about 40 x their size in memory.
 
 import json
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,7 @@ import tf2onnx
 
 from keras_bclista import __version__
 from keras_bclista.deploy import metadata
-from keras_bclista.deploy.saved_model import traced
-from keras_bclista.models.base import SetupModel
+from keras_bclista.deploy.signature import Signature
 
 _OPSET = 18
 MOST_EMBEDDED_BYTES = 2**30  # a protobuf ends at 2 GiB, and is copied while it loads
@@ -25,28 +25,26 @@ _SMALL_BYTES = 1024
 _ALIGNMENT = 4096
 
 
-def write_onnx(model: SetupModel, path: Path) -> None:
+def write_onnx(signature: Signature, path: Path) -> None:
     """Large weights go to a data file beside `path`, under a name that no earlier export has."""
-    read = {id(variable) for variable in traced(model).get_concrete_function().variables}
-    weights = {
-        f"weight_{index}": weight
-        for index, weight in enumerate(model.weights)
-        if id(weight.value) in read
-    }
+    weights = {f"weight_{index}": weight for index, weight in enumerate(signature.model.weights)}
 
     def run(batch: Any, *values: Any) -> dict[str, Any]:
         with keras.StatelessScope(list(zip(weights.values(), values, strict=True))):
-            return model.served(batch)
+            return signature(batch)
 
-    specs = [tf.TensorSpec((None, *model.frame_shape(model.input_name)), name=model.input_name)]
-    specs += [tf.TensorSpec(weight.shape, weight.dtype, name) for name, weight in weights.items()]
-    proto, _ = tf2onnx.convert.from_function(tf.function(run, autograph=False), specs, opset=_OPSET)
-
+    specs = [tf.TensorSpec(weight.shape, weight.dtype, name) for name, weight in weights.items()]
+    function = tf.function(run, autograph=False).get_concrete_function(signature.input, *specs)
+    proto, shapes = _converted(function), function.structured_outputs
     graph = proto.graph
     del graph.input[1:]
-    for port, name in [(graph.input[0], model.input_name), (graph.output[0], model.output_name)]:
-        shape: list[str | int] = ["batch", *model.frame_shape(name)]
-        port.CopyFrom(onnx.helper.make_tensor_value_info(port.name, onnx.TensorProto.FLOAT, shape))
+    graph.output.sort(key=lambda port: signature.outputs.index(port.name))
+    for port in [*graph.input, *graph.output]:
+        rest = (signature.input if port in graph.input else shapes[port.name]).shape[1:]
+        shape, kind = [signature.input.shape[0] or "batch", *rest], port.type.tensor_type.elem_type
+        port.CopyFrom(onnx.helper.make_tensor_value_info(port.name, kind, shape))
+    read = {name for node in _nodes(graph) for name in node.input}
+    weights = {name: weight for name, weight in weights.items() if name in read}
     total = sum(_size(weight) for weight in weights.values())
     data_path = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.data")
     for name, weight in weights.items():
@@ -58,9 +56,39 @@ def write_onnx(model: SetupModel, path: Path) -> None:
     graph.doc_string = ""
     proto.producer_name, proto.producer_version = "keras-bclista", __version__
     onnx.helper.set_model_props(
-        proto, {key: json.dumps(value) for key, value in metadata.describe(model).items()}
+        proto, {key: json.dumps(value) for key, value in metadata.describe(signature).items()}
     )
     path.write_bytes(proto.SerializeToString())
+
+
+def _converted(function: Any) -> onnx.ModelProto:
+    """`tf2onnx.convert.from_function` without its optimiser, which takes minutes on an `Inspector`
+    and does what the runtimes do again when they load it."""
+    inputs, outputs = ([each.name for each in ends] for ends in (function.inputs, function.outputs))
+    names = tf2onnx.convert.tensor_names_from_structed(function, inputs, outputs)
+    with tf.device("/cpu:0"):
+        frozen = tf2onnx.tf_loader.from_function(function, inputs, outputs)
+        with tf.Graph().as_default() as graph:
+            tf.import_graph_def(frozen, name="")
+            converted = tf2onnx.tfonnx.process_tf_graph(
+                graph,
+                opset=_OPSET,
+                input_names=inputs,
+                output_names=outputs,
+                tensors_to_rename=names,
+            )
+    proto = converted.make_model("")
+    for node in _nodes(proto.graph):
+        if node.op_type == "Identity":  # a tensor list leaves its shape behind as a second input
+            del node.input[1:]
+    return proto
+
+
+def _nodes(graph: onnx.GraphProto) -> Iterator[onnx.NodeProto]:
+    for node in graph.node:
+        yield node
+        for attribute in node.attribute:
+            yield from _nodes(attribute.g)
 
 
 def _size(weight: keras.Variable) -> int:

@@ -22,7 +22,11 @@ class ExportedModel:
 
     @property
     def is_solver(self) -> bool:
-        return self.kind not in ("ForwardModel", "AdjointModel", "Inspector")
+        return self.kind not in ("ForwardModel", "AdjointModel")
+
+    @property
+    def takes_raw_frames(self) -> bool:
+        return self.kind == "Inspector"
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
         return np.asarray(self.run(np.asarray(batch, np.float32)))

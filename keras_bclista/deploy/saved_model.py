@@ -1,7 +1,6 @@
 """Writes a SavedModel, optionally with what TF-Serving wants."""
 
 import json
-import math
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,28 +9,32 @@ import numpy as np
 import tensorflow as tf
 
 from keras_bclista.deploy import metadata
-from keras_bclista.models.base import SetupModel
+from keras_bclista.deploy.signature import Signature
 
 
-def traced(model: SetupModel) -> Any:
-    """The model as a graph function with its public names and a dynamic batch."""
-    spec = tf.TensorSpec((None, *model.frame_shape(model.input_name)), name=model.input_name)
-    return tf.function(lambda batch: model.served(batch), input_signature=[spec], autograph=False)
-
-
-def write_saved_model(model: SetupModel, folder: Path, warm_up: np.ndarray | None = None) -> None:
+def write_saved_model(
+    signature: Signature, folder: Path, warm_up: np.ndarray | None = None
+) -> None:
     """With a `warm_up` batch the model also gets the raw-bytes signature."""
-    serve, frame_shape = traced(model), model.frame_shape(model.input_name)
+    serve, name, frame_shape = signature.traced(), signature.input.name, signature.input.shape[1:]
+    count = frame_shape.num_elements()
+
+    def decoded(frame: tf.Tensor) -> tf.Tensor:
+        """Frame by frame, since the server batches different clients' requests together."""
+        values = tf.cond(
+            tf.strings.length(frame) == 2 * count,
+            lambda: tf.cast(tf.io.decode_raw(frame, tf.int16), tf.float32),
+            lambda: tf.io.decode_raw(frame, tf.float32),
+        )
+        # A reshape alone is optimised away, and would let two frames pass as one.
+        return tf.reshape(tf.ensure_shape(values, (count,)), frame_shape)
 
     def serve_bytes(frames: tf.Tensor) -> Any:
-        values = tf.io.decode_raw(frames, tf.float32, little_endian=True)
-        # A reshape alone is optimised away, and would let two frames pass as one.
-        values = tf.ensure_shape(values, (None, math.prod(frame_shape)))
-        return serve(tf.reshape(values, (-1, *frame_shape)))
+        return serve(tf.map_fn(decoded, frames, fn_output_signature=tf.float32))
 
     signatures = {"serving_default": serve.get_concrete_function()}
     if warm_up is not None:
-        spec = tf.TensorSpec((None,), tf.string, name=f"{model.input_name}_bytes")
+        spec = tf.TensorSpec((None,), tf.string, name=f"{name}_bytes")
         from_bytes = tf.function(serve_bytes, autograph=False)
         signatures["serving_bytes"] = from_bytes.get_concrete_function(spec)
 
@@ -41,14 +44,14 @@ def write_saved_model(model: SetupModel, folder: Path, warm_up: np.ndarray | Non
     root.serve = serve
     with tempfile.TemporaryDirectory() as scratch:
         description = Path(scratch, metadata.ASSET_NAME)
-        description.write_text(json.dumps(metadata.describe(model)), encoding="utf-8")
+        description.write_text(json.dumps(metadata.describe(signature)), encoding="utf-8")
         root.description = tf.saved_model.Asset(str(description))
         tf.saved_model.save(root, str(folder), signatures)
     if warm_up is not None:
         requests = folder / "assets.extra" / "tf_serving_warmup_requests"
         requests.parent.mkdir()
         with tf.io.TFRecordWriter(str(requests)) as writer:
-            writer.write(_prediction_log(model.input_name, warm_up))
+            writer.write(_prediction_log(name, warm_up))
 
 
 def _prediction_log(input_name: str, batch: np.ndarray) -> bytes:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,14 @@ import numpy as np
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.inspector.model import Inspector
+from keras_bclista.inspection.reports.surveyed import surveyed
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.survey import Survey, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.engines import choose_engine
 from keras_bclista.models.bcfista import BCFISTA
 from keras_bclista.models.solver import Solver
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, stored_setup
 from keras_bclista.zoo import loading, presets, records
 
 ModelChoice = str | os.PathLike[str] | Solver | None
@@ -48,15 +49,36 @@ def bind(
     else:
         solver = model if isinstance(model, Solver) else _loaded(name)
         found = _survey_for(solver.setup, capture, options)
+        if isinstance(solver, ExportedModel) and solver.takes_raw_frames:  # and equalises them
+            solver = replace(solver, setup=_without_tail(solver.setup))
         found = found.noting({"model": (model.name if isinstance(model, Solver) else name, "flag")})
     return found, Inspector(solver, found.setup, found.search, found.damping, dynamic_range_db)
+
+
+def inspector_of_report(
+    report: Mapping[str, Any], model: str, dynamic_range_db: float | None, exact: bool
+) -> Inspector:
+    """The one that made the report, with another model if so wished."""
+    setup, (search, damping) = stored_setup(report["setup"]), surveyed(report)
+    asked = report.get("settings", {}).get("dynamic_range_db", {})
+    if asked.get("source") == "flag":
+        dynamic_range_db = dynamic_range_db or asked["value"]
+    if records.binds_to_any_setup(model):
+        solver = presets.build_preset(model, _without_tail(setup), "auto" if exact else "coarse")
+    else:
+        solver = loading.load_solver(model, _without_tail(setup))
+    return Inspector(solver, setup, search, damping, dynamic_range_db)
+
+
+def _without_tail(setup: Setup) -> Setup:
+    """Presets are trained on such a pulse, and the `Inspector` equalises the data to it."""
+    return setup.replace(pulse=setup.pulse.gabor())
 
 
 def _built_for(
     found: Survey, name: str | None, num_frames: int, exact: bool
 ) -> tuple[Survey, Solver]:
-    """The solver is given a pulse without a tail, which is what presets are trained on."""
-    setup = found.setup.replace(pulse=found.setup.pulse.gabor())
+    setup = _without_tail(found.setup)
     found = found.noting({"solver": ("exact", "flag") if exact else ("focused", "default")})
     source, preset = "flag" if name else "default", name or _DEFAULT_PRESET
     outside = None if name == "fista" else records.range_warning(preset, setup, _RANGE_SLACK)

@@ -38,13 +38,13 @@ def each_frame(function: Callable[[Tensor], dict[str, Tensor]], batch: Tensor) -
     if batch.shape[0] == 1:
         return function(batch)
     frame_spec = tf.TensorSpec((1, *batch.shape[1:]))
-    outputs = tf.function(function, autograph=False).get_concrete_function(frame_spec)
+    traced = tf.function(function, autograph=False).get_concrete_function(frame_spec)
     return tf.map_fn(
-        lambda frame: {name: value[0] for name, value in function(frame[None]).items()},
+        lambda frame: {name: value[0] for name, value in traced(frame[None]).items()},
         batch,
         fn_output_signature={
             name: tf.TensorSpec(value.shape[1:], value.dtype)
-            for name, value in outputs.structured_outputs.items()
+            for name, value in traced.structured_outputs.items()
         },
         parallel_iterations=1,
     )

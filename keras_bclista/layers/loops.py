@@ -22,6 +22,10 @@ def unrolled_loops(enabled: bool = True) -> Iterator[None]:
         _UNROLLED.reset(token)
 
 
+def are_unrolled() -> bool:
+    return _UNROLLED.get()
+
+
 def repeat(
     start: int,
     stop: int,
@@ -30,7 +34,7 @@ def repeat(
     unroll: bool = False,
 ) -> State:
     """A loop keeps the graph small; unrolled, it differentiates faster."""
-    if stop > start and not (unroll or _UNROLLED.get()):
+    if stop > start and not (unroll or are_unrolled()):
         return tuple(ops.fori_loop(start, stop, step, state))
     for index in range(start, stop):
         state = step(index, state)

@@ -24,6 +24,8 @@ class SetupModel(SetupLayer, keras.Model):
 
     input_name = "fmc"
     output_name = "reflectivity"
+    further_outputs: tuple[str, ...] = ()  # that an export may add
+    export_tolerance = 1e-3  # runtimes round differently; a wrong op is off by far more
 
     def __init__(self, setup: Setup, engine: str, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
@@ -45,11 +47,12 @@ class SetupModel(SetupLayer, keras.Model):
         return ops.cast(values, "float32")
 
     def served(self, batch: Tensor) -> dict[str, Tensor]:
-        """What an export returns."""
-        outputs = self(batch)
-        return {
-            self.output_name: outputs[self.output_name] if isinstance(outputs, dict) else outputs
-        }
+        """What an export can return."""
+        return {self.output_name: self(batch)}
+
+    def described_outputs(self) -> dict[str, Any]:
+        """What an export's description says of the `further_outputs`."""
+        return {}
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
         shape = next(iter(input_shape.values())) if isinstance(input_shape, dict) else input_shape

@@ -17,7 +17,7 @@ from keras_bclista.inspection.inspector.near import Complex, NearGram
 from keras_bclista.inspection.inspector.rays import Legs, Rays
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import gather, places_of
-from keras_bclista.layers.loops import if_so
+from keras_bclista.layers.loops import are_unrolled, if_so
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics.beam import typical_spot
 
@@ -78,6 +78,8 @@ class FocusedSolver:
                 ops.reshape(image, shape), lambda maps: overlap * solver.normal(maps), overlap
             )
 
+        if are_unrolled():  # such a graph can neither choose nor change its shapes
+            return ops.reshape(whole(), image.shape)
         return if_so(ops.logical_not(few), whole, if_so(few, focused, ops.zeros_like(image)))
 
     def _focused(self, view: int, image: Tensor, candidates: Tensor, clutter: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from keras_bclista.inspection.inspector.focused import FocusedSolver
 from keras_bclista.inspection.inspector.listing import Judged, Listing
 from keras_bclista.inspection.inspector.peaks import PeakReader, at
 from keras_bclista.inspection.inspector.rays import Rays
+from keras_bclista.inspection.inspector.table import COLUMNS
 from keras_bclista.inspection.inspector.wall import THICKNESS_RANGE, Plane, WallEcho
 from keras_bclista.inspection.survey.direct import groups, passed_share
 from keras_bclista.inspection.survey.wall import WallSearch
@@ -65,8 +66,12 @@ class Inspector(SetupModel):
         wall_depth_mm, wall_slope, wall_amplitude: NaN where no wall is seen.
         explained: the share of the image's energy above the wall that the fit accounts for.
         num_lost_pairs: the pairs that recorded nothing.
-    For a frame with a NaN or infinite sample, all values are NaN and all counts -1.
+    For a frame with a NaN or infinite sample, or with no signal in most of its pairs, all other
+    values are NaN and `num_indications` is -1.
     """
+
+    further_outputs = ("indications", "num_indications", "wall_depth_mm", "tfm")
+    export_tolerance = 3e-2  # a rounding can move one pixel into the solver's work, or out of it
 
     def __init__(
         self,
@@ -138,19 +143,31 @@ class Inspector(SetupModel):
 
     def call(self, inputs: Tensor) -> dict[str, Tensor]:
         """Takes captures, or `{"traces": ...}` as `Pairs.fold` makes them."""
-        folded = isinstance(inputs, Mapping)
-        raw = inputs["traces"] if folded else self.pairs.fold(self._checked(inputs, "fmc"))
-        return each_frame(self._inspect, raw)
+        if isinstance(inputs, Mapping):
+            return each_frame(self._inspect, inputs["traces"])
+        return each_frame(self._inspect, self.pairs.fold(self._checked(inputs, "fmc"), True))
+
+    def served(self, batch: Tensor) -> dict[str, Tensor]:
+        """Without the peaks that were held back, which a caller could take for flaws."""
+        outputs = self.call(batch)
+        table = outputs["indications"]
+        held_back = table[..., COLUMNS.index("held_back"), None] > 0
+        return {**outputs, "indications": ops.where(held_back, np.float32(0), table)}
+
+    def described_outputs(self) -> dict[str, Any]:
+        wall = self.search.wall
+        return {"indication_columns": COLUMNS, "surveyed_wall_depth_mm": wall and 1e3 * wall.depth}
 
     def _inspect(self, raw: Tensor) -> dict[str, Tensor]:
-        sound = is_sound(raw)[:, 0, 0, 0]
         swing = ops.max(raw, axis=2) - ops.min(raw, axis=2)
-        unit = ops.max(swing, axis=1)
+        num_lost = ops.sum(ops.cast(swing <= 0, "int32"), axis=1)
+        sound = is_sound(raw)[:, 0, 0, 0] & (2 * num_lost <= raw.shape[1])
+        weight = ops.cast(sound, "float32")
+        unit = _without_nan(ops.max(swing, axis=1) * weight)
         unit = ops.where(unit > 0, unit, np.float32(1))  # keeps squares within float32 at any gain
         damping = gather(self.damping[:, : self.pairs.span[1]], self.groups)
         traces = raw[:, :, : self.pairs.span[1]] - ops.mean(raw, axis=2, keepdims=True)
-        # Times are worked out from the samples, and a NaN is no place to gather from.
-        traces = ops.where(sound[:, None, None], traces * (damping / unit), np.float32(0))
+        traces = _without_nan(traces * (damping * (weight / unit)))
         traces = self.equaliser(traces)[..., 0]
         sharp = self.sharpener(traces)[..., 0]
         plane = Plane(*[ops.zeros((1,), "float32")] * 3)
@@ -162,7 +179,10 @@ class Inspector(SetupModel):
         size, inside = images.size(image), self._above_wall(plane, 1)
         speckle = self.evidence.speckle(size, inside, 0.25)
         contrast = images.nearby_max(size / speckle, 1, 1)
-        maps = self._solve(traces, image, unit, contrast, speckle, plane)
+        takes_raw = getattr(self.solver, "takes_raw_frames", False)
+        maps = self._solve(
+            raw / unit if takes_raw else traces, image, unit, contrast, speckle, plane
+        )
 
         # Side lobes would count as clutter, so the echoes that are beyond doubt go first. The
         # rest of the map stays: it may be a fit to the clutter.
@@ -187,9 +207,9 @@ class Inspector(SetupModel):
             **self.listing.table(judged, plane, unit),
             **{f"wall_{name}": _marked(value, plane.echo > 0) for name, value in of_wall.items()},
             "explained": ops.relu(energy - unexplained) / (energy + 1e-30),
-            "num_lost_pairs": ops.sum(ops.cast(swing <= 0, "int32"), axis=1),
         }
-        return {name: _marked(values, sound) for name, values in outputs.items()}
+        marked = {name: _marked(values, sound) for name, values in outputs.items()}
+        return {**marked, "num_lost_pairs": num_lost}
 
     def _image(self, traces: Tensor) -> Tensor:
         """The back-projection, in which a lone reflector reads the rms amplitude of its echoes."""
@@ -290,6 +310,12 @@ class Inspector(SetupModel):
             "search": WallSearch.model_validate,
         }
         return cls(**{**config, **{name: read(config[name]) for name, read in readers.items()}})
+
+
+def _without_nan(values: Tensor) -> Tensor:
+    """Places are worked out from the samples, and a NaN is no place to gather from. On any other
+    condition, the ONNX converter writes `where` as products, which keep the NaN."""
+    return ops.where(ops.isnan(values), np.float32(0), values)
 
 
 def _marked(values: Tensor, sound: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from keras_bclista.inspection.inspector.table import (
     MOST_PEAKS,
     HeldBack,
 )
+from keras_bclista.inspection.reports import surveyed
 from keras_bclista.inspection.survey.survey import Choices, Survey
 from keras_bclista.io.capture import Capture
 
@@ -124,6 +125,7 @@ def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record
             for name, (value, source) in survey.choices.items()
         },
         "setup": survey.setup.to_stored(),
+        "survey": surveyed.to_report(survey),
         "frames": records,
     }
 

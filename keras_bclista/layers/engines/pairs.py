@@ -9,6 +9,7 @@ from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
 from keras_bclista.layers.engines.base import Engine
 from keras_bclista.layers.engines.factored import FactoredEngine, retime
+from keras_bclista.layers.engines.slice_group import add
 
 
 class Pairs(TableLayer):
@@ -32,15 +33,20 @@ class Pairs(TableLayer):
         self._places[np.array(ways)] = range(len(self.first))
         self.places = self.add_table("places", self._places)
 
-    def fold(self, fmc: Tensor) -> Tensor:
-        """The whole recording's traces."""
+    def fold(self, fmc: Tensor, skip_silent: bool = False) -> Tensor:
+        """The whole recording's traces. With `skip_silent`, one that never changes is left out."""
         rows = ops.transpose(
             ops.reshape(fmc, (-1, self.fmc_shape[0], len(self._places))), (0, 2, 1)
         )
-        return ops.mean(gather(rows, self.ways, axis=1), axis=1)
+        ways = ops.unstack(gather(rows, self.ways, axis=1), axis=1)
+        if not skip_silent:
+            return add(ways) / len(ways)
+        live = [ops.cast(ops.max(way, 2, True) > ops.min(way, 2, True), "float32") for way in ways]
+        total = ops.maximum(add(live), 1.0)
+        return add([way * (share / total) for way, share in zip(ways, live, strict=True)])
 
     def unfold(self, traces: Tensor) -> Tensor:
-        traces = retime(traces, self.span, (0, self.fmc_shape[0]), axis=2)
+        traces = retime(traces, (0, traces.shape[2]), (0, self.fmc_shape[0]), axis=2)
         columns = ops.transpose(gather(traces, self.places, axis=1), (0, 2, 1))
         return ops.reshape(columns, (-1, *self.fmc_shape))
 
