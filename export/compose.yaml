@@ -7,6 +7,8 @@ services:
       - --model_config_file=/config/models.config
       - --enable_batching=true
       - --batching_parameters_file=/config/batching.config
+      # The default of 30 s is less than a full queue takes.
+      - --rest_api_timeout_in_ms=300000
     environment:
       TF_ENABLE_ONEDNN_OPTS: "1"
     # The server has no authentication, so its ports stay on this machine.

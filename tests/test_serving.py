@@ -3,15 +3,16 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorflow as tf
 import yaml
-from google.protobuf import text_format, wrappers_pb2
+from google.protobuf import text_format
 from reference import relative_error
-from serving_double import serving
+from serving_double import CONFIG, batching, serving
 from tensorflow_serving.apis import prediction_log_pb2
 from tensorflow_serving.config import model_server_config_pb2
 
@@ -22,8 +23,8 @@ EXPORT = ROOT / "export"
 CLIENTS = ("grpc_client", "rest_client")
 
 
-def client(name):
-    return runpy.run_path(str(EXPORT / "clients" / f"{name}.py"))["predict"]
+def client(name, function="predict"):
+    return runpy.run_path(str(EXPORT / "clients" / f"{name}.py"))[function]
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +38,8 @@ def served(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def addresses(served):
-    with serving(served[0]) as both:
-        yield dict(zip(CLIENTS, both, strict=True))
+    with serving(served[0]) as parts:
+        yield dict(zip([*CLIENTS, "batcher"], parts, strict=True))
 
 
 @pytest.mark.parametrize("name", CLIENTS)
@@ -47,6 +48,36 @@ def test_clients_get_the_map_or_the_servers_reason(served, addresses, name):
     assert relative_error(client(name)(fmc, addresses[name]), expected) < 1e-4
     with pytest.raises(RuntimeError, match="Servable not found"):
         client(name)(fmc, addresses[name], model="other")
+
+
+@pytest.mark.parametrize("name", CLIENTS)
+def test_a_long_scan_goes_in_pieces(served, addresses, name):
+    scan, expected = (np.resize(each, (50, *each.shape[1:])) for each in served[1:])
+    assert relative_error(client(name)(scan, addresses[name]), expected) < 1e-4
+    # The released clients send a batch whole.
+    send = client(name, "request")
+    assert len(send(scan[:20], addresses[name], "bclista", 60)["reflectivity"]) == 20
+    with pytest.raises(RuntimeError, match="Task size 50"):
+        send(scan, addresses[name], "bclista", 60)
+
+
+@pytest.mark.parametrize(
+    ("name", "queue"), zip(CLIENTS, ("serving_default", "serving_bytes"), strict=True)
+)
+def test_clients_wait_for_a_full_queue(served, addresses, name, queue):
+    batcher = addresses["batcher"]
+    batcher.waiting[queue] = batcher.capacity
+    with pytest.raises(RuntimeError, match="queue is full"):
+        client(name)(served[1], addresses[name])
+    threading.Timer(0.3, batcher.waiting.clear).start()
+    assert relative_error(client(name)(served[1], addresses[name], retries=4), served[2]) < 1e-4
+
+
+def test_bytes_may_be_int16_or_float32_in_one_batch(served, addresses):
+    counts = np.rint(served[1] * 1000)
+    frames = [counts[0].astype("<i2").tobytes(), counts[1].astype("<f4").tobytes()]
+    maps = addresses["batcher"].predict("bclista", "serving_bytes", "fmc_bytes", frames)
+    assert relative_error(maps["reflectivity"], 1000 * served[2][:2]) < 1e-2
 
 
 def test_bytes_of_the_wrong_length_are_refused(served, addresses):
@@ -84,22 +115,18 @@ def test_warm_up_is_an_official_record_that_the_model_accepts(served):
 def test_configuration_parses_and_stays_on_loopback():
     models = model_server_config_pb2.ModelServerConfig()
     text_format.Parse((EXPORT / "models.config").read_text(), models)
-    # The official package lacks BatchingParameters. These four of its fields are Int64Values.
-    lines = [
-        line for line in (EXPORT / "batching.config").read_text().splitlines() if line[0] != "#"
-    ]
-    batching = {
-        name: text_format.Parse(body.rstrip("}"), wrappers_pb2.Int64Value()).value
-        for name, body in (line.split(" {") for line in lines)
-    }
-    assert batching.keys() == {
+    limits = batching()
+    assert len(limits) == len([line for line in CONFIG.read_text().splitlines() if line[0] != "#"])
+    assert limits.keys() == {
+        "enable_large_batch_splitting",
         "max_batch_size",
+        "max_execution_batch_size",
         "max_enqueued_batches",
         "batch_timeout_micros",
         "num_batch_threads",
     }
-    frame_bytes = 4 * np.prod(kb.Setup.paper(64).fmc_shape)
-    assert 0 < batching["max_batch_size"] * batching["max_enqueued_batches"] * frame_bytes < 2**30
+    queued = limits["max_execution_batch_size"] * limits["max_enqueued_batches"]
+    assert limits["max_batch_size"] <= queued < 2**30 / (4 * np.prod(kb.Setup.paper(64).fmc_shape))
 
     service = yaml.safe_load((EXPORT / "compose.yaml").read_text())["services"]["bclista"]
     assert [port.split(":")[0] for port in service["ports"]] == ["127.0.0.1"] * 2

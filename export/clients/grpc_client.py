@@ -1,9 +1,14 @@
 """Send captures to TF-Serving over gRPC. Needs `pip install tensorflow-serving-api`."""
 
 import argparse
+import functools
 import sys
+from pathlib import Path
 
 import numpy as np
+
+sys.path.append(str(Path(__file__).parent))
+import scan
 
 try:
     import grpc
@@ -13,36 +18,44 @@ except ImportError as error:
     sys.exit(f"error: {error}; run pip install tensorflow-serving-api")
 
 MAX_MESSAGE_BYTES = 2**30  # gRPC's default of 4 MiB is less than one frame
+MAY_PASS = ("UNAVAILABLE", "RESOURCE_EXHAUSTED", "DEADLINE_EXCEEDED")
 
 
-def predict(
-    fmc: np.ndarray, address: str, model: str = "bclista", timeout: float = 60
-) -> np.ndarray:
-    """From (batch, time, receiver, transmitter) to (batch, z, x, channels)."""
-    request = predict_pb2.PredictRequest()
-    request.model_spec.name = model
-    request.inputs["fmc"].CopyFrom(tf.make_tensor_proto(np.asarray(fmc, np.float32)))
+def request(fmc: np.ndarray, address: str, model: str, timeout: float) -> scan.Outputs:
+    message = predict_pb2.PredictRequest()
+    message.model_spec.name = model
+    message.inputs["fmc"].CopyFrom(tf.make_tensor_proto(np.asarray(fmc, np.float32)))
     limits = [(f"grpc.max_{way}_message_length", MAX_MESSAGE_BYTES) for way in ("send", "receive")]
     with grpc.insecure_channel(address, limits) as channel:
         try:
             reply = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(
-                request, timeout
+                message, timeout
             )
         except grpc.RpcError as error:
-            raise RuntimeError(f"{address}: {error.code().name}: {error.details()}") from None
-    return tf.make_ndarray(reply.outputs["reflectivity"])
+            failure = scan.Busy if error.code().name in MAY_PASS else RuntimeError
+            raise failure(f"{address}: {error.code().name}: {error.details()}") from None
+    return {name: tf.make_ndarray(value) for name, value in reply.outputs.items()}
+
+
+def predict(
+    fmc: np.ndarray, address: str, model: str = "bclista", timeout: float = 60, retries: int = 0
+) -> np.ndarray:
+    """From (batch, time, receiver, transmitter) to (batch, z, x, channels)."""
+    send = functools.partial(request, address=address, model=model, timeout=timeout)
+    return np.concatenate([piece["reflectivity"] for piece in scan.in_pieces(send, fmc, retries)])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    scan.add_arguments(parser)
+    parser.add_argument("--address", default="127.0.0.1:8500")
+    given = parser.parse_args()
+    send = functools.partial(
+        request, address=given.address, model=given.model, timeout=given.timeout
+    )
+    frames = scan.Frames(given.capture)
+    scan.run(frames, scan.in_pieces(send, frames, given.retries), given.out)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("capture", help=".npy of (time, receiver, transmitter), or a batch of them")
-    parser.add_argument("out", help=".npy to write")
-    parser.add_argument("--address", default="127.0.0.1:8500")
-    parser.add_argument("--model", default="bclista")
-    parser.add_argument("--timeout", type=float, default=60, help="in seconds")
-    given = parser.parse_args()
-    try:
-        captures = np.array(np.load(given.capture), ndmin=4)
-        np.save(given.out, predict(captures, given.address, given.model, given.timeout))
-    except (RuntimeError, OSError, ValueError) as error:
-        sys.exit(f"error: {' '.join(str(error).split())}")
+    scan.main(main)
