@@ -8,6 +8,7 @@ import importlib.util
 import json
 import os
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +20,12 @@ def onnx(path):
     import onnxruntime
 
     session = onnxruntime.InferenceSession(path)
-    (source,), (target,) = session.get_inputs(), session.get_outputs()
+    (source,), names = session.get_inputs(), [port.name for port in session.get_outputs()]
     description = session.get_modelmeta().custom_metadata_map
     assert source.name == json.loads(description["input"])["name"]
-    assert target.name == json.loads(description["output"])["name"]
-    return lambda batch: session.run(None, {source.name: batch})[0]
+    assert names[0] == json.loads(description["output"])["name"]
+    assert names == json.loads(description.get("outputs", json.dumps(names[:1])))
+    return lambda batch: dict(zip(names, session.run(None, {source.name: batch}), strict=True))
 
 
 def saved_model(path):
@@ -32,7 +34,12 @@ def saved_model(path):
     loaded = tf.saved_model.load(path)
     description = json.loads(Path(path, "assets", "bclista.json").read_text())
     source, target = description["input"]["name"], description["output"]["name"]
-    return lambda batch: loaded.signatures["serving_default"](**{source: batch})[target].numpy()
+
+    def run(batch):
+        outputs = loaded.signatures["serving_default"](**{source: batch})
+        return {target: None} | {name: value.numpy() for name, value in outputs.items()}
+
+    return run
 
 
 class Port(ctypes.Structure):
@@ -90,7 +97,8 @@ def cpp_loader(path):
         check()
         size = call("TF_TensorByteSize", result, returns=ctypes.c_size_t)
         assert "tensorflow" not in sys.modules
-        return np.frombuffer(ctypes.string_at(call("TF_TensorData", result), size), np.float32)
+        values = ctypes.string_at(call("TF_TensorData", result), size)
+        return {"reflectivity": np.frombuffer(values, np.float32)}
 
     return run
 
@@ -101,4 +109,10 @@ if __name__ == "__main__":
     for export in sys.argv[2:]:
         model = load(export)
         inputs = np.load(f"{export}.in.npy")
-        np.savez(f"{export}.out.npz", one=model(inputs[:1]), all=model(inputs))
+        outputs, times = model(inputs), []
+        for _ in range(3):
+            start = time.perf_counter()
+            one, *_ = model(inputs[:1]).values()
+            times.append(time.perf_counter() - start)
+        every, *_ = outputs.values()
+        np.savez(f"{export}.out.npz", one=one, all=every, seconds=min(times), **outputs)

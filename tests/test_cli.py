@@ -125,10 +125,9 @@ def test_every_missing_parameter_is_named_at_once(tmp_path, bclista):
     assert "--pitch-mm, --sampling-mhz, --velocity" in errors
 
 
-@pytest.mark.parametrize("format", ["onnx", "serving"])
-def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, bclista, format):
+def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, bclista):
     model = tmp_path / "model"
-    flags = ["--setup", capture, *SMALL, "--format", format, "--out", model]
+    flags = ["--setup", capture, *SMALL, "--solver-only", "--format", "serving", "--out", model]
     assert bclista("export", "bclista_universal", *flags)[0] == 0
     assert bclista("reconstruct", capture, "--model", model, "--out", tmp_path / "out")[0] == 0
     assert positions(tmp_path / "out")[0] == pytest.approx((1, 8), abs=0.1)

@@ -1,0 +1,86 @@
+"""An exported `Inspector` gives what `reconstruct` gives."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import specimens
+from reference import relative_error
+from setups import small_probe
+
+import keras_bclista as kb
+from keras_bclista import cli
+from keras_bclista.deploy.runtime import load_exported
+from keras_bclista.inspection.binding import inspector_of_report
+
+ROOT = Path(__file__).parents[1]
+ROUGH = {"effects": ("tail", "ring-down"), "snr_db": 30}
+
+
+def listed(result, frame):
+    rows = (row for row in result.indications if row.frame == frame)
+    return np.array([(row.x_mm, row.z_mm, row.amplitude) for row in rows])
+
+
+@pytest.fixture(scope="module")
+def scan():
+    """A wall that moves by 1 mm, an unsigned digitiser and a dead element; then two bad frames."""
+    frames = np.array([specimens.specimen(wall_mm=depth, **ROUGH) for depth in (16, 15)])
+    frames[:, :, 5] = frames[..., 5] = 0
+    frames += 40
+    result = kb.reconstruct(specimens.opened(frames), **specimens.REGION)
+    damaged = frames[0].copy()
+    damaged[9, 2, 3] = np.nan
+    return np.array([*frames, damaged, 0 * frames[0] + 40]), result
+
+
+def assert_same(outputs, result):
+    assert outputs["num_indications"].tolist() == [2, 2, -1, -1]
+    for frame in (0, 1):
+        found, expected = outputs["indications"][frame], listed(result, frame)
+        np.testing.assert_allclose(found[:2, :2], expected[:, :2], atol=0.02)
+        np.testing.assert_allclose(found[:2, 2], expected[:, 2], rtol=0.023)
+        assert not found[2:].any()
+    np.testing.assert_allclose(outputs["wall_depth_mm"], [16, 15, np.nan, np.nan], atol=0.1)
+    assert all(np.isnan(outputs[name][2:]).all() for name in ("reflectivity", "tfm", "indications"))
+
+
+def test_a_reports_export_in_onnx_runtime_alone(scan, tmp_path):
+    (frames, result), model = scan, tmp_path / "model.onnx"
+    (tmp_path / "report.json").write_text(json.dumps(result.report))
+    flags = ["--setup", tmp_path / "report.json", "--indications", "--out", model]
+    assert cli.main(["export", result.report["settings"]["model"]["value"], *map(str, flags)]) == 0
+    np.save(f"{model}.in.npy", frames)
+    subprocess.run([sys.executable, ROOT / "tests" / "consumer.py", "onnx", model], check=True)
+    assert_same(np.load(f"{model}.out.npz"), result)
+
+    client = [sys.executable, ROOT / "export/clients/onnx_client.py", model, f"{model}.in.npy"]
+    printed = subprocess.check_output([*client, tmp_path / "maps.npy"], text=True)
+    assert "frame 1: x = -2.1" in printed
+    assert "frame 3: NOT INSPECTED" in printed
+    again = kb.reconstruct(specimens.opened(frames[:2]), model)
+    np.testing.assert_allclose(listed(again, 1), listed(result, 1), atol=0.02)
+
+
+def test_a_half_matrix_needs_no_mirroring_and_an_older_report_still_binds(scan):
+    frames, result = scan
+    older = {key: value for key, value in result.report.items() if key != "survey"}
+    inspector = inspector_of_report(older, "bclista_universal", None, False)
+    half = np.where(np.tri(16, dtype=bool), frames[:1], 0)
+    outputs = inspector.served(half)
+    assert float(outputs["wall_depth_mm"][0]) == pytest.approx(16, abs=0.1)
+    np.testing.assert_allclose(outputs["indications"][0, :2, :3], listed(result, 0), atol=0.06)
+
+
+def test_a_graph_without_loops(tmp_path):
+    model = kb.BCFISTA(small_probe(3), 3, engine="gram")
+    path = kb.export_model(model, tmp_path / "model.onnx", loops=False)
+    assert not {node.op_type for node in onnx.load(path).graph.node} & {"Loop", "If", "Scan"}
+    fmc = kb.simulate(model.setup, 0, 7e-3)[None]
+    assert relative_error(load_exported(str(path))(fmc), model(fmc)) < 1e-4
+    with pytest.raises(kb.InputError, match="needs an Inspector"):
+        kb.export_model(model, path, indications=True)
