@@ -45,6 +45,8 @@ def write_onnx(signature: Signature, path: Path) -> None:
         port.CopyFrom(onnx.helper.make_tensor_value_info(port.name, kind, shape))
     read = {name for node in _nodes(graph) for name in node.input}
     weights = {name: weight for name, weight in weights.items() if name in read}
+    for unused in [tensor for tensor in graph.initializer if tensor.name not in read]:
+        graph.initializer.remove(unused)  # the runtime would warn of it
     total = sum(_size(weight) for weight in weights.values())
     data_path = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.data")
     for name, weight in weights.items():

@@ -64,10 +64,11 @@ class Side(TableLayer):
         self.alive = self.add_table("alive", 1.0 * alive)
 
     def to(self, pixels: Tensor) -> Legs:
-        rows = ops.cast(pixels, "int64")
+        rows = pixels
         if self.distances is not None:
             row, column = rows // self.num_x, rows % self.num_x
-            rows = row[..., None] * self.num_distances + gather(self.distances, column)
+            rows = ops.cast(row[..., None], "int64") * self.num_distances
+            rows += gather(self.distances, column)
         delays, gains, phases = ops.unstack(gather(self.values, rows), 3, axis=-1)
         gains *= self.alive
         norms = ops.rsqrt(ops.sum(ops.square(gains), -1, keepdims=True) + 1e-20)
