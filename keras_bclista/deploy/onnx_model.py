@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 import onnx
 import tensorflow as tf
 import tf2onnx
@@ -79,11 +80,27 @@ def _converted(function: Any) -> onnx.ModelProto:
                 output_names=outputs,
                 tensors_to_rename=names,
             )
+    _give_scalars_a_rank(converted)
     proto = converted.make_model("")
     for node in _nodes(proto.graph):
         if node.op_type == "Identity":  # a tensor list leaves its shape behind as a second input
             del node.input[1:]
     return proto
+
+
+def _give_scalars_a_rank(graph: tf2onnx.graph.Graph) -> None:
+    """Otherwise ONNX Runtime applies them to an image of one channel a value at a time."""
+    for node in list(graph.get_nodes()):
+        for body in (node.get_body_graphs() or {}).values():
+            _give_scalars_a_rank(body)
+        if node.type not in ("Add", "Sub", "Mul", "Div"):
+            continue
+        shapes = [graph.get_shape(name) for name in node.input]
+        if [] in shapes and (image := max(shapes, key=bool)) and image[-1] == 1:
+            ones = graph.make_const(f"{node.name}_ones", np.ones(len(image), np.int64))
+            place = shapes.index([])
+            scalar = graph.make_node("Reshape", [node.input[place], ones.output[0]])
+            graph.replace_input(node, node.input[place], scalar.output[0], place)
 
 
 def _nodes(graph: onnx.GraphProto) -> Iterator[onnx.NodeProto]:
