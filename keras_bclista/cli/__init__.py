@@ -19,7 +19,7 @@ from keras_bclista.cli import (
     terminal,
     train,
 )
-from keras_bclista.errors import InputError, with_flags
+from keras_bclista.errors import InputError
 
 _COMMANDS = (demo, inspect, simulate, reconstruct, train, evaluate, presets, export, check)
 
@@ -67,17 +67,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if debug:
             raise
-        print("error:", " ".join(_explain(error).split()), file=sys.stderr)
+        print("error:", terminal.explain(error), file=sys.stderr)
         return 1
     return 0
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, InputError):
-        return with_flags(str(error))
-    if isinstance(error, MemoryError) or type(error).__name__ == "ResourceExhaustedError":
-        return "out of memory; use a smaller region, larger pixels or a smaller batch"
-    if isinstance(error, OSError):
-        return f"{error}; check the path, its permissions and the free space"
-    detail = f"{type(error).__name__}: {str(error)[:200]}"
-    return f"unexpected {detail}; set BCLISTA_DEBUG=1 for the traceback"

@@ -1,18 +1,20 @@
 """What the user sees while a command runs."""
 
+import collections
 import contextlib
+import datetime
 import io
 import logging
 import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from keras_bclista.errors import with_flags
+from keras_bclista.errors import InputError, with_flags
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -52,7 +54,7 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
     """Yields `update(done, total, detail="")`: a bar on a terminal, a few lines in a log."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
-    last_line = time.monotonic()
+    last_line, recent = time.monotonic(), collections.deque[tuple[float, int]](maxlen=30)
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
@@ -60,7 +62,8 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
 
         def update(done: int, total: int, detail: str = "") -> None:
             nonlocal last_line
-            text = f"{task} {done}/{total} {detail}".strip()
+            recent.append((time.monotonic(), done))
+            text = f"{task} {done}/{total}{_time_left(recent, total)} {detail}".strip()
             bar.update(line, completed=done, total=total, description=text)
             due = time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
             if due and done < total and not console.is_terminal:
@@ -68,6 +71,15 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
                 last_line = time.monotonic()
 
         yield update
+
+
+def _time_left(recent: Sequence[tuple[float, int]], total: int) -> str:
+    """From the latest steps alone: the first include the start, and resumed ones cost nothing."""
+    (start, before), (now, done) = recent[0], recent[-1]
+    if not before < done < total:
+        return ""
+    seconds = round((now - start) / (done - before) * (total - done))
+    return f", {datetime.timedelta(seconds=seconds)} left"
 
 
 def readable(value: object, digits: int) -> str:
@@ -81,3 +93,16 @@ def readable(value: object, digits: int) -> str:
 def warn(text: str | None) -> None:
     if text:
         print(f"warning: {with_flags(text)}", file=sys.stderr)
+
+
+def explain(error: Exception) -> str:
+    """On one line."""
+    detail = f"{type(error).__name__}: {str(error)[:200]}"
+    text = f"unexpected {detail}; set BCLISTA_DEBUG=1 for the traceback"
+    if isinstance(error, InputError):
+        text = with_flags(str(error))
+    elif isinstance(error, MemoryError) or type(error).__name__ == "ResourceExhaustedError":
+        text = "out of memory; use a smaller region, larger pixels or a smaller batch"
+    elif isinstance(error, OSError):
+        text = f"{error}; check the path, its permissions and the free space"
+    return " ".join(text.split())
