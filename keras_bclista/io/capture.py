@@ -66,7 +66,8 @@ class Capture:
     `spacing` is each element's place in pitches from the centre, if they are uneven. With
     `num_firings`, elements fire together and `transmitters` number the firings; `laws` is then
     (firing, delay in seconds and weight, element), unless `plane_waves_deg` describes them.
-    `immersed` says that the surface must be found from its echo.
+    `immersed` says that the surface must be found from its echo. `reopen` can be sent to another
+    process, and opens the same file there.
     """
 
     format: str
@@ -87,6 +88,7 @@ class Capture:
     num_firings: int | None = None
     laws: np.ndarray | None = field(default=None, repr=False)
     immersed: bool = False
+    reopen: Callable[[], "Capture"] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_sizes(self.num_frames, len(self.transmitters), self.num_samples)
@@ -97,6 +99,16 @@ class Capture:
     @property
     def _matrix_shape(self) -> tuple[int, int]:
         return self.num_elements, self.num_firings or self.num_elements
+
+    def part(self, frames: range) -> "Capture":
+        positions = None if self.positions is None else self.positions[frames.start : frames.stop]
+        return replace(
+            self,
+            num_frames=len(frames),
+            read_traces=lambda frame: self.read_traces(frames[frame]),
+            positions=positions,
+            reopen=None,
+        )
 
     def overridden(self, settings: Mapping[str, Any], origin: str) -> "Capture":
         """A copy in which `settings` replace the present ones. Dead elements add up."""

@@ -82,7 +82,7 @@ def read_mfmc(sequences: dict[str, h5py.Group], variable: str | None) -> Capture
     count = max(len(_numbers(each, "ELEMENT_POSITION")) // 3 for each in probes)
     wiring, gains = Wiring(transmit, receive, count), _gains(sequence, num_samples)
     wedge, wedge_obstacles = _wedge(probe, centres, layout)
-    placed = _placement(sequence, probe, num_frames, layout, has_wedge=bool(wedge))
+    placed = _placement(sequence, probe, num_frames, layout, wedge)
     warnings = layout.warnings + placed.pop("warnings", ())
     if hdf5.member(sequence, "MFMC_DATA_IM") is not None:
         warnings += ("MFMC_DATA_IM was ignored: MFMC_DATA must be the A-scans before demodulation",)
@@ -180,7 +180,7 @@ def _wedge(
 
 
 def _placement(
-    sequence: h5py.Group, probe: h5py.Group, num_frames: int, layout: Layout, has_wedge: bool
+    sequence: h5py.Group, probe: h5py.Group, num_frames: int, layout: Layout, wedge: dict[str, Any]
 ) -> dict[str, Any]:
     """A capture's `positions` and `heading`, and `warnings` for what those cannot say."""
     needed = ("PROBE_POSITION", "PROBE_PLACEMENT_INDEX")
@@ -203,7 +203,8 @@ def _placement(
         position[:] = visited[0] + np.mean(visited - visited[0], axis=0)
         travel = max(travel, 1e3 * float(np.linalg.norm(np.ptp(visited, axis=0))))
 
-    warnings, heading = [], layout.direction
+    tilt = np.radians(wedge.get("wedge_angle_deg") or 0)  # the results' x is along the surface
+    warnings, heading = [], np.cos(tilt) * layout.direction + np.sin(tilt) * np.eye(3)[2]
     if travel > _MOST_TRAVEL * (layout.pitch_mm or 0):
         warnings.append(
             f"the probe moves by up to {travel:.2g} mm within a frame, but is imaged as if it "
@@ -212,9 +213,9 @@ def _placement(
     if len(along) and len(along) == len(across):
         axes = np.stack([along, across, np.cross(along, across)], axis=1)
         axes /= np.linalg.norm(axes, axis=2, keepdims=True) + 1e-30
-        heading = layout.direction @ axes[0]
+        heading = heading @ axes[0]
         lean = np.degrees(np.arccos(np.abs(axes[:, 2, 2]).clip(0, 1))).max()
-        if lean > LEAST_TILT_DEGREES and not has_wedge:
+        if lean > LEAST_TILT_DEGREES and not wedge:
             warnings.append(
                 f"the probe leans by up to {lean:.1f} degrees in the file's frame, which does not "
                 "say where the surface is; if it leans against that, use `immersed`"

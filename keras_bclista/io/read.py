@@ -1,6 +1,8 @@
 """The one way in for captures."""
 
+import functools
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,5 +40,9 @@ def read_capture(
         path = Path(source)
         if formats.container_of(path) not in ("npy", "npz", "folder"):
             trial.try_opening(path, hints)
-        capture = formats.open_capture(path, hints)
+        known = {"geometry": Path(geometry).absolute() if geometry else None, **given}
+        reopen = functools.partial(
+            read_capture, path.absolute(), variable=variable, axes=axes, elements=elements, **known
+        )
+        capture = replace(formats.open_capture(path, hints), reopen=reopen)
     return capture.overridden(from_geometry, "geometry file").overridden(given, "flag")
