@@ -154,4 +154,5 @@ def _flaw(
         views=" ".join(views),
         first_frame=index,
         last_frame=index,
+        strongest_frame=index,
     )

@@ -42,7 +42,8 @@ class Flaw:
 
     The position is a planar flaw's middle, or a loss's shallowest point. `height_mm` is the
     through-wall extent. A point is smaller than its image, whose -6 dB size it is given.
-    `angle_deg` is from the surface, positive where the flaw is deeper towards +x.
+    `angle_deg` is from the surface, positive where the flaw is deeper towards +x. In a scan,
+    all but its greatest height is as in its `strongest_frame`.
     """
 
     flaw: int
@@ -58,3 +59,4 @@ class Flaw:
     first_frame: int
     last_frame: int
     scan_length_mm: float = math.nan
+    strongest_frame: int = 0
