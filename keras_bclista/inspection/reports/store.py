@@ -1,6 +1,10 @@
 """A scan's images, kept on disk."""
 
+import mmap
 import tempfile
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +40,7 @@ class FrameStore:
             self.put(index, np.full(self._shape[1:], np.nan))
         with self._file:
             self._file.flush()
-            return np.asarray(np.memmap(self._file, np.float32, "c", shape=self._shape))
+            return np.asarray(np.memmap(self._file, np.float32, "r+", shape=self._shape))
 
 
 class ImageStore:
@@ -68,3 +72,29 @@ class ImageStore:
             for place, view in enumerate(self._setup.views)
         }
         return Images(maps[:, -1], tfm[:, -1], self._seen.max(axis=0)), by_view
+
+
+def release(*arrays: np.ndarray) -> None:
+    """What was read of a store leaves the process's memory again. It stays in the file."""
+    for mapped in arrays:
+        while isinstance(mapped.base, np.ndarray):
+            mapped = mapped.base
+        if isinstance(mapped.base, mmap.mmap) and hasattr(mapped.base, "madvise"):
+            mapped.base.madvise(mmap.MADV_DONTNEED)
+
+
+def one_by_one(frames: np.ndarray) -> Iterator[np.ndarray]:
+    for frame in frames:
+        yield frame
+        release(frames)
+
+
+def write_npz(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """`np.savez`, a frame at a time."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+                np.lib.format.write_array_header_1_0(file, header)
+                for frame in one_by_one(array):
+                    file.write(frame.tobytes())
