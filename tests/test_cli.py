@@ -59,7 +59,7 @@ def test_demo_finds_its_flaws_without_chatter(tmp_path):
     )
     assert (run.returncode, run.stderr) == (0, "")
     folder = tmp_path / "out" / "demo"
-    assert set(os.listdir(folder)) == {"image.png", "report.json", "result.npz"} | {
+    assert set(os.listdir(folder)) == {"image.png", "report.html", "report.json", "result.npz"} | {
         f"{name}.csv" for name in ("flaws", "indications", "wall")
     }
     found = positions(folder)

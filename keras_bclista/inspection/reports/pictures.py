@@ -16,13 +16,14 @@ from matplotlib.patches import Patch
 
 from keras_bclista.errors import with_flags
 from keras_bclista.inspection.findings.rows import Flaw
+from keras_bclista.inspection.reports.maps import ScanMaps
 from keras_bclista.inspection.reports.store import Images
 from keras_bclista.inspection.reports.tables import flaw_lines
 from keras_bclista.physics import beam, rays
 from keras_bclista.physics.setup import Setup
 
 _SHOWN_DB = 40
-_MOST_NUMBERED = 12
+_MOST_NUMBERED, _MOST_MARKED = 12, 2000
 _COLOURS = "magma"
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.9, "linewidth": 1}
 _MARKS: dict[str, dict[str, Any]] = {
@@ -72,10 +73,11 @@ def frame_picture(
 
     Several views get a row each, and then a merged one.
     """
-    grid, wall = setup.grid, report["frames"][frame]["wall"]
-    listed = [flaw for flaw in flaws if flaw.first_frame <= frame <= flaw.last_frame]
+    grid, record = setup.grid, report["frames"][frame]
+    wall, number = record["wall"], record["frame"]
+    listed = [flaw for flaw in flaws if flaw.first_frame <= number <= flaw.last_frame]
     model = Path(report["settings"]["model"]["value"]).name
-    layers = _layers(setup, frame, views)
+    layers = layers_of(setup, frame, views)
 
     shape = float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
     height = (5.5 * shape + 0.3) * len(layers) - 0.3
@@ -104,7 +106,13 @@ def frame_picture(
         row[0].set_ylabel("depth in the part (mm)" if setup.is_angled else "depth z (mm)")
     for axes in panels[-1]:
         axes.set_xlabel("x (mm)")
-    _mark(panels[-1, 1], [replace(flaw, z_mm=flaw.z_mm - top) for flaw in listed])
+    _mark(
+        panels[-1, 1],
+        [
+            replace(flaw, x_mm=flaw.x_mm - record.get("along_mm", 0), z_mm=flaw.z_mm - top)
+            for flaw in listed
+        ],
+    )
     scale = "back wall" if wall else "largest TFM value"
     upper.colorbar(shown, ax=panels, label=f"dB relative to the {scale}", shrink=0.9)
 
@@ -117,13 +125,13 @@ def frame_picture(
         lower.text(
             left, 1, text, va="top", family="monospace", size=8.5, color=colour, parse_math=False
         )
-    where = f"frame {frame} of {report['num_frames']}, " * (report["num_frames"] > 1)
+    where = f"frame {number}, " * (report["num_frames"] > 1)
     count = f"{len(listed)} flaw{'s' * (len(listed) != 1)}"
     _title(figure, report, where + ("THE MODEL DOES NOT FIT" if report.get("verdict") else count))
     return figure
 
 
-def _layers(setup: Setup, frame: int, views: Mapping[str, Images]) -> dict[str, list[np.ndarray]]:
+def layers_of(setup: Setup, frame: int, views: Mapping[str, Images]) -> dict[str, list[np.ndarray]]:
     """By its title's prefix, each row's TFM image, sparse image, and where it can see."""
     gains = np.split(rays.sensitivity(setup), len(views))
     layers = {
@@ -170,7 +178,7 @@ def _legend_keys(listed: list[Flaw], wall: dict[str, float] | None) -> list[Arti
     return keys
 
 
-def _ends(flaw: Flaw) -> np.ndarray:
+def ends_of(flaw: Flaw) -> np.ndarray:
     """As x + 1j z. A loss that is a sloping face runs down from its shallowest point."""
     position = complex(flaw.x_mm, flaw.z_mm)
     if flaw.kind == "point":
@@ -183,12 +191,12 @@ def _ends(flaw: Flaw) -> np.ndarray:
 
 def _mark(axes: Axes, listed: list[Flaw]) -> None:
     for place, flaw in enumerate(listed):
-        style, ends = _MARKS[flaw.kind], _ends(flaw)
+        style, ends = _MARKS[flaw.kind], ends_of(flaw)
         axes.plot(ends.real, ends.imag, **style)
         if place < _MOST_NUMBERED:
             # Labels point away from the nearest neighbour, so that a close pair's do not collide.
             others = [other for other in listed if other is not flaw] or [flaw]
-            nearest = min(others, key=lambda other: abs(_ends(other).mean() - ends.mean()))
+            nearest = min(others, key=lambda other: abs(ends_of(other).mean() - ends.mean()))
             side = -1 if nearest.x_mm > flaw.x_mm else 1
             end = ends[np.argmax(side * ends.real)]
             axes.annotate(
@@ -203,44 +211,38 @@ def _mark(axes: Axes, listed: list[Flaw]) -> None:
             )
 
 
-def overview(setup: Setup, flaws: list[Flaw], report: dict[str, Any], tfm: np.ndarray) -> Figure:
-    """A scan from the side and from above: the largest TFM value over x, and over z."""
-    grid, frames = setup.grid, np.arange(len(tfm))
-    depths = np.array(
-        [(record.get("wall") or {}).get("depth_mm", np.nan) for record in report["frames"]]
+def overview(setup: Setup, flaws: list[Flaw], report: dict[str, Any], maps: ScanMaps) -> Figure:
+    """A scan from the side and from above, and its remaining thickness."""
+    frames = np.array([record["frame"] for record in report["frames"]])
+    top, reference = (
+        1e3 * setup.medium.water_path,
+        float(np.fmax.reduce(maps.side, None, initial=0)),
     )
-    side, top = [], []
-    for image, depth in zip(tfm, depths, strict=True):
-        side.append(image.max(axis=1))
-        above_wall = ~(grid.z > 1e-3 * depth - 2 * setup.wavelength)
-        top.append(image[above_wall].max(axis=0, initial=0))
-    reference = float(np.nanmax(side))
-
-    figure = Figure(figsize=(12, 8), dpi=120, layout="constrained")
-    panels = figure.subplots(2, 1, sharex=True)
+    has_wall = np.isfinite(maps.thickness_mm).any()
+    figure = Figure(figsize=(12, 8 + 3 * has_wall), dpi=120, layout="constrained")
+    panels = figure.subplots(2 + has_wall, 1, sharex=True)
     views = [
-        (side, grid.z, grid.z_step, "z_mm", "depth z (mm)", "From the side"),
-        (top, grid.x, grid.x_step, "x_mm", "x (mm)", "From above, without the wall"),
+        (maps.side, 1e3 * setup.grid.z - top, "depth_mm", "depth (mm)", "From the side"),
+        (maps.plan, maps.x_mm, "x_mm", "x (mm)", "From above, without the wall"),
     ]
-    for axes, (view, axis, step, column, label, name) in zip(panels, views, strict=True):
-        shown = _show(
-            axes, _decibels(np.transpose(view), reference), frames, 1e3 * axis, (1, 1e3 * step)
-        )
+    for axes, (view, axis, column, label, name) in zip(panels, views, strict=False):
+        steps = (1, np.ptp(axis) / max(len(axis) - 1, 1) or 1)
+        shown = _show(axes, _decibels(view.T, reference), frames, axis, steps)
         axes.set(aspect="auto", ylabel=label, title=name)
-        for kind, style in _MARKS.items():
-            if rows := [flaw for flaw in flaws if flaw.kind == kind]:
-                axes.plot(
-                    [flaw.first_frame for flaw in rows],
-                    [getattr(flaw, column) for flaw in rows],
-                    **{**style, "linestyle": "", "markersize": 5},
-                    label=kind.replace("_", " "),
-                )
-    panels[0].plot(frames, depths, **_WALL, label="back wall")
-    panels[1].set_xlabel("frame (grey: not inspected)")
-    panels[1].xaxis.get_major_locator().set_params(integer=True)
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
-    figure.colorbar(shown, ax=panels, label="TFM envelope, dB relative to its largest value")
-    _title(figure, report, f"{len(tfm)} frames, {len(flaws)} flaws")
+        for flaw in flaws[:_MOST_MARKED]:
+            style = {**_MARKS[flaw.kind], "linestyle": "-", "marker": "|", "markersize": 6}
+            axes.plot([flaw.first_frame, flaw.last_frame], [getattr(flaw, column)] * 2, **style)
+    figure.colorbar(shown, ax=panels[:2], label="TFM envelope, dB relative to its largest value")
+    if has_wall:
+        thickness = _show(panels[2], maps.thickness_mm.T, frames, maps.x_mm, steps)
+        thickness.set(
+            cmap="viridis", clim=(np.nanmin(maps.thickness_mm), np.nanmax(maps.thickness_mm))
+        )
+        panels[2].set(aspect="auto", ylabel="x (mm)", title="Remaining thickness")
+        figure.colorbar(thickness, ax=panels[2], label="mm")
+    panels[-1].set_xlabel("frame (grey: not inspected)")
+    panels[-1].xaxis.get_major_locator().set_params(integer=True)
+    if keys := _legend_keys(flaws, None):
+        figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
+    _title(figure, report, f"{len(frames)} frames, {len(flaws)} flaws")
     return figure

@@ -11,7 +11,9 @@ import numpy as np
 from keras_bclista import files
 from keras_bclista.inspection.findings.rows import Flaw, Indication
 from keras_bclista.inspection.reports import pictures, tables
-from keras_bclista.inspection.reports.store import Images
+from keras_bclista.inspection.reports.maps import scan_maps
+from keras_bclista.inspection.reports.page import page
+from keras_bclista.inspection.reports.store import Images, write_npz
 from keras_bclista.physics.setup import Setup
 
 
@@ -43,27 +45,34 @@ class Result:
         return 1e3 * self.setup.grid.z
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `image.png`, `flaws.csv`, `indications.csv`, `wall.csv`, `result.npz`,
-        `report.json`, and for a scan `overview.png`."""
-        is_scan = len(self.tfm) > 1
-        imaged = [record["frame"] for record in self.report["frames"] if "error" not in record]
-        shown = self.flaws[0].first_frame if self.flaws else imaged[0]
+        """Write `report.html`, `image.png`, `flaws.csv`, `indications.csv`, `wall.csv`,
+        `result.npz`, `report.json`, and for a scan `overview.png`."""
+        records, is_scan = self.report["frames"], len(self.tfm) > 1
+        imaged = [record["frame"] for record in records if "error" not in record]
+        shown = (self.flaws[0].strongest_frame if self.flaws else imaged[0]) - records[0]["frame"]
         wall = np.full(self.tfm.shape[::2], np.nan) if self.wall_mm is None else self.wall_mm
+        whole = Images(self.reflectivity, self.tfm, np.ones(self.tfm.shape[1:], bool))
+        views = self.views or {self.setup.views[0]: whole}
+        seen = np.max([view.seen for view in views.values()], axis=0)
+        maps = scan_maps(self.setup, records, self.tfm, seen, wall)
+
+        arrays = {name: getattr(self, name) for name in ("reflectivity", "tfm", "x_mm", "z_mm")}
+        arrays |= {"thickness_mm": maps.thickness_mm, "thickness_x_mm": maps.x_mm}
+        for view, images in self.views.items() if self.setup.is_angled else ():
+            arrays |= {f"{name}_{view}": each for name, each in images._asdict().items()}
         with files.new_files(Path(folder)) as scratch:
             tables.write_rows(scratch / "flaws.csv", Flaw, self.flaws)
             tables.write_rows(scratch / "indications.csv", Indication, self.indications)
-            tables.write_wall(scratch / "wall.csv", self.x_mm, wall)
-            arrays = {name: getattr(self, name) for name in ("reflectivity", "tfm", "x_mm", "z_mm")}
-            for view, images in self.views.items() if self.setup.is_angled else ():
-                arrays |= {f"{name}_{view}": each for name, each in images._asdict().items()}
-            np.savez(scratch / "result.npz", **arrays)
+            tables.write_wall(scratch / "wall.csv", records[0]["frame"], self.x_mm, wall)
+            write_npz(scratch / "result.npz", arrays)
             (scratch / "report.json").write_text(json.dumps(self.report, indent=2), "utf-8")
             found = self.setup, self.flaws, self.report
-            whole = Images(self.reflectivity, self.tfm, np.ones(self.tfm.shape[1:], bool))
-            views = self.views or {self.setup.views[0]: whole}
+            (scratch / "report.html").write_text(
+                page(*found, views, maps, wall), "utf-8", "replace"
+            )
             pictures.frame_picture(*found, shown, views, wall[shown]).savefig(scratch / "image.png")
             if is_scan:
-                pictures.overview(*found, self.tfm).savefig(scratch / "overview.png")
+                pictures.overview(*found, maps).savefig(scratch / "overview.png")
         if not is_scan:
             # One left by an earlier scan would pass for part of this result.
             Path(folder, "overview.png").unlink(missing_ok=True)

@@ -96,6 +96,11 @@ def _is_cut_off(x_mm: float, z_mm: float, frame: Frame) -> bool:
     return bool(to_edge < 1e3 * frame.setup.wavelength / 8)
 
 
+def is_covered(record: Record) -> bool:
+    """Whether a frame with no flaw shows that the metal is sound."""
+    return "error" not in record and not record.get("lost_coupling")
+
+
 def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record:
     imaged = [record for record in records if "error" not in record]
     walls = [record["wall"] for record in imaged if record["wall"]]
@@ -108,7 +113,8 @@ def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record
         "version": __version__,
         "source": capture.source,
         "capture_format": capture.format,
-        "num_frames": capture.num_frames,
+        "num_frames": len(records),
+        "num_frames_in_file": capture.num_frames,
         "verdict": survey.verdict,
         "wall_depth_mm": depth,
         "thickness_mm": depth and round(depth - height, 3),
@@ -139,7 +145,11 @@ def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
 
     def wall_moved(record: Record) -> bool:
         depth = record["wall"]["depth_mm"] if record["wall"] else np.inf
-        return bool(depth != usual and abs(depth - usual) > 1e3 * survey.setup.wavelength)
+        return bool(
+            is_covered(record)
+            and depth != usual
+            and abs(depth - usual) > 1e3 * survey.setup.wavelength
+        )
 
     def having(test: str | Callable[[Record], bool]) -> list[int]:
         imaged = (record for record in records if "error" not in record)
@@ -149,6 +159,9 @@ def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
         "NOT INSPECTED, because the data is unusable (see report.json)": [
             record["frame"] for record in records if "error" in record
         ],
+        "NOT INSPECTED: neither the wall nor a flaw echoes, so coupling was probably lost": having(
+            "lost_coupling"
+        ),
         "TFM shows flaws that the sparse image lacks; their indications are tfm_only": having(
             "num_tfm_only"
         ),

@@ -17,10 +17,10 @@ def write_rows(path: Path, kind: type, rows: Iterable[Any]) -> None:
     _write(path, [column.name for column in fields(kind)], map(astuple, rows))
 
 
-def write_wall(path: Path, x_mm: np.ndarray, depths_mm: np.ndarray) -> None:
+def write_wall(path: Path, first_frame: int, x_mm: np.ndarray, depths_mm: np.ndarray) -> None:
     rows = (
         (frame, x, depth)
-        for frame, depths in enumerate(depths_mm)
+        for frame, depths in enumerate(depths_mm, first_frame)
         for x, depth in zip(x_mm.tolist(), depths.tolist(), strict=True)
         if math.isfinite(depth)
     )
@@ -48,18 +48,20 @@ def flaw_lines(flaws: Sequence[Flaw], most: int, with_frames: bool = False) -> l
     angled = any(row.views != DIRECT_VIEW for row in flaws)
     lines = [
         f"flaw  kind         x mm {'depth' if angled else 'z mm':>7}  length  height  angle     dB"
-        + "  frame" * with_frames
+        + "     frames  along the scan" * with_frames
         + "  views" * angled
     ]
     for row in flaws[:most]:
         z = row.depth_mm if angled else row.z_mm
+        frames = f"{row.first_frame}" + f"-{row.last_frame}" * (row.last_frame > row.first_frame)
+        along = "" if math.isnan(row.scan_length_mm) else f"{row.scan_length_mm:.1f}"
         under = "<" if row.kind == "point" else ""
         length, height = (f"{under}{size:.1f}" for size in (row.length_mm, row.height_mm))
         angle = "" if math.isnan(row.angle_deg) else f"{row.angle_deg:z.0f}"
         lines.append(
             f"{row.flaw:4}  {row.kind:9} {row.x_mm:z7.2f} {z:7.2f} {length:>7} {height:>7} "
             f"{angle:>6} {row.amplitude_db:z6.1f}"
-            + f"{row.first_frame:7}" * with_frames
+            + f"{frames:>11} {along:>15}" * with_frames
             + f"  {row.views}" * angled
         )
     return lines + [f"and {len(flaws) - most} weaker ones in flaws.csv"] * (len(flaws) > most)
