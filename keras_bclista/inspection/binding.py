@@ -31,6 +31,11 @@ _RANGE_SLACK = 1.1  # a network does not stop working at the last probe that it 
 _TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0, 1e-3)}
 
 
+def require_capture(capture: Any) -> None:
+    if not isinstance(capture, Capture):
+        raise InputError(f"capture must come from read_capture, not be a {type(capture).__name__}")
+
+
 def bind(
     capture: Capture,
     model: ModelChoice,
@@ -38,8 +43,7 @@ def bind(
     dynamic_range_db: float | None,
     exact: bool,
 ) -> tuple[Survey, Inspector]:
-    if not isinstance(capture, Capture):
-        raise InputError(f"capture must come from read_capture, not be a {type(capture).__name__}")
+    require_capture(capture)
     if dynamic_range_db is not None and not 0 < dynamic_range_db <= 120:
         raise InputError(f"`dynamic_range_db` must be from 0 to 120, not {dynamic_range_db}")
     name = os.fspath(model) if isinstance(model, str | os.PathLike) else None

@@ -1,33 +1,25 @@
 """From a capture to a result: survey, inspect each frame, gather the findings."""
 
-import collections
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Literal, NamedTuple
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
 from keras_bclista.errors import InputError
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
-from keras_bclista.inspection.binding import ModelChoice, bind
-from keras_bclista.inspection.findings.detours import Detours
-from keras_bclista.inspection.findings.findings import frame_findings, ranked
-from keras_bclista.inspection.findings.frame import Frame
-from keras_bclista.inspection.findings.profile import wall_brightness
+from keras_bclista.inspection import cluster
+from keras_bclista.inspection.binding import ModelChoice, bind, require_capture
+from keras_bclista.inspection.findings.scan import ScanPath
+from keras_bclista.inspection.frames import FrameWork
+from keras_bclista.inspection.gathered import Gathered
 from keras_bclista.inspection.inspector.model import Inspector
+from keras_bclista.inspection.journal import Journal, holds_a_run, identity
 from keras_bclista.inspection.reports import summary
 from keras_bclista.inspection.reports.result import Result
-from keras_bclista.inspection.reports.store import FrameStore, ImageStore
-from keras_bclista.inspection.survey.clipping import ClippingCheck
 from keras_bclista.inspection.survey.options import Options
-from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
-from keras_bclista.layers.compiled import compiled, eager
-from keras_bclista.physics.views import DIRECT_VIEW
-
-_MOST_FRAMES_WITHOUT_A_GRAPH = 10
-_FRAMES_AT_ONCE = 2
 
 
 class _Default(float):
@@ -35,12 +27,6 @@ class _Default(float):
 
 
 _DEFAULT_RANGE = _Default(DYNAMIC_RANGE_DB)
-
-
-class _Inspected(NamedTuple):
-    outputs: dict[str, np.ndarray]
-    num_clipped_traces: int
-    detours: Detours | None
 
 
 def build_inspector(
@@ -73,6 +59,11 @@ def reconstruct(
     show_held_back: bool = False,
     exact: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    frames: slice | None = None,
+    scan_step_mm: float | None = None,
+    scan_along: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
 ) -> Result:
     """Image every frame of a capture, and list its flaws.
 
@@ -85,6 +76,10 @@ def reconstruct(
     a frame's strongest reflector. `show_held_back` adds the peaks that did not make the list to
     the indications. `exact` solves every pixel with the exact operator, many times more slowly.
     `progress` gets (done, total) frames.
+
+    Flaws are joined across `frames`, by the file's positions or by `scan_step_mm`: a step across
+    the array's plane, or with `scan_along` in it. A `checkpoint` folder keeps each finished frame,
+    so that the same call resumes. A Dask `client` spreads the frames over its workers.
     """
     options = Options.from_mm(
         x_range_mm,
@@ -99,82 +94,52 @@ def reconstruct(
         immersed,
     )
     asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
-    survey, inspector = bind(capture, model, options, asked_range, exact)
+    require_capture(capture)
+    chosen, path = _chosen(capture, frames), _scan_path(capture, scan_step_mm, scan_along)
+    survey, inspector = bind(capture.part(chosen), model, options, asked_range, exact)
     survey = survey.noting(summary.range_choices(survey, asked_range))
-    setup, wall = survey.setup, survey.search.wall
-    brightness = (
-        wall_brightness(setup.in_view(DIRECT_VIEW), wall) if wall else np.zeros(setup.grid.num_x)
-    )
+    gathered = Gathered(survey.setup, chosen, progress)
+    journal = None
+    if checkpoint and (len(chosen) > 1 or holds_a_run(Path(checkpoint))):
+        asked = {"frames": [chosen.start, chosen.stop], "show_held_back": show_held_back}
+        journal = Journal(Path(checkpoint), identity(capture, survey, inspector, **asked))
+        for inspected in journal.finished(chosen):
+            gathered.add(inspected)
 
-    images, walls = (
-        ImageStore(setup, capture.num_frames),
-        FrameStore(capture.num_frames, (setup.grid.num_x,)),
-    )
-    records, found, held_back = [], [], []
-    for index, inspected in enumerate(_inspected(capture, survey, inspector)):
-        if isinstance(inspected, InputError):
-            records.append({"frame": index, "error": str(inspected)})
-            if len(records) == capture.num_frames and all("error" in each for each in records):
-                raise inspected
-        else:
-            outputs, num_clipped, detours = inspected
-            probe = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
-            frames = Frame.read(setup, outputs)
-            findings = frame_findings(frames, index, probe, brightness, wall, detours)
-            images.put(index, outputs["reflectivity"], outputs["tfm"])
-            walls.put(index, findings.wall_mm)
-            found += findings.flaws
-            held_back += findings.held_back if show_held_back else []
-            records.append(
-                summary.frame_record(index, probe, frames, findings, outputs, num_clipped)
-            )
-        if progress:
-            progress(index + 1, capture.num_frames)
-
-    flaws, indications = ranked(found, held_back)
-    report = summary.summarise(capture, survey, records)
-    merged, by_view = images.finish()
-    return Result(
-        setup, merged.reflectivity, merged.tfm, indications, report, flaws, walls.finish(), by_view
-    )
+    left = [index for index in chosen if index not in gathered.records]
+    if client and left:
+        stream = cluster.spread(client, capture, survey, inspector, left, show_held_back)
+    else:
+        stream = FrameWork(capture, survey, inspector, len(left), show_held_back).over(left)
+    for inspected in stream:
+        if journal:
+            journal.add(inspected)
+        gathered.add(inspected)
+    if scan_step_mm:
+        survey = survey.noting({"scan_step_mm": (scan_step_mm, "flag")})
+    return gathered.result(capture, survey, path, show_held_back)
 
 
-def _inspected(
-    capture: Capture, survey: Survey, inspector: Inspector
-) -> Iterator[_Inspected | InputError]:
-    """Each frame's outputs, or why it has none: a bad frame costs no other frame."""
-    pairs, count_clipped = inspector.pairs, ClippingCheck(survey)
-    setup = survey.setup
-    num_pairs, one_at_a_time = len(pairs.first), threading.Lock()
+def _chosen(capture: Capture, frames: slice | None) -> range:
+    chosen = range(capture.num_frames)[frames or slice(None)]
+    if not chosen or chosen.step != 1:
+        raise InputError(
+            f"`frames` must be A:B, a run among the frames 0 to {capture.num_frames - 1}"
+        )
+    return chosen
 
-    def of_traces(traces: Any) -> Any:
-        return inspector({"traces": traces})
 
-    inspect = eager(of_traces)
-    if capture.num_frames > _MOST_FRAMES_WITHOUT_A_GRAPH:
-        inspect = compiled(of_traces, (num_pairs, capture.num_samples), batch_size=1)
-
-    def one(index: int) -> _Inspected | InputError:
-        try:
-            traces = capture.folded(index, pairs.first, pairs.second)
-        except InputError as error:
-            return error
-        with one_at_a_time:  # a graph's temporary variables collide between threads
-            outputs = {name: values[0] for name, values in inspect(traces[None]).items()}
-        if 2 * (lost := int(outputs["num_lost_pairs"])) > num_pairs:
-            return InputError(f"frame {index} has no signal in {lost} of {num_pairs} A-scans")
-        if not np.isfinite(outputs["reflectivity"]).all():
-            raise InputError("the model returned NaN or infinite values; try `model` fista")
-        detours = None
-        if setup.is_angled:
-            detours = Detours(setup, traces[:, : pairs.span[1]])
-        return _Inspected(outputs, count_clipped(traces), detours)
-
-    # Reading and findings keep only one core busy, so they run beside another frame's model.
-    with ThreadPoolExecutor(_FRAMES_AT_ONCE) as pool:
-        running: collections.deque[Future[_Inspected | InputError]] = collections.deque()
-        for index in range(capture.num_frames):
-            running.append(pool.submit(one, index))
-            if len(running) > _FRAMES_AT_ONCE:
-                yield running.popleft().result()
-        yield from (future.result() for future in running)
+def _scan_path(capture: Capture, step_mm: float | None, along: bool) -> ScanPath | None:
+    if step_mm is not None:
+        if not 1e-3 <= abs(step_mm) < 1e3:
+            raise InputError(f"`scan_step_mm` must be a length in mm, not {step_mm}")
+        return ScanPath.of_steps(capture.num_frames, step_mm, along)
+    if along:
+        raise InputError("`scan_along` needs `scan_step_mm`")
+    if (
+        capture.positions is None
+        or capture.num_frames == 1
+        or not np.isfinite(capture.positions).all()
+    ):
+        return None
+    return ScanPath.of_positions(capture.positions, capture.heading)

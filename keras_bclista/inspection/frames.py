@@ -1,0 +1,99 @@
+"""One frame's way from its file to its findings."""
+
+import collections
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_bclista.errors import InputError
+from keras_bclista.inspection.findings.detours import Detours
+from keras_bclista.inspection.findings.findings import FlawFinding, frame_findings
+from keras_bclista.inspection.findings.frame import Frame
+from keras_bclista.inspection.findings.profile import wall_brightness
+from keras_bclista.inspection.findings.rows import Indication
+from keras_bclista.inspection.inspector.model import Inspector
+from keras_bclista.inspection.reports import summary
+from keras_bclista.inspection.survey.clipping import ClippingCheck
+from keras_bclista.inspection.survey.survey import Survey
+from keras_bclista.io.capture import Capture
+from keras_bclista.layers.compiled import compiled, eager
+from keras_bclista.physics.views import DIRECT_VIEW
+
+_MOST_FRAMES_WITHOUT_A_GRAPH = 10
+_FRAMES_AT_ONCE = 2
+
+
+class Inspected(NamedTuple):
+    """A frame that could not be used has only its `record`, with an "error"."""
+
+    record: summary.Record
+    flaws: Sequence[FlawFinding] = ()
+    held_back: Sequence[Indication] = ()
+    images: dict[str, np.ndarray] | None = None  # reflectivity, tfm and wall_mm
+
+
+class FrameWork:
+    """Is to be called for about `num_frames` frames. A bad frame costs no other."""
+
+    def __init__(
+        self,
+        capture: Capture,
+        survey: Survey,
+        inspector: Inspector,
+        num_frames: int,
+        show_held_back: bool,
+    ) -> None:
+        self._capture, self._setup, self._wall = capture, survey.setup, survey.search.wall
+        self._pairs, self._show_held_back = inspector.pairs, show_held_back
+        self._count_clipped, self._one_at_a_time = ClippingCheck(survey), threading.Lock()
+        self._brightness = np.zeros(self._setup.grid.num_x)
+        if self._wall:
+            self._brightness = wall_brightness(self._setup.in_view(DIRECT_VIEW), self._wall)
+
+        def of_traces(traces: Any) -> Any:
+            return inspector({"traces": traces})
+
+        self._inspect = eager(of_traces)
+        if num_frames > _MOST_FRAMES_WITHOUT_A_GRAPH:
+            shape = len(self._pairs.first), capture.num_samples
+            self._inspect = compiled(of_traces, shape, batch_size=1)
+
+    def __call__(self, index: int) -> Inspected:
+        capture, pairs, setup = self._capture, self._pairs, self._setup
+        try:
+            traces = capture.folded(index, pairs.first, pairs.second)
+        except InputError as error:
+            return Inspected({"frame": index, "error": str(error)})
+        with self._one_at_a_time:  # a graph's temporary variables collide between threads
+            outputs = {name: values[0] for name, values in self._inspect(traces[None]).items()}
+        if 2 * (lost := int(outputs["num_lost_pairs"])) > len(traces):
+            silent = f"frame {index} has no signal in {lost} of {len(traces)} A-scans"
+            return Inspected({"frame": index, "error": silent})
+        if not np.isfinite(outputs["reflectivity"]).all():
+            raise InputError("the model returned NaN or infinite values; try `model` fista")
+
+        probe = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
+        detours = Detours(setup, traces[:, : pairs.span[1]]) if setup.is_angled else None
+        frames = Frame.read(setup, outputs)
+        findings = frame_findings(frames, index, probe, self._brightness, self._wall, detours)
+        record = summary.frame_record(
+            index, probe, frames, findings, outputs, self._count_clipped(traces)
+        )
+        # Sound that reaches neither the wall nor a flaw has not entered the part.
+        record["lost_coupling"] = bool(self._wall and not (record["wall"] or findings.flaws))
+        images = {name: outputs[name] for name in ("reflectivity", "tfm")}
+        held_back = findings.held_back if self._show_held_back else ()
+        return Inspected(record, findings.flaws, held_back, {**images, "wall_mm": findings.wall_mm})
+
+    def over(self, indices: Sequence[int]) -> Iterator[Inspected]:
+        """Reading and findings keep only one core busy, so they run beside the next model."""
+        with ThreadPoolExecutor(_FRAMES_AT_ONCE) as pool:
+            running: collections.deque[Future[Inspected]] = collections.deque()
+            for index in indices:
+                running.append(pool.submit(self, index))
+                if len(running) > _FRAMES_AT_ONCE:
+                    yield running.popleft().result()
+            yield from (future.result() for future in running)

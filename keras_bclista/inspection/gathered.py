@@ -1,0 +1,71 @@
+"""From inspected frames to the result of a whole capture."""
+
+from collections.abc import Callable
+
+from keras_bclista.errors import InputError
+from keras_bclista.inspection.findings.findings import ranked
+from keras_bclista.inspection.findings.scan import ScanPath, joined, without_chance_peaks
+from keras_bclista.inspection.frames import Inspected
+from keras_bclista.inspection.reports import summary
+from keras_bclista.inspection.reports.result import Result
+from keras_bclista.inspection.reports.store import FrameStore, ImageStore
+from keras_bclista.inspection.survey.survey import Survey
+from keras_bclista.io.capture import Capture
+from keras_bclista.physics.setup import Setup
+
+
+class Gathered:
+    """Takes frames in any order."""
+
+    def __init__(
+        self, setup: Setup, chosen: range, progress: Callable[[int, int], None] | None
+    ) -> None:
+        self._chosen, self._progress = chosen, progress
+        self._images = ImageStore(setup, len(chosen))
+        self._walls = FrameStore(len(chosen), (setup.grid.num_x,))
+        self.records: dict[int, Inspected] = {}
+
+    def add(self, inspected: Inspected) -> None:
+        index = inspected.record["frame"]
+        if images := inspected.images:
+            self._images.put(index - self._chosen.start, images["reflectivity"], images["tfm"])
+            self._walls.put(index - self._chosen.start, images["wall_mm"])
+        self.records[index] = inspected._replace(images=None)
+        if self._progress:
+            self._progress(len(self.records), len(self._chosen))
+
+    def result(
+        self, capture: Capture, survey: Survey, path: ScanPath | None, show_held_back: bool
+    ) -> Result:
+        frames = [self.records[index] for index in self._chosen]
+        records = [frame.record for frame in frames]
+        if all("error" in record for record in records):
+            raise InputError(records[-1]["error"])
+        found = [finding for frame in frames for finding in frame.flaws]
+        held_back = [row for frame in frames for row in frame.held_back]
+        if path:
+            gaps = [record["frame"] for record in records if not summary.is_covered(record)]
+            found = joined(found, path, gaps, 1e3 * survey.setup.wavelength)
+            found, by_chance = without_chance_peaks(found, len(records))
+            held_back += by_chance * show_held_back
+            for row in by_chance:
+                self.records[row.frame].record["num_in_clutter"] += 1
+            for record in records:
+                record |= {
+                    f"{name}_mm": float(axis[record["frame"]]) for name, axis in vars(path).items()
+                }
+        flaws, indications = ranked(found, held_back)
+        report, (merged, by_view) = (
+            summary.summarise(capture, survey, records),
+            self._images.finish(),
+        )
+        return Result(
+            survey.setup,
+            merged.reflectivity,
+            merged.tfm,
+            indications,
+            report,
+            flaws,
+            self._walls.finish(),
+            by_view,
+        )

@@ -1,0 +1,121 @@
+"""The finished frames of a run, on disk, so that it can be killed and taken up again."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_bclista import __version__, files
+from keras_bclista.errors import InputError
+from keras_bclista.inspection.findings.findings import FlawFinding
+from keras_bclista.inspection.findings.rows import Flaw, Indication
+from keras_bclista.inspection.frames import Inspected
+from keras_bclista.inspection.inspector.model import Inspector
+from keras_bclista.inspection.survey.survey import Survey
+from keras_bclista.io.capture import Capture
+from keras_bclista.layers.base import is_physics
+
+_RUN = "bclista_run.json"
+_FRAMES = "bclista_frame_*"
+
+
+def identity(capture: Capture, survey: Survey, inspector: Inspector, **more: Any) -> dict[str, Any]:
+    """All that a frame's result depends on. The file is known by its content, so it may move."""
+    learned = (weight.numpy().tobytes() for weight in inspector.weights if not is_physics(weight))
+    content = [
+        capture.num_frames,
+        *(_mark(capture, frame) for frame in (0, capture.num_frames - 1)),
+    ]
+    return {
+        **{name: _plain(value) for name, (value, _) in survey.choices.items()},
+        **more,
+        "the capture": content,
+        "the model's weights": zlib.crc32(b"".join(learned)),
+        "the package's version": __version__,
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str) else np.round(value, 4).tolist()
+
+
+def _mark(capture: Capture, frame: int) -> int | None:
+    try:
+        return zlib.crc32(capture.fmc(frame).tobytes())
+    except InputError:
+        return None
+
+
+def holds_a_run(folder: Path) -> bool:
+    return any(folder.glob(f"{_FRAMES}.npz"))
+
+
+def discard(folder: Path) -> None:
+    """Deletes only what a journal wrote."""
+    for path in [*folder.glob(_FRAMES), *folder.glob(_RUN)]:
+        path.unlink()
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+class Journal:
+    def __init__(self, folder: Path, run: dict[str, Any]) -> None:
+        self._folder, run = folder, json.loads(json.dumps(run))
+        if not holds_a_run(folder):
+            with files.new_file(folder / _RUN) as path:
+                path.write_text(json.dumps(run, indent=1), "utf-8")
+        try:
+            earlier = dict(json.loads((folder / _RUN).read_text("utf-8")))
+        except (OSError, ValueError, TypeError):
+            earlier = {}
+        if differing := sorted(key for key in {*run, *earlier} if run.get(key) != earlier.get(key)):
+            raise InputError(
+                f"{folder} holds an unfinished run that differs in {', '.join(differing)}; repeat "
+                "its settings to resume it, or delete that folder to start again"
+            )
+
+    def add(self, inspected: Inspected) -> None:
+        rows = {
+            "record": inspected.record,
+            "flaws": [asdict(finding) for finding in inspected.flaws],
+            "held_back": [asdict(row) for row in inspected.held_back],
+        }
+        path = self._path(inspected.record["frame"])
+        with (partial := path.with_suffix(".partial")).open("wb") as file:
+            images: dict[str, Any] = inspected.images or {}
+            np.savez(file, rows=json.dumps(rows, default=float), **images)
+        os.replace(partial, path)
+
+    def finished(self, indices: Iterable[int]) -> Iterator[Inspected]:
+        """A frame that a power cut has damaged counts as unfinished."""
+        for index in indices:
+            try:
+                with np.load(self._path(index)) as stored:
+                    images = dict(stored)
+                rows = json.loads(str(images.pop("rows")))
+            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                continue
+            flaws = [
+                FlawFinding(
+                    Flaw(**each["flaw"]),
+                    each["amplitude"],
+                    [Indication(**row) for row in each["indications"]],
+                )
+                for each in rows["flaws"]
+            ]
+            yield Inspected(
+                rows["record"],
+                flaws,
+                [Indication(**row) for row in rows["held_back"]],
+                images or None,
+            )
+
+    def _path(self, index: int) -> Path:
+        return self._folder / f"bclista_frame_{index:07}.npz"
