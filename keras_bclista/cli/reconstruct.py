@@ -1,35 +1,33 @@
-"""Image a capture and list its flaws."""
+"""Image captures and list their flaws. Run it again to resume a scan that was stopped."""
 
 import argparse
+import contextlib
+import itertools
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from keras_bclista import files
 from keras_bclista.cli import options, terminal
-from keras_bclista.errors import with_flags
-from keras_bclista.physics.views import DIRECT_VIEW
+from keras_bclista.cli.summary import print_summary
+from keras_bclista.errors import InputError
 
 if TYPE_CHECKING:
-    from keras_bclista.inspection.reports.result import Result
+    from keras_bclista.inspection.findings.rows import Flaw
     from keras_bclista.io.capture import Capture
 
-_MOST_PRINTED = 10
-_CHOICES = (
-    "model",
-    "views",
-    "x_range_mm",
-    "z_range_mm",
-    "pixel_mm",
-    "pulse_frequency_mhz",
-    "pulse_bandwidth",
-    "velocity",
-    "delay_us",
-)
+_UNFINISHED = "unfinished"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default: out/ and the file's name")
+    parser.add_argument("file", type=Path, nargs="+")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="default: out/ and the file's name; several files get a folder each in it",
+    )
     parser.add_argument(
         "--model",
         help="fista, a preset, or a saved or exported model (default: bclista_universal_v2)",
@@ -40,85 +38,122 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="add the peaks that were held back, each with its reason, to indications.csv",
     )
     options.add_inspector(parser)
+    scan = parser.add_argument_group("scans")
+    scan.add_argument(
+        "--frames", type=_frames, metavar="A:B", help="from A up to but without B, counted from 0"
+    )
+    scan.add_argument(
+        "--scan-step-mm",
+        type=float,
+        metavar="D",
+        help="the probe's move per frame, across its own plane",
+    )
+    scan.add_argument("--scan-along", action="store_true", help="that move is along x instead")
+    machines = scan.add_mutually_exclusive_group()
+    machines.add_argument("--workers", type=int, metavar="N", help="use so many processes")
+    machines.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
     options.add_region(parser)
     options.add_capture(parser)
 
 
+def _frames(text: str) -> slice:
+    first, last = (int(part) if part.strip() else None for part in text.split(":"))
+    return slice(first, last)
+
+
 def run(arguments: argparse.Namespace) -> None:
+    jobs = list(zip(arguments.file, _folders(arguments.file, arguments.out), strict=True))
+    for _, folder in jobs:
+        files.require_writable(folder, folder=True)
+    with contextlib.ExitStack() as stack:
+        client = None
+        if arguments.workers is not None or arguments.scheduler:
+            from keras_bclista.inspection.cluster import connected
+
+            client = stack.enter_context(connected(arguments.workers, arguments.scheduler))
+        failures = _several(arguments, jobs, client) if len(jobs) > 1 else 0
+        if len(jobs) == 1:
+            path, folder = jobs[0]
+            image(_opened(arguments, path), folder, client=client, **_settings(arguments))
+    if failures:  # the others' frames stay, so that running it again does not repeat them
+        raise InputError(f"{failures} of {len(jobs)} files could not be imaged; see above")
+    from keras_bclista.inspection.journal import discard
+
+    for _, folder in jobs:
+        discard(folder / _UNFINISHED)
+
+
+def _folders(paths: list[Path], out: Path | None) -> list[Path]:
+    if out and len(paths) == 1:
+        return [out]
+    names: list[str] = []
+    for path in paths:
+        stem = path.resolve().name if path.is_dir() else path.stem
+        candidates = (f"{stem}_{count}" if count > 1 else stem for count in itertools.count(1))
+        names.append(next(name for name in candidates if name.lower() not in map(str.lower, names)))
+    return [(out or Path("out")) / name for name in names]
+
+
+def _opened(arguments: argparse.Namespace, path: Path) -> "Capture":
     from keras_bclista.inspection.survey.nominal import require_imageable
 
-    folder = arguments.out or Path(
-        "out", arguments.file.resolve().stem if arguments.file.is_dir() else arguments.file.stem
-    )
-    files.require_writable(folder, folder=True)
-    capture = options.capture(arguments, arguments.file)
+    capture = options.capture(arguments, path)
     if arguments.model in (None, "fista"):  # other models may bring the geometry with them
         require_imageable(capture)
-    settings = {name: getattr(arguments, name) for name in ("model", "show_held_back", "exact")}
-    if arguments.dynamic_range_db is not None:
-        settings["dynamic_range_db"] = arguments.dynamic_range_db
-    image(capture, folder, **settings, **options.region(arguments))
+    return capture
+
+
+def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ["model", "show_held_back", "exact", "frames", "scan_step_mm", "scan_along"]
+    names += ["dynamic_range_db"] * (arguments.dynamic_range_db is not None)
+    return {**{name: getattr(arguments, name) for name in names}, **options.region(arguments)}
+
+
+def _several(arguments: argparse.Namespace, jobs: list[tuple[Path, Path]], client: Any) -> int:
+    """Returns how many failed. A cluster takes scans by the frame, and other files whole."""
+    settings, failures, sent = _settings(arguments), 0, []
+
+    @contextlib.contextmanager
+    def announced(path: Path) -> Iterator[None]:
+        nonlocal failures
+        try:
+            yield
+        except Exception as error:
+            failures += 1
+            text = terminal.explain(error)
+            print("error:", text if str(path) in text else f"{path}: {text}", file=sys.stderr)
+
+    for path, folder in jobs:
+        with announced(path):
+            capture = _opened(arguments, path)
+            if client and capture.num_frames == 1:
+                work = capture.reopen, folder.absolute(), settings
+                sent.append((path, folder, client.submit(_on_worker, *work, pure=False)))
+            else:
+                print(f"\n{path}")
+                image(capture, folder, client=client, **settings)
+    for path, folder, future in sent:
+        with announced(path):
+            flaws, report = future.result()
+            print(f"\n{path}")
+            print_summary(flaws, report, folder)
+    return failures
+
+
+def _on_worker(
+    reopen: Callable[[], "Capture"], folder: Path, settings: dict[str, Any]
+) -> tuple[list["Flaw"], dict[str, Any]]:
+    from keras_bclista.inspection.pipeline import reconstruct
+
+    result = reconstruct(reopen(), checkpoint=folder / _UNFINISHED, **settings)
+    result.save(folder)
+    return result.flaws, result.report
 
 
 def image(capture: "Capture", folder: Path, **settings: Any) -> None:
     with terminal.progress("Imaging") as update:
         from keras_bclista.inspection.pipeline import reconstruct
 
-        result = reconstruct(capture, progress=update, **settings)
+        result = reconstruct(capture, progress=update, checkpoint=folder / _UNFINISHED, **settings)
         result.save(folder)
-    _print_summary(result, folder)
-
-
-def _print_summary(result: "Result", folder: Path) -> None:
-    from keras_bclista.inspection.reports.tables import flaw_lines
-
-    report, is_scan = result.report, result.report["num_frames"] > 1
-    if report["verdict"]:
-        print(with_flags(report["verdict"]), end="\n\n")
-    print(*flaw_lines(result.flaws, _MOST_PRINTED, is_scan), sep="\n", end="\n\n")
-    if (surface := report["surface"])["height_mm"]:
-        print(
-            f"{'surface':20} {surface['height_mm']:.2f} mm below the array's centre, "
-            f"which is tilted by {surface['tilt_deg']:z.1f} degrees"
-        )
-    if DIRECT_VIEW in result.setup.views:
-        print(f"{'back wall':20} {_wall_text(report)}")
-    print(f"{'held back':20} {_held_back_text(report)}")
-    for name in filter(report["settings"].__contains__, _CHOICES):
-        value, source = report["settings"][name]["value"], report["settings"][name]["source"]
-        print(f"{name:20} {terminal.readable(value, 5)} ({source})")
-    others = "overview.png, " * is_scan + "indications.csv, wall.csv, result.npz and report.json"
-    print(f"\nWrote {folder / 'image.png'} and flaws.csv, with {others}", flush=True)
-    for warning in report["warnings"]:
-        terminal.warn(warning)
-
-
-def _wall_text(report: dict[str, Any]) -> str:
-    blind = [record["wall"]["blind_zone_mm"] for record in report["frames"] if record.get("wall")]
-    if not blind:
-        return "none found"
-    least = report["min_thickness_mm"]
-    return (
-        f"at {report['wall_depth_mm']:.2f} mm; its echo hides the {max(blind):.1f} mm above it"
-        + (f"; least thickness {least:.2f} mm" if least else "")
-    )
-
-
-def _held_back_text(report: dict[str, Any]) -> str:
-    settings = report["settings"]
-    weak = f"over {settings['dynamic_range_db']['value']:g} dB down"
-    if "below_wall_db" in settings:
-        weak = f"over {settings['below_wall_db']['value']:g} dB below the wall"
-    reasons = {
-        "num_below_range": weak,
-        "num_in_clutter": "no clearer than the clutter",
-        "num_on_edge": "from outside the region",
-        "num_behind_wall": "in or behind the wall",
-        "num_out_of_view": "where their view cannot see",
-    }
-    counts = {
-        text: sum(record.get(key, 0) for record in report["frames"])
-        for key, text in reasons.items()
-    }
-    parts = [f"{count} {text}" for text, count in counts.items() if count]
-    return f"peaks: {', '.join(parts)}; see --show-held-back" if parts else "nothing"
+    print_summary(result.flaws, result.report, folder)
