@@ -1,5 +1,6 @@
 """Each example, and the README's code, at a small size. test_serving runs the TF-Serving one."""
 
+import json
 import re
 import runpy
 import shlex
@@ -57,6 +58,16 @@ def test_own_update(run):
     assert losses[-1] < losses[0]
     assert figures(r"reloading: (\S+)", output) == [0]
     assert Path("out/heavy_ball.onnx").exists()
+
+
+def test_the_notebook(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    notebook, names = json.loads((ROOT / "examples/preset_to_export.ipynb").read_text()), {}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]).replace("EPOCHS = 10", "EPOCHS = 1"), names)
+    assert names["after"] < names["before"]
+    assert (names["x_mm"], names["z_mm"]) == pytest.approx((0.9, 10), abs=0.31)
 
 
 def test_onnx_example_and_client(run, bclista):

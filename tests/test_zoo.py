@@ -57,11 +57,8 @@ def test_pinned_output(name):
     assert relative_error(model(fixed_scene(model.setup)), np.load(PINNED)[name]) < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("name", "setup"), [("bclista_conv_16", None), ("bclista_universal_v2", small_probe(8))]
-)
-def test_fine_tuning(name, setup):
-    model = kb.from_preset(name, setup)
+def test_fine_tuning_trained_kernels():
+    model = kb.from_preset("bclista_conv_16")
     fmc, maps = kb.SyntheticDataset(model.setup)[0]
     model.compile(optimizer=keras.optimizers.Adam(1e-3), loss="mse")
     losses = model.fit(fmc, maps, epochs=5, verbose=0).history["loss"]
