@@ -10,15 +10,13 @@ import pytest
 
 from keras_bclista import cli
 
-MEASURED = Path(__file__).parents[2] / "shared" / "data"
-
 
 @pytest.fixture
 def measured():
     """The folder of captures that others recorded. They are not part of this repository."""
-    if not MEASURED.is_dir():
-        pytest.skip("the measured captures are not beside this checkout")
-    return MEASURED
+    if not (folder := os.environ.get("BCLISTA_CAPTURES")):
+        pytest.skip("BCLISTA_CAPTURES names no folder of measured captures; see docs/quality.md")
+    return Path(folder).absolute()
 
 
 @pytest.fixture
