@@ -146,6 +146,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where the captures are")
     parser.add_argument("--manifest", type=Path, default=MANIFEST)
     parser.add_argument("--model", help="default: that of reconstruct")
+    parser.add_argument("--exact", action="store_true", help="as in reconstruct")
     parser.add_argument("--only", default="", help="those whose file's name holds this text")
     parser.add_argument("--out", type=Path, help="a folder for the results and their pictures")
     arguments = parser.parse_args()
@@ -161,7 +162,10 @@ def main() -> None:
         results = []
         for case in chosen:
             capture = kb.read_capture(arguments.folder / case["file"], **case["settings"])
-            result, fmc = kb.reconstruct(capture, arguments.model, **case["options"]), capture.fmc()
+            result = kb.reconstruct(
+                capture, arguments.model, exact=arguments.exact, **case["options"]
+            )
+            fmc = capture.fmc()
             tfm = np.split(kb.TFM(result.setup)(fmc - np.median(fmc, axis=0)), len(result.views))
             seen = [view.seen | (not result.setup.is_angled) for view in result.views.values()]
             results.append((result, np.max(np.multiply(tfm, seen), axis=0)))
