@@ -66,6 +66,15 @@ def test_a_flaw_is_one_row_with_its_length_and_gaps_are_no_sound_metal(unbroken,
     assert np.nanmax(np.abs(thickness - 16)) < 0.1
 
 
+def test_without_a_wall_lost_coupling_shows_as_missing_grain():
+    grain = specimens.specimen([], effects=["grain"], snr_db=200)
+    fmc = grain * np.reshape([1, 0.7, 0.02, 1.2, 1], (5, 1, 1, 1))
+    fmc += np.random.default_rng(0).normal(0, 0.2 * grain.std(), fmc.shape)
+    result = kb.reconstruct(specimens.opened(fmc), **specimens.REGION)
+    warned = [text.split(": ")[0] for text in result.report["warnings"] if "NOT INSP" in text]
+    assert (warned, result.flaws) == (["frame 2"], [])
+
+
 def test_a_marginal_peak_needs_a_second_frame(unbroken):
     flaw, row = unbroken.flaws[0], unbroken.indications[0]
     lone, clear, repeated = (

@@ -82,8 +82,6 @@ class FrameWork:
         record = summary.frame_record(
             index, probe, frames, findings, outputs, self._count_clipped(traces)
         )
-        # Sound that reaches neither the wall nor a flaw has not entered the part.
-        record["lost_coupling"] = bool(self._wall and not (record["wall"] or findings.flaws))
         images = {name: outputs[name] for name in ("reflectivity", "tfm")}
         held_back = findings.held_back if self._show_held_back else ()
         return Inspected(record, findings.flaws, held_back, {**images, "wall_mm": findings.wall_mm})

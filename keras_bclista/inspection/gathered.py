@@ -1,5 +1,6 @@
 """From inspected frames to the result of a whole capture."""
 
+import statistics
 from collections.abc import Callable
 
 from keras_bclista.errors import InputError
@@ -41,6 +42,7 @@ class Gathered:
         records = [frame.record for frame in frames]
         if all("error" in record for record in records):
             raise InputError(records[-1]["error"])
+        _mark_lost_coupling(records, has_wall=survey.search.wall is not None)
         found = [finding for frame in frames for finding in frame.flaws]
         held_back = [row for frame in frames for row in frame.held_back]
         if path:
@@ -69,3 +71,13 @@ class Gathered:
             self._walls.finish(),
             by_view,
         )
+
+
+def _mark_lost_coupling(records: list[summary.Record], has_wall: bool) -> None:
+    """A frame without a flaw must show that sound entered the part: by the wall's echo, or where
+    there is none, by grain that is at least half as loud as in the other such frames."""
+    empty = [record for record in records if record.get("num_flaws") == 0]
+    usual = statistics.median([record["background"] for record in empty] or [0])
+    for record in empty:
+        is_quiet = record["background"] < usual / 2
+        record["lost_coupling"] = not record["wall"] if has_wall else is_quiet

@@ -66,6 +66,8 @@ def frame_record(
         "probe_position_mm": (1e3 * probe).tolist() if np.isfinite(probe).all() else None,
         "wall": wall,
         "explained": round(float(outputs["explained"]), 4),
+        "background": float(np.median(outputs["tfm"])),
+        "lost_coupling": False,  # until the other frames are known
         "num_flaws": len(findings.flaws),
         "num_indications": len(listed),
         **{f"num_{reason.name.lower()}": held_back[reason] for reason in list(HeldBack)[1:]},
@@ -159,7 +161,7 @@ def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
         "NOT INSPECTED, because the data is unusable (see report.json)": [
             record["frame"] for record in records if "error" in record
         ],
-        "NOT INSPECTED: neither the wall nor a flaw echoes, so coupling was probably lost": having(
+        "NOT INSPECTED: the part does not echo, so coupling was probably lost": having(
             "lost_coupling"
         ),
         "TFM shows flaws that the sparse image lacks; their indications are tfm_only": having(
