@@ -4,6 +4,7 @@ Prints the table of docs/deployment.md.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -47,6 +48,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="where the captures are")
     parser.add_argument("names", nargs="*", default=CAPTURES)
     arguments = parser.parse_args()
+    os.environ["TIMED_RUNS"] = "8"
     by_name = {Path(case["file"]).stem: case for case in cases()}
 
     def measured(case: dict) -> list[str]:

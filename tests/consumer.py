@@ -110,7 +110,7 @@ if __name__ == "__main__":
         model = load(export)
         inputs = np.load(f"{export}.in.npy")
         outputs, times = model(inputs), []
-        for _ in range(8):
+        for _ in range(int(os.environ.get("TIMED_RUNS", 1))):
             start = time.perf_counter()
             one, *_ = model(inputs[:1]).values()
             times.append(time.perf_counter() - start)

@@ -62,7 +62,7 @@ def test_a_long_scan_goes_in_pieces(served, addresses, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "queue"), zip(CLIENTS, ("serving_default", "serving_bytes"), strict=True)
+    ("name", "queue"), [*zip(CLIENTS, ("serving_default", "serving_bytes"), strict=True)]
 )
 def test_clients_wait_for_a_full_queue(served, addresses, name, queue):
     batcher = addresses["batcher"]
