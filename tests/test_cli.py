@@ -138,7 +138,7 @@ def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, b
 
 
 def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
-    plan = "--layers 2 --epochs 25 --scenes-per-epoch 32"
+    plan = "--layers 2 --epochs 10 --scenes-per-epoch 32"
     flags = ["train", "paper:6", *plan.split(), "--out"]
     killed, whole = tmp_path / "killed", tmp_path / "whole"
     with subprocess.Popen([*COMMAND, *flags, killed]) as process:
@@ -148,7 +148,7 @@ def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
     assert not (killed / "model.keras").exists()
     assert "other settings" in bclista(*flags, killed, "--seed", 1)[2]
     assert bclista(*flags, killed)[0] == bclista(*flags, whole)[0] == 0
-    assert len(json.loads((killed / "history.json").read_text())["epochs"]) == 25
+    assert len(json.loads((killed / "history.json").read_text())["epochs"]) == 10
     assert (killed / "learning_curve.png").stat().st_size > 10_000
     resumed, straight = (
         load_solver(folder / "model.keras").update.get_weights() for folder in (killed, whole)

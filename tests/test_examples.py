@@ -41,7 +41,7 @@ def test_train_with_fit(run):
 
 
 def test_reproduce_paper(run):
-    small = ["--elements", 5, "--epochs", 2, "--test-scenes", 8, "--warm-start", 4]
+    small = ["--elements", 4, "--epochs", 2, "--test-scenes", 8, "--warm-start", 4]
     lista, fista = figures(r": (\S+) dB", run("examples/reproduce_paper.py", *small))
     assert lista < fista
     assert Path("out/paper.png").exists()

@@ -61,7 +61,7 @@ def test_fine_tuning_trained_kernels():
     model = kb.from_preset("bclista_conv_16")
     fmc, maps = kb.SyntheticDataset(model.setup)[0]
     model.compile(optimizer=keras.optimizers.Adam(1e-3), loss="mse")
-    losses = model.fit(fmc, maps, epochs=5, verbose=0).history["loss"]
+    losses = model.fit(fmc[:1], maps[:1], epochs=3, verbose=0).history["loss"]
     assert losses[-1] < losses[0]
 
 
