@@ -20,6 +20,10 @@ class ScanMaps(NamedTuple):
     thickness_mm: np.ndarray  # (frame, x)
     x_mm: np.ndarray
 
+    @property
+    def loudest(self) -> float:
+        return float(np.fmax.reduce(self.side, None, initial=0))
+
 
 def scan_maps(
     setup: Setup,

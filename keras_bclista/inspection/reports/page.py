@@ -35,7 +35,7 @@ def page(
     records, listed = report["frames"], flaws[:_MOST_FLAWS]
     numbers = np.array([record["frame"] for record in records])
     x, depth = 1e3 * setup.grid.x, 1e3 * (setup.grid.z - setup.medium.water_path)
-    reference = float(np.fmax.reduce(maps.side, None, initial=0)) or 1.0
+    reference = maps.loudest or 1.0
     frames: dict[int, Any] = {}
     layers, room = {}, FRAME_BYTES
     for row in _most_wanted(records, listed):
@@ -154,12 +154,13 @@ def _number(value: float | None, digits: int = 2) -> str:
     return "" if value is None or math.isnan(value) else f"{value:z.{digits}f}"
 
 
-def _stride(length: int, most: int) -> int:
-    return math.ceil(length / most)
+def _pools(length: int, most: int) -> np.ndarray:
+    """Where each of at most so many runs of neighbours starts."""
+    return np.arange(0, length, math.ceil(length / most))
 
 
 def _axis(values: np.ndarray, most: int = _MOST_PIXELS) -> list[float]:
-    starts = np.arange(0, len(values), _stride(len(values), most))
+    starts = _pools(len(values), most)
     return list(
         (np.add.reduceat(values, starts) / np.diff([*starts, len(values)])).round(3).tolist()
     )
@@ -167,15 +168,13 @@ def _axis(values: np.ndarray, most: int = _MOST_PIXELS) -> list[float]:
 
 def _shrunk(image: np.ndarray, pick: np.ufunc, most_rows: int = _MOST_PIXELS) -> np.ndarray:
     for axis, most in enumerate((most_rows, _MOST_PIXELS)):
-        length = image.shape[axis]
-        image = pick.reduceat(image, np.arange(0, length, _stride(length, most)), axis)
+        image = pick.reduceat(image, _pools(image.shape[axis], most), axis)
     return image
 
 
 def _by_frame(values: np.ndarray, pick: np.ufunc = np.maximum) -> np.ndarray:
     """Where frames are pooled, one that was not inspected leaves the whole pool a gap."""
-    starts = np.arange(0, len(values), _stride(len(values), _MOST_FRAMES))
-    return np.asarray(pick.reduceat(values, starts))
+    return np.asarray(pick.reduceat(values, _pools(len(values), _MOST_FRAMES)))
 
 
 def _levels(ratios: np.ndarray) -> np.ndarray:

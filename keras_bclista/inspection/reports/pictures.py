@@ -214,10 +214,7 @@ def _mark(axes: Axes, listed: list[Flaw]) -> None:
 def overview(setup: Setup, flaws: list[Flaw], report: dict[str, Any], maps: ScanMaps) -> Figure:
     """A scan from the side and from above, and its remaining thickness."""
     frames = np.array([record["frame"] for record in report["frames"]])
-    top, reference = (
-        1e3 * setup.medium.water_path,
-        float(np.fmax.reduce(maps.side, None, initial=0)),
-    )
+    top, reference = 1e3 * setup.medium.water_path, maps.loudest
     has_wall = np.isfinite(maps.thickness_mm).any()
     figure = Figure(figsize=(12, 8 + 3 * has_wall), dpi=120, layout="constrained")
     panels = figure.subplots(2 + has_wall, 1, sharex=True)
