@@ -11,6 +11,7 @@ from reference import relative_error
 
 import keras_bclista as kb
 from keras_bclista.cli.sources import named_setup
+from keras_bclista.inspection.binding import inspector_of_report
 
 STORED = Path(__file__).with_name("fixtures") / "format_1"
 
@@ -64,3 +65,33 @@ def test_results_keep_their_keys(tmp_path):
     assert old.keys() <= new.keys()
     assert old["frames"][0].keys() <= new["frames"][0].keys()
     assert {"reflectivity", "tfm", "x_mm", "z_mm"} <= np.load(tmp_path / "result.npz").keys()
+
+
+SECOND = STORED / "64b2905"
+
+
+def test_a_stored_inspector_finds_its_flaws():
+    with np.load(SECOND / "predictions.npz") as stored:
+        outputs = keras.saving.load_model(SECOND / "inspector.keras")(stored["fmc"])
+        assert outputs["num_indications"][0] == len(stored["indications"])
+        found = outputs["indications"][0, : len(stored["indications"])]
+        np.testing.assert_allclose(found[:, :2], stored["indications"][:, :2], atol=0.02)
+        np.testing.assert_allclose(found[:, 2], stored["indications"][:, 2], rtol=0.02)
+        np.testing.assert_allclose(outputs["wall_depth_mm"], stored["wall_depth_mm"], atol=0.02)
+
+
+def test_a_stored_angled_setup_and_model():
+    text = (SECOND / "angled_setup.json").read_text()
+    model = keras.saving.load_model(SECOND / "angled.keras")
+    assert json.loads(kb.Setup.from_json(text).to_json()) == json.loads(text)
+    assert model.setup == kb.Setup.from_json(text)
+    with np.load(SECOND / "predictions.npz") as stored:
+        assert relative_error(model(stored["angled_fmc"]), stored["angled"]) < 1e-4
+
+
+def test_a_stored_scans_report_gives_its_inspector_again():
+    report = json.loads((SECOND / "scan" / "report.json").read_text())
+    inspector = inspector_of_report(report, report["settings"]["model"]["value"], None, False)
+    with np.load(SECOND / "predictions.npz") as stored:
+        found = inspector(stored["fmc"])["indications"][0, :2, :2]
+        np.testing.assert_allclose(found, stored["indications"][:, :2], atol=0.02)
