@@ -44,7 +44,7 @@ def open_capture(path: Path, hints: Hints) -> Capture:
 def _parse(path: Path, container: str, hints: Hints) -> Capture:
     variable = hints.variable
     if container == "folder":
-        return text_folder.read_text_folder(path)
+        return text_folder.read_text_folder(path, variable)
     if container in ("HDF5", "MAT v7.3"):
         file = h5py.File(path, "r", locking=False)
         if nde.is_nde(file):
