@@ -14,8 +14,9 @@ from pathlib import Path
 import grpc
 import numpy as np
 import tensorflow as tf
-from google.protobuf import text_format, wrappers_pb2
-from tensorflow_serving.apis import predict_pb2, prediction_service_pb2_grpc
+from google.protobuf import json_format, text_format, wrappers_pb2
+from tensorflow.core.protobuf import saved_model_pb2
+from tensorflow_serving.apis import get_model_metadata_pb2, predict_pb2, prediction_service_pb2_grpc
 
 CONFIG = Path(__file__).parents[1] / "export" / "batching.config"
 HTTP_STATUS = {"INVALID_ARGUMENT": 400, "NOT_FOUND": 404, "UNAVAILABLE": 503}
@@ -80,8 +81,17 @@ class Batcher:
 def serving(folder):
     """Yields the gRPC address, the REST URL and the batcher."""
     batcher = Batcher(folder)
+    (graph,) = saved_model_pb2.SavedModel.FromString(
+        (folder / "saved_model.pb").read_bytes()
+    ).meta_graphs
+    signatures = get_model_metadata_pb2.SignatureDefMap(signature_def=graph.signature_def)
 
     class Predictor(prediction_service_pb2_grpc.PredictionServiceServicer):
+        def GetModelMetadata(self, request, context):
+            reply = get_model_metadata_pb2.GetModelMetadataResponse()
+            reply.metadata["signature_def"].Pack(signatures)
+            return reply
+
         def Predict(self, request, context):
             spec, ((name, batch),) = request.model_spec, request.inputs.items()
             try:
@@ -98,6 +108,12 @@ def serving(folder):
             )
 
     class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            described = json_format.MessageToDict(signatures, preserving_proto_field_name=True)
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps({"metadata": {"signature_def": described}}).encode())
+
         def do_POST(self):
             request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             model = self.path.removeprefix("/v1/models/").removesuffix(":predict")

@@ -1,3 +1,4 @@
+import functools
 import runpy
 import shutil
 import socket
@@ -12,7 +13,7 @@ import tensorflow as tf
 import yaml
 from google.protobuf import text_format
 from reference import relative_error
-from serving_double import CONFIG, batching, serving
+from serving_double import CONFIG, Refused, batching, serving
 from tensorflow_serving.apis import prediction_log_pb2
 from tensorflow_serving.config import model_server_config_pb2
 
@@ -80,10 +81,63 @@ def test_bytes_may_be_int16_or_float32_in_one_batch(served, addresses):
     assert relative_error(maps["reflectivity"], 1000 * served[2][:2]) < 1e-2
 
 
-def test_bytes_of_the_wrong_length_are_refused(served, addresses):
-    two_frames_as_one = served[1][:2].reshape(1, -1, 4, 4)
-    with pytest.raises(RuntimeError, match="400"):
-        client("rest_client")(two_frames_as_one, addresses["rest_client"])
+WRONG_SHAPES = {
+    "two frames as one": lambda fmc: fmc[:2].reshape(1, -1, 4, 4),
+    "time last": lambda fmc: fmc.transpose(0, 3, 2, 1),
+    "half the receivers": lambda fmc: fmc[:, :, :2],
+    "half the receivers in counts": lambda fmc: np.rint(1000 * fmc[:, :, :2]),
+}
+
+
+@pytest.mark.parametrize("name", CLIENTS)
+@pytest.mark.parametrize("wrong", WRONG_SHAPES)
+def test_clients_refuse_a_frame_of_the_wrong_shape(served, addresses, name, wrong):
+    with pytest.raises(RuntimeError, match="the model takes frames of"):
+        client(name)(WRONG_SHAPES[wrong](served[1]), addresses[name])
+
+
+@pytest.mark.parametrize("wrong", [name for name in WRONG_SHAPES if name != "time last"])
+def test_bytes_of_the_wrong_length_are_refused_but_spare_their_batch(served, addresses, wrong):
+    predict = functools.partial(
+        addresses["batcher"].predict, "bclista", "serving_bytes", "fmc_bytes"
+    )
+    odd = WRONG_SHAPES[wrong](served[1])[0].astype("<f4").tobytes()
+    with pytest.raises(Refused, match="a frame must be"):
+        predict([odd])
+    maps = predict([odd, served[1][0].astype("<f4").tobytes()])["reflectivity"]
+    assert np.isnan(maps[0]).all()
+    assert relative_error(maps[1], served[2][0]) < 1e-4
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(0, 0), (0, 30000), (15000, 100), (-15000, 3000)])
+def test_int16_at_any_offset_is_not_taken_for_floats(served, addresses, offset, scale):
+    frame = offset + scale * np.random.default_rng(0).uniform(-1, 1, served[1].shape[1:])
+    frames = [frame.astype("<i2").tobytes()]
+    maps = addresses["batcher"].predict("bclista", "serving_bytes", "fmc_bytes", frames)
+    assert np.isfinite(maps["reflectivity"]).all()
+
+
+def test_the_graph_itself_refuses_time_in_the_wrong_place(served):
+    """Python checks a tensor's shape before the graph sees it. A server does not."""
+    with tf.Graph().as_default() as graph, tf.compat.v1.Session() as session:
+        loaded = tf.compat.v1.saved_model.loader.load(session, ["serve"], str(served[0]))
+        ports = loaded.signature_def["serving_default"]
+        feed, fetch = (
+            graph.get_tensor_by_name(port.name)._as_tf_output()
+            for port in (ports.inputs["fmc"], ports.outputs["reflectivity"])
+        )
+        session._call_tf_sessionrun(None, {feed: served[1]}, [fetch], [], None)
+        turned = np.ascontiguousarray(WRONG_SHAPES["time last"](served[1]))
+        with pytest.raises(tf.errors.InvalidArgumentError, match="not compatible"):
+            session._call_tf_sessionrun(None, {feed: turned}, [fetch], [], None)
+
+
+def test_a_client_keeps_its_capture(served, addresses, tmp_path):
+    np.save(tmp_path / "in.npy", served[1])
+    command = [sys.executable, EXPORT / "clients" / "rest_client.py", "in.npy", "in"]
+    command += ["--url", addresses["rest_client"]]
+    assert b"would replace" in subprocess.run(command, cwd=tmp_path, capture_output=True).stderr
+    np.testing.assert_array_equal(np.load(tmp_path / "in.npy"), served[1])
 
 
 @pytest.mark.parametrize(("name", "scheme"), [("grpc_client", ""), ("rest_client", "http://")])

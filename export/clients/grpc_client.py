@@ -13,12 +13,33 @@ import scan
 try:
     import grpc
     import tensorflow as tf
-    from tensorflow_serving.apis import predict_pb2, prediction_service_pb2_grpc
+    from tensorflow_serving.apis import (
+        get_model_metadata_pb2,
+        predict_pb2,
+        prediction_service_pb2_grpc,
+    )
 except ImportError as error:
     sys.exit(f"error: {error}; run pip install tensorflow-serving-api")
 
 MAX_MESSAGE_BYTES = 2**30  # gRPC's default of 4 MiB is less than one frame
 MAY_PASS = ("UNAVAILABLE", "RESOURCE_EXHAUSTED", "DEADLINE_EXCEEDED")
+
+
+def input_shape(
+    stub: prediction_service_pb2_grpc.PredictionServiceStub, model: str, timeout: float
+) -> list[int] | None:
+    """None if a gateway does not pass the model's metadata on."""
+    message = get_model_metadata_pb2.GetModelMetadataRequest(metadata_field=["signature_def"])
+    message.model_spec.name = model
+    signatures = get_model_metadata_pb2.SignatureDefMap()
+    try:
+        stub.GetModelMetadata(message, timeout).metadata["signature_def"].Unpack(signatures)
+    except grpc.RpcError as error:
+        if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+            return None
+        raise
+    port = signatures.signature_def["serving_default"].inputs["fmc"]
+    return [axis.size for axis in port.tensor_shape.dim]
 
 
 def request(fmc: np.ndarray, address: str, model: str, timeout: float) -> scan.Outputs:
@@ -27,10 +48,11 @@ def request(fmc: np.ndarray, address: str, model: str, timeout: float) -> scan.O
     message.inputs["fmc"].CopyFrom(tf.make_tensor_proto(np.asarray(fmc, np.float32)))
     limits = [(f"grpc.max_{way}_message_length", MAX_MESSAGE_BYTES) for way in ("send", "receive")]
     with grpc.insecure_channel(address, limits) as channel:
+        stub = prediction_service_pb2_grpc.PredictionServiceStub(channel)
         try:
-            reply = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(
-                message, timeout
-            )
+            # An older export would take any frame of the right size.
+            scan.require_shape(fmc, input_shape(stub, model, timeout))
+            reply = stub.Predict(message, timeout)
         except grpc.RpcError as error:
             failure = scan.Busy if error.code().name in MAY_PASS else RuntimeError
             raise failure(f"{address}: {error.code().name}: {error.details()}") from None

@@ -18,7 +18,24 @@ MAX_REPLY_BYTES = 256 * 2**20
 MAY_PASS = (429, 503, 504)
 
 
+def input_shape(url: str, model: str, timeout: float) -> list[int] | None:
+    """None if a gateway does not pass the model's metadata on."""
+    try:
+        with urllib.request.urlopen(f"{url}/v1/models/{model}/metadata", timeout=timeout) as reply:
+            signatures = json.load(reply)["metadata"]["signature_def"]["signature_def"]
+    except urllib.error.HTTPError as error:
+        if error.code in MAY_PASS:
+            raise scan.Busy(f"{url} answered {error.code}") from None
+        return None
+    except OSError as error:
+        raise scan.Busy(f"no answer from {url}: {error}") from None
+    (port,) = signatures["serving_default"]["inputs"].values()
+    return [int(axis["size"]) for axis in port["tensor_shape"]["dim"]]
+
+
 def request(fmc: np.ndarray, url: str, model: str, timeout: float) -> scan.Outputs:
+    # Raw bytes carry no shape, so the server cannot notice axes in the wrong order.
+    scan.require_shape(fmc, input_shape(url, model, timeout))
     # Raw bytes are a quarter of the size of JSON numbers, and far faster to parse.
     values = fmc.astype("<i2" if np.can_cast(fmc.dtype, np.int16) else "<f4")
     frames = [{"b64": base64.b64encode(frame.tobytes()).decode()} for frame in values]
@@ -64,8 +81,7 @@ def main() -> None:
     parser.add_argument("--url", default="http://127.0.0.1:8501")
     given = parser.parse_args()
     frames = scan.Frames(given.capture)
-    # Raw bytes carry no shape, so the server cannot notice time in the wrong place.
-    _, samples, receivers, firings = frames.shape
+    _, samples, receivers, firings = frames.shape  # in case the server keeps its shape to itself
     if receivers != firings and samples < max(receivers, firings):
         raise ValueError(f"{frames.shape[1:]} is not (time, receiver, transmitter)")
     send = functools.partial(request, url=given.url, model=given.model, timeout=given.timeout)

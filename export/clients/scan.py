@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +33,15 @@ def in_pieces(
                     raise
                 time.sleep(min(0.5 * 2**attempt, 30))
         yield outputs
+
+
+def require_shape(fmc: np.ndarray, expected: Sequence[int] | None) -> None:
+    """`expected` is the model's input shape, if the server tells it."""
+    if expected and tuple(fmc.shape[1:]) != tuple(expected[1:]):
+        raise RuntimeError(
+            f"the model takes frames of (time, receiver, transmitter) = {tuple(expected[1:])}, "
+            f"not {fmc.shape[1:]}"
+        )
 
 
 class Frames:
@@ -89,6 +98,8 @@ def run(
 ) -> None:
     """Print each frame's `lines`, and write the maps. They take `out`'s place only when whole."""
     final = Path(out if out.endswith(".npy") else f"{out}.npy")
+    if final.exists() and final.samefile(frames.path):
+        raise ValueError(f"the maps would replace the capture {frames.path}; give another name")
     partial, done = final.with_name(f".{final.name}.partial"), 0
     try:
         with partial.open("wb") as file:

@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_bclista.deploy import metadata
+from keras_bclista.deploy.frame_bytes import decode_frames
 from keras_bclista.deploy.signature import Signature
 
 
@@ -16,22 +17,16 @@ def write_saved_model(
     signature: Signature, folder: Path, warm_up: np.ndarray | None = None
 ) -> None:
     """With a `warm_up` batch the model also gets the raw-bytes signature."""
-    serve, name, frame_shape = signature.traced(), signature.input.name, signature.input.shape[1:]
-    count = frame_shape.num_elements()
+    name, traced = signature.input.name, signature.traced()
 
-    def decoded(frame: tf.Tensor) -> tf.Tensor:
-        """Frame by frame, since the server batches different clients' requests together."""
-        values = tf.cond(
-            tf.strings.length(frame) == 2 * count,
-            lambda: tf.cast(tf.io.decode_raw(frame, tf.int16), tf.float32),
-            lambda: tf.io.decode_raw(frame, tf.float32),
-        )
-        # A reshape alone is optimised away, and would let two frames pass as one.
-        return tf.reshape(tf.ensure_shape(values, (count,)), frame_shape)
+    def checked(batch: tf.Tensor) -> Any:
+        # A server feeds the graph any tensor, and a reshape would take all of the right size.
+        return traced(tf.ensure_shape(batch, signature.input.shape))
 
     def serve_bytes(frames: tf.Tensor) -> Any:
-        return serve(tf.map_fn(decoded, frames, fn_output_signature=tf.float32))
+        return traced(decode_frames(frames, signature.input.shape[1:]))
 
+    serve = tf.function(checked, input_signature=[signature.input], autograph=False)
     signatures = {"serving_default": serve.get_concrete_function()}
     if warm_up is not None:
         spec = tf.TensorSpec((None,), tf.string, name=f"{name}_bytes")
