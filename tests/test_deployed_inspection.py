@@ -28,24 +28,25 @@ def listed(result, frame):
 
 @pytest.fixture(scope="module")
 def scan():
-    """A wall that moves by 1 mm, an unsigned digitiser and a dead element; then two bad frames."""
+    """A wall that moves by 1 mm, an unsigned digitiser and a dead element; then bad frames."""
     frames = np.array([specimens.specimen(wall_mm=depth, **ROUGH) for depth in (16, 15)])
     frames[:, :, 5] = frames[..., 5] = 0
     frames += 40
     result = kb.reconstruct(specimens.opened(frames), **specimens.REGION)
     damaged = frames[0].copy()
     damaged[9, 2, 3] = np.nan
-    return np.array([*frames, damaged, 0 * frames[0] + 40]), result
+    denormal = (5000 * np.abs(frames[0] - 40)).astype(np.int32).view(np.float32)
+    return np.array([*frames, damaged, 0 * frames[0] + 40, denormal]), result
 
 
 def assert_same(outputs, result):
-    assert outputs["num_indications"].tolist() == [2, 2, -1, -1]
+    assert outputs["num_indications"].tolist() == [2, 2, -1, -1, -1]
     for frame in (0, 1):
         found, expected = outputs["indications"][frame], listed(result, frame)
         np.testing.assert_allclose(found[:2, :2], expected[:, :2], atol=0.02)
         np.testing.assert_allclose(found[:2, 2], expected[:, 2], rtol=0.023)
         assert not found[2:].any()
-    np.testing.assert_allclose(outputs["wall_depth_mm"], [16, 15, np.nan, np.nan], atol=0.1)
+    np.testing.assert_allclose(outputs["wall_depth_mm"], [16, 15, *[np.nan] * 3], atol=0.1)
     assert all(np.isnan(outputs[name][2:]).all() for name in ("reflectivity", "tfm", "indications"))
 
 

@@ -98,3 +98,14 @@ def test_the_inspector_is_a_keras_model_that_ignores_gain_and_offset(tmp_path):
     assert outputs["num_lost_pairs"].tolist()[:4] == [0, 0, 0, 136]
     plain = kb.TFM(inspector.setup)(specimen(snr_db=200))
     assert relative_error(outputs["tfm"][0], plain) < 0.25
+
+
+def test_a_symbolic_input_gives_the_outputs_of_an_array():
+    fmc = specimen()
+    inspector = kb.build_inspector(opened(fmc), **REGION)
+    symbolic, outputs = inspector(keras.Input(fmc.shape, 1)), inspector(fmc[None])
+    assert {name: (each.shape, each.dtype) for name, each in symbolic.items()} == {
+        name: (tuple(each.shape), each.dtype.name) for name, each in outputs.items()
+    }
+    inputs = keras.Input(fmc.shape)
+    assert keras.Model(inputs, inspector(inputs)["num_indications"])(fmc[None]) == [2]

@@ -16,7 +16,7 @@ from keras_bclista.inspection.inspector.focused import FocusedSolver
 from keras_bclista.inspection.inspector.listing import Judged, Listing
 from keras_bclista.inspection.inspector.peaks import PeakReader, at
 from keras_bclista.inspection.inspector.rays import Rays
-from keras_bclista.inspection.inspector.table import COLUMNS
+from keras_bclista.inspection.inspector.table import COLUMNS, MOST_PEAKS
 from keras_bclista.inspection.inspector.wall import THICKNESS_RANGE, Plane, WallEcho
 from keras_bclista.inspection.survey.direct import groups, passed_share
 from keras_bclista.inspection.survey.wall import WallSearch
@@ -44,6 +44,7 @@ _LOBE_ERROR = 0.06
 _TFM_MARGIN = 1.25
 _LEAST_SHARE = 0.2
 _FILTER_PERIODS = 6
+_SWING_RANGE = (1e-30, 1e30)  # in any unit; beyond it, scaling a frame overflows float32
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -147,6 +148,22 @@ class Inspector(SetupModel):
             return each_frame(self._inspect, inputs["traces"])
         return each_frame(self._inspect, self.pairs.fold(self._checked(inputs, "fmc"), True))
 
+    def compute_output_spec(self, inputs: Any) -> dict[str, keras.KerasTensor]:
+        batch, image = keras.tree.flatten(inputs)[0].shape[0], self.setup.map_shape[:2]
+        num_peaks = min(MOST_PEAKS, math.prod(self.by_view[1:]))
+        shapes = {
+            "reflectivity": self.setup.map_shape,
+            "tfm": image,
+            "image": (*image, 2),
+            "indications": (len(self.setup.views) * num_peaks, len(COLUMNS)),
+            **dict.fromkeys(["wall_depth_mm", "wall_slope", "wall_amplitude", "explained"], ()),
+        }
+        return {
+            **{name: keras.KerasTensor((batch, *shape)) for name, shape in shapes.items()},
+            "num_indications": keras.KerasTensor((batch,), "int32"),
+            "num_lost_pairs": keras.KerasTensor((batch,), "int32"),
+        }
+
     def served(self, batch: Tensor) -> dict[str, Tensor]:
         """Without the peaks that were held back, which a caller could take for flaws."""
         outputs = self.call(batch)
@@ -161,9 +178,11 @@ class Inspector(SetupModel):
     def _inspect(self, raw: Tensor) -> dict[str, Tensor]:
         swing = ops.max(raw, axis=2) - ops.min(raw, axis=2)
         num_lost = ops.sum(ops.cast(swing <= 0, "int32"), axis=1)
+        largest = ops.max(swing, axis=1)
         sound = is_sound(raw)[:, 0, 0, 0] & (2 * num_lost <= raw.shape[1])
+        sound &= (largest > _SWING_RANGE[0]) & (largest < _SWING_RANGE[1])
         weight = ops.cast(sound, "float32")
-        unit = _without_nan(ops.max(swing, axis=1) * weight)
+        unit = _without_nan(largest * weight)
         unit = ops.where(unit > 0, unit, np.float32(1))  # keeps squares within float32 at any gain
         damping = gather(self.damping[:, : self.pairs.span[1]], self.groups)
         traces = raw[:, :, : self.pairs.span[1]] - ops.mean(raw, axis=2, keepdims=True)
