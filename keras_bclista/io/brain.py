@@ -1,5 +1,6 @@
 """The `exp_data` struct of the University of Bristol's BRAIN software."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from keras_bclista.io.containers import Stored
 from keras_bclista.io.layout import linear_layout
 
 _SPEEDS = (
+    "material_L_velocity",
     "material/vel_spherical_harmonic_coeffs",
     "material/vel_elipse",
     "vel_elipse",
@@ -19,7 +21,9 @@ _SPEEDS = (
     "material/velocity",
 )
 _ANISOTROPIC = "the material is anisotropic but is imaged with one speed; positions may be off"
-_LOCATED = "the file's location has an angle, so the surface is taken from its echo"
+_LOCATED = (
+    "the file's location has an angle but no stand-off, so the surface is taken from its echo"
+)
 
 
 def find_structs(arrays: Mapping[str, Stored]) -> list[str]:
@@ -60,17 +64,20 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
     tips = [points(suffix) for suffix in "12" if optional(f"array/el_x{suffix}").size]
     layout = linear_layout(points("c"), [tip - points("c") for tip in tips])
     speed, anisotropic = _speed(arrays, struct)
-    frequency, delay, height, angle = (
-        optional(name)[:1]
-        for name in (
-            "array/centre_freq",
-            "instrument_delay",
-            "location/standoff",
-            "location/angle1",
-        )
-    )
+
+    def scalar(name: str, scale: float = 1.0) -> float | None:
+        """BRAIN writes 0 for what it does not know."""
+        values = optional(name)[:1]
+        return scale * float(values[0]) if values.any() else None
+
+    # BRAIN's angle is positive where the elements rise with x, and ours with their number.
+    angle = (scalar("location/angle1") or 0.0) * math.copysign(1, layout.direction[0])
+    tilt = angle + (layout.tilt_degrees() or 0.0)
+    height = scalar("location/standoff", 1e3)  # of the first element
+    half_length = (layout.pitch_mm or 0.0) * (num_elements - 1) / 2
+    immersed = bool(angle and not height)
     transmitters = element_indices(optional("tx"), num_elements, "tx")
-    warnings = layout.warnings + (_ANISOTROPIC,) * anisotropic + (_LOCATED,) * bool(angle.any())
+    warnings = layout.warnings + (_ANISOTROPIC,) * anisotropic + (_LOCATED,) * immersed
     capture = Capture(
         format=f"BRAIN ({container})",
         num_frames=num_frames,
@@ -82,7 +89,7 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
         obstacles=layout.obstacles,
         warnings=warnings,
         spacing=layout.spacing,
-        immersed=bool(angle.any()),
+        immersed=immersed,
     )
     if num_elements > 1 and not np.ptp(transmitters):  # BRAIN's way to say that all fired at once
         together = np.array([[np.zeros(num_elements), np.ones(num_elements)]])
@@ -95,11 +102,14 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
             "element_width_mm": layout.element_width_mm,
             "sampling_mhz": 1e-6 / step,
             "start_us": 1e6 * time[0],
-            "frequency_mhz": 1e-6 * frequency[0] if frequency.size else None,
+            "frequency_mhz": scalar("array/centre_freq", 1e-6),
             "velocity": speed,
-            "delay_us": 1e6 * delay[0] if delay.size else None,
-            "water_path_mm": 1e3 * height[0] if height.any() else None,
-            "wedge_angle_deg": layout.tilt_degrees(),
+            "shear_velocity": scalar("material_T_velocity"),
+            "couplant_velocity": scalar("water_velocity"),
+            "thickness_mm": scalar("material_thickness", 1e3),
+            "delay_us": scalar("instrument_delay", 1e6),
+            "water_path_mm": height and height + half_length * math.sin(math.radians(tilt)),
+            "wedge_angle_deg": tilt or None,
         }
     )
 
@@ -109,7 +119,7 @@ def _speed(arrays: Mapping[str, Stored], struct: str) -> tuple[float | None, boo
     polynomial = any(name.startswith(struct) and "vel_poly" in name for name in arrays)
     for name in _SPEEDS:
         stored = arrays.get(f"{struct}/{name}")
-        if not (stored and len(values := stored.values())):
+        if not (stored and (values := stored.values()).any()):
             continue
         if "harmonic" in name:  # the mean is in the middle of the first row
             mean = values[(stored.shape[-1] - 1) // 2 if stored.shape else 0]

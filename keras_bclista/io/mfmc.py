@@ -8,7 +8,13 @@ import numpy as np
 
 from keras_bclista.errors import InputError
 from keras_bclista.io import hdf5
-from keras_bclista.io.capture import MAX_ELEMENTS, Capture, check_sizes, element_indices
+from keras_bclista.io.capture import (
+    MAX_ELEMENTS,
+    Capture,
+    check_sizes,
+    element_indices,
+    without_padding,
+)
 from keras_bclista.io.containers import Stored
 from keras_bclista.io.laws import Law, Wiring
 from keras_bclista.io.layout import LEAST_TILT_DEGREES, Layout, linear_layout
@@ -82,8 +88,10 @@ def read_mfmc(sequences: dict[str, h5py.Group], variable: str | None) -> Capture
     count = max(len(_numbers(each, "ELEMENT_POSITION")) // 3 for each in probes)
     wiring, gains = Wiring(transmit, receive, count), _gains(sequence, num_samples)
     wedge, wedge_obstacles = _wedge(probe, centres, layout)
-    placed = _placement(sequence, probe, num_frames, layout, wedge)
-    warnings = layout.warnings + placed.pop("warnings", ())
+    axes = _axes(sequence, probe)
+    wedge, contradictions = _against_placement(wedge, layout, axes)
+    placed = _placement(sequence, probe, num_frames, layout, wedge, axes)
+    warnings = (*layout.warnings, *contradictions, *placed.pop("warnings", ()))
     if hdf5.member(sequence, "MFMC_DATA_IM") is not None:
         warnings += ("MFMC_DATA_IM was ignored: MFMC_DATA must be the A-scans before demodulation",)
 
@@ -94,7 +102,7 @@ def read_mfmc(sequences: dict[str, h5py.Group], variable: str | None) -> Capture
     step = last(sequence, "TIME_STEP")
 
     def read_traces(frame: int) -> np.ndarray:
-        traces = data[frame] if data.ndim == 3 else data[()]
+        traces = without_padding(data[frame] if data.ndim == 3 else data[()])
         if np.ptp(gains) and data.dtype.kind != "f":  # a digitiser's offset was never amplified
             traces = traces - np.median(traces, axis=1, keepdims=True)
         return wiring.undone(traces / gains if np.any(gains != 1) else traces, step and 1 / step)
@@ -179,18 +187,58 @@ def _wedge(
     )
 
 
+def _per_placement(sequence: h5py.Group, probe: h5py.Group, name: str) -> np.ndarray:
+    """(placement, xyz); empty if the file lacks it."""
+    if not len(values := _numbers(sequence, name)):
+        return np.zeros((0, 3))
+    probes = _referenced(sequence, "PROBE_LIST")
+    return values.reshape(-1, len(probes), 3)[:, probes.index(probe)]
+
+
+def _axes(sequence: h5py.Group, probe: h5py.Group) -> np.ndarray:
+    """(placement, axis, xyz): the probe's axes in the global frame; empty if they are not given."""
+    along, across = (_per_placement(sequence, probe, f"PROBE_{axis}_DIRECTION") for axis in "XY")
+    if len(along) != len(across):
+        return np.zeros((0, 3, 3))
+    axes = np.stack([along, across, np.cross(along, across)], axis=1)
+    return np.asarray(axes / (np.linalg.norm(axes, axis=2, keepdims=True) + 1e-30))
+
+
+def _against_placement(
+    wedge: dict[str, float | None], layout: Layout, axes: np.ndarray
+) -> tuple[dict[str, float | None], list[str]]:
+    """A probe that leans in the global frame gives the wedge's angle a second time.
+
+    Where the two are mirror images, as in the format's own example, the placement is right.
+    """
+    if not (wedge and len(axes)):
+        return wedge, []
+    down = axes[0, :, 2] * np.copysign(1, axes[0, 2, 2])
+    placed, stated = layout.tilt_degrees(down), wedge["wedge_angle_deg"] or 0.0
+    if not placed or abs(placed - stated) < LEAST_TILT_DEGREES:
+        return wedge, []
+    is_mirrored = abs(placed + stated) < LEAST_TILT_DEGREES
+    warning = (
+        f"the wedge's normal tilts the array by {stated:.1f} degrees, but the probe's placement by "
+        f"{placed:.1f}; the {'placement' if is_mirrored else 'wedge'} was believed, and "
+        "`wedge_angle_deg` overrides it"
+    )
+    return {**wedge, "wedge_angle_deg": placed} if is_mirrored else wedge, [warning]
+
+
 def _placement(
-    sequence: h5py.Group, probe: h5py.Group, num_frames: int, layout: Layout, wedge: dict[str, Any]
+    sequence: h5py.Group,
+    probe: h5py.Group,
+    num_frames: int,
+    layout: Layout,
+    wedge: dict[str, Any],
+    axes: np.ndarray,
 ) -> dict[str, Any]:
     """A capture's `positions` and `heading`, and `warnings` for what those cannot say."""
     needed = ("PROBE_POSITION", "PROBE_PLACEMENT_INDEX")
     if any(hdf5.member(sequence, name) is None for name in needed):
         return {}
-    probes = _referenced(sequence, "PROBE_LIST")
-    places, along, across = (
-        _numbers(sequence, f"PROBE_{name}").reshape(-1, len(probes), 3)[:, probes.index(probe)]
-        for name in ("POSITION", "X_DIRECTION", "Y_DIRECTION")
-    )
+    places = _per_placement(sequence, probe, "PROBE_POSITION")
     index = _dataset(sequence, "PROBE_PLACEMENT_INDEX")
     positions, travel = np.empty((num_frames, 3)), 0.0
     for frame, position in enumerate(positions):
@@ -210,9 +258,7 @@ def _placement(
             f"the probe moves by up to {travel:.2g} mm within a frame, but is imaged as if it "
             "stood at its mean position; flaws may smear or be lost"
         )
-    if len(along) and len(along) == len(across):
-        axes = np.stack([along, across, np.cross(along, across)], axis=1)
-        axes /= np.linalg.norm(axes, axis=2, keepdims=True) + 1e-30
+    if len(axes):
         heading = heading @ axes[0]
         lean = np.degrees(np.arccos(np.abs(axes[:, 2, 2]).clip(0, 1))).max()
         if lean > LEAST_TILT_DEGREES and not wedge:

@@ -10,12 +10,14 @@ import numpy as np
 
 from keras_bclista.errors import InputError
 from keras_bclista.io import hdf5, nde_geometry
-from keras_bclista.io.capture import Capture, check_sizes
+from keras_bclista.io.capture import Capture, check_sizes, without_padding
 from keras_bclista.io.laws import Law, Wiring, advanced
 from keras_bclista.io.nde_geometry import Node, by_id
 
 _SETUP, _OLD_SETUP = "/Public/Setup", "/Domain/Setup"
 _MOST_SETUP_BYTES = 2**28
+_RECORD_AGAIN = "record it again with the raw FMC or PWI data kept"
+_LENGTH_TOLERANCE = 0.02  # an instrument may round an A-scan up to a whole block of samples
 
 
 def is_nde(file: h5py.File) -> bool:
@@ -23,23 +25,37 @@ def is_nde(file: h5py.File) -> bool:
 
 
 def read_nde(file: h5py.File, variable: str | None) -> Capture:
-    stored = hdf5.member(file, _SETUP)
-    if stored is None:
-        raise InputError("it is an .nde file of version 3; convert it to version 4")
+    is_old = hdf5.member(file, _SETUP) is None
+    stored = hdf5.member(file, _OLD_SETUP if is_old else _SETUP)
     if stored.nbytes > _MOST_SETUP_BYTES:
         raise InputError(f"its Setup has the absurd size of {stored.nbytes:,} bytes")
+    setup = json.loads(np.ravel(hdf5.inside(stored)[()])[0])
+    if is_old:
+        raise InputError(f"it is an .nde file of version 3, {_about_version_3(setup)}")
     try:
-        return _read(file, json.loads(np.ravel(hdf5.inside(stored)[()])[0]), variable)
+        return _read(file, setup, variable)
     except KeyError as error:
         raise InputError(f"its Setup lacks {error}; export the file again") from None
 
 
+def _about_version_3(setup: Node) -> str:
+    for group in setup.get("groups", []):
+        if raw := group.get("dataset", {}).get("elementaryAscan"):
+            return (
+                "whose experimental raw form is not read; save the A-scans in "
+                f"{raw.get('path')} as a .npy array, and give the geometry as flags"
+            )
+    return f"and holds only summed beams or images; {_RECORD_AGAIN}, in version 4"
+
+
 def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
-    matrix, dataset = _raw_capture(setup, variable)
+    process, dataset = _raw_capture(setup, variable)
+    matrix = process["ultrasonicMatrixCapture"]
     data = hdf5.member(file, dataset["path"])
     if not isinstance(data, h5py.Dataset) or data.dtype.kind not in "iuf":
         raise InputError(f"its Setup names {dataset['path']}, which holds no numbers")
     *scan, stacked = dataset["dimensions"]
+    scan = _mapped(setup, process, scan)
     pairs = [(beam, receiver) for beam in matrix["beams"] for receiver in beam["receivers"]]
     named = [part for beam in matrix["beams"] for part in beam["pulsers"] + beam["receivers"]]
     probe = by_id(setup, "probes", named[0]["probeId"])
@@ -61,17 +77,22 @@ def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
     lateness = (starts - starts.min()) * rate
     num_frames, num_samples = math.prod(data.shape[:-1]), int(np.rint(lengths + lateness).max())
     check_sizes(num_frames, len(pairs), num_samples)
-    row_of = _rows(hdf5.inside(data), scan, dataset["dataValue"])
+    row_of, scale = _rows(hdf5.inside(data), scan), dataset["dataValue"]
+    step = (scale["unitMax"] - scale["unitMin"]) / (scale["max"] - scale["min"])
+    zero = scale["unitMin"] - step * scale["min"]
+
+    def in_unit(samples: np.ndarray) -> np.ndarray:
+        return np.asarray(step * without_padding(samples).astype(float) + zero)
 
     def read_traces(frame: int) -> np.ndarray:
         row = row_of(frame)
         if len(row) == len(pairs) * num_samples:
-            return wiring.undone(row.reshape(len(pairs), -1), rate)
+            return wiring.undone(in_unit(row.reshape(len(pairs), -1)), rate)
         traces = [
             np.pad(trace, (0, num_samples - len(trace)), "median")
             for trace in np.split(row, np.cumsum(lengths)[:-1])
         ]
-        return wiring.undone(advanced(np.array(traces), -lateness), rate)
+        return wiring.undone(advanced(in_unit(np.array(traces)), -lateness), rate)
 
     placed = array.placement(scan, data.shape[:-1])
     capture = Capture(
@@ -99,11 +120,11 @@ def _raw_capture(setup: Node, variable: str | None) -> tuple[Node, Node]:
                 is_stacked = dataset["dimensions"][-1]["axis"] == "StackedAScan"
                 if dataset.get("dataClass") == "AScanAmplitude" and is_stacked:
                     names = str(group["id"]), group.get("name", "")
-                    found[names] = process["ultrasonicMatrixCapture"], dataset
+                    found[names] = process, dataset
     if not found:
         held = "only beams that are already summed" if "AScanAmplitude" in kinds else "no A-scans"
         held = "only TFM images" if "TfmValue" in kinds else held
-        raise InputError(f"it holds {held}; record it again with the raw FMC or PWI data kept")
+        raise InputError(f"it holds {held}; {_RECORD_AGAIN}")
     chosen = [each for names, each in found.items() if variable in (None, *names)]
     if len(chosen) != 1:
         groups = ", ".join(f"{number} ({name})" for number, name in found)
@@ -111,25 +132,34 @@ def _raw_capture(setup: Node, variable: str | None) -> tuple[Node, Node]:
     return chosen[0]
 
 
+def _mapped(setup: Node, process: Node, scan: list[Node]) -> list[Node]:
+    """The dataset's scan axes, with what the process's data mapping adds to them."""
+    mappings = setup.get("dataMappings") or [{}]
+    mapping = by_id(setup, "dataMappings", process.get("dataMappingId")) or mappings[0]
+    axes = {axis["axis"]: axis for axis in mapping.get("discreteGrid", {}).get("dimensions", [])}
+    return [{**axes.get(axis["axis"], {}), **axis} for axis in scan]
+
+
 def _lengths(durations: list[float | None], rate: float, total: int) -> np.ndarray:
     """Samples per A-scan are not stored, and writers disagree on whether both ends count."""
-    if len(set(durations)) == 1 and total % len(durations) == 0:
-        return np.full(len(durations), total // len(durations))
-    rounded = np.rint(np.array([duration or 0 for duration in durations]) * rate).astype(int)
-    for lengths in (rounded, rounded + 1):
+    stated = np.rint(np.array([duration or 0 for duration in durations]) * rate).astype(int)
+    even = np.full(len(durations), total // len(durations))
+    is_near = (stated == 0) | (np.abs(even - stated) <= 1 + _LENGTH_TOLERANCE * stated)
+    for lengths in [stated, stated + 1] + [even] * bool(is_near.all()):
         if lengths.sum() == total:
             return np.asarray(lengths)
-    raise InputError(f"its {len(durations)} A-scans do not fill a row of {total} samples")
+    raise InputError(
+        f"its {len(durations)} A-scans, whose ascanLength makes {stated.sum():,} samples, do not "
+        f"fill a row of {total:,}; export the file again"
+    )
 
 
-def _rows(data: h5py.Dataset, scan: list[Node], scale: Node) -> Callable[[int], np.ndarray]:
-    """Reads a frame in the file's own unit. A scan against time is a ring, read oldest first."""
+def _rows(data: h5py.Dataset, scan: list[Node]) -> Callable[[int], np.ndarray]:
+    """Reads a frame's samples. A scan against time is a ring, read oldest first."""
     oldest = scan[0].get("lastCellRewrited", 0) if scan else 0
-    step = (scale["unitMax"] - scale["unitMin"]) / (scale["max"] - scale["min"])
 
     def read(frame: int) -> np.ndarray:
         place: Any = np.unravel_index(frame, data.shape[:-1])
-        place = ((place[0] + oldest) % len(data), *place[1:]) if place else ()
-        return np.asarray((data[place].astype(float) - scale["min"]) * step + scale["unitMin"])
+        return np.asarray(data[((place[0] + oldest) % len(data), *place[1:]) if place else ()])
 
     return read
