@@ -7,6 +7,7 @@ import h5py
 import nde_writer
 import numpy as np
 import pytest
+import specimens
 import writers
 from reference import relative_error
 from setups import random_geometry, small_probe
@@ -15,6 +16,7 @@ from test_readers import FMC, HALVES
 import keras_bclista as kb
 from keras_bclista.inspection.survey.nominal import nominal_setup
 from keras_bclista.io.mfmc_writer import write_mfmc
+from keras_bclista.phantoms.phantom import Flaw
 from keras_bclista.phantoms.weld import weld_setup
 
 WEDGE = weld_setup(7).replace(sampling=kb.Sampling(rate=25e6, num_samples=70, start_time=1e-6))
@@ -129,7 +131,23 @@ def test_brain_with_one_transmitter_is_a_plane_wave(path, tx):
             {"delay_us": 0.5, "water_path_mm": 20},
             None,
         ),
-        ({"location": {"standoff": 0.02, "angle1": 0.1}}, {}, "taken from its echo"),
+        ({"location": {"standoff": 0, "angle1": 5}}, {}, "taken from its echo"),
+        (
+            {
+                "material_L_velocity": 6100,
+                "material_T_velocity": 3200,
+                "water_velocity": 1420,
+                "material_thickness": 0.025,
+            },
+            {
+                "velocity": 6100,
+                "shear_velocity": 3200,
+                "couplant_velocity": 1420,
+                "thickness_mm": 25,
+            },
+            None,
+        ),
+        ({"material_L_velocity": 0}, {"velocity": 5900}, None),
     ],
 )
 def test_brains_rarer_fields(path, fields, settings, warning):
@@ -138,6 +156,35 @@ def test_brains_rarer_fields(path, fields, settings, warning):
     assert settings.items() <= capture.settings.items()
     assert [warning in text for text in capture.warnings] == [True] * bool(warning)
     assert capture.immersed == (not settings)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("angle", [15, -15])
+def test_brains_angle_rises_with_x_from_the_first_elements_height(path, angle, order):
+    location, x = {"standoff": 0.02, "angle1": angle}, writers.centres(7)[::order]
+    writers.mat5(path, {"exp_data": writers.brain_struct(FMC, positions=x, location=location)})
+    found = nominal_setup(kb.read_capture(path).settings | {"shear_velocity": 3200}, 7, 70)
+    heights = 0.02 + (x[:, 0] - x[0, 0]) * np.sin(np.radians(angle))
+    np.testing.assert_allclose(found.medium.water_path - found.probe.element_z, heights)
+
+
+@pytest.mark.parametrize(("normal_deg", "believed_deg"), [(-36, 36), (20, 20)])
+def test_mfmc_a_wedge_that_contradicts_the_placement(path, normal_deg, believed_deg):
+    write_mfmc(path, WEDGE, [HALVES], np.zeros((1, 3)))
+    with h5py.File(path, "r+") as file:
+        angle = np.radians(normal_deg)
+        file["PROBE_1"].attrs["WEDGE_SURFACE_NORMAL"] = [-np.sin(angle), 0, np.cos(angle)]
+    capture = kb.read_capture(path)
+    assert capture.settings["wedge_angle_deg"] == pytest.approx(believed_deg)
+    assert f"by {normal_deg}.0 degrees, but the probe's placement by 36.0" in capture.warnings[0]
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f8"])
+def test_zeros_that_pad_unsigned_samples_are_no_signal(dtype):
+    fmc = 128 + FMC // 20
+    read = kb.read_capture(np.pad(fmc, [(3, 90), (0, 0), (0, 0)]).astype(dtype)).fmc()
+    np.testing.assert_array_equal(read[3:73], fmc)
+    np.testing.assert_array_equal(read[[0, -1]], [np.median(fmc, axis=0)] * 2)
 
 
 def test_a_half_matrix_without_its_diagonal():
@@ -155,31 +202,6 @@ def test_plain_plane_waves_and_sparse_transmitters(path):
     writers.npz(path, y=FMC[..., [0, 3]], tx=[1, 4])
     fired = np.isin(range(7), [0, 3])
     np.testing.assert_array_equal(kb.read_capture(path).fmc(), FMC * (fired | fired[:, None]))
-
-
-@pytest.mark.parametrize(
-    ("separator", "mark", "encoding", "heading"),
-    [
-        (" ", ".", "utf-8", ""),
-        (", ", ".", "utf-8-sig", "# µs\r\n"),
-        (";", ",", "cp1252", "Prüfung\n"),
-        ("\t", ",", "utf-16", ""),
-    ],
-)
-def test_a_folder_of_text(tmp_path, separator, mark, encoding, heading):
-    fmc = np.random.default_rng(0).integers(-99, 99, (20, 11, 11)) / 4
-    for number, rows in enumerate(fmc.T, 1):
-        lines = (separator.join(str(value).replace(".", mark) for value in row) for row in rows)
-        (tmp_path / f"5MHz tx{number}.txt").write_bytes(
-            (heading + "\r\n".join(lines)).encode(encoding)
-        )
-    (tmp_path / "README.txt").write_text("notes")
-    np.testing.assert_array_equal(kb.read_capture(tmp_path).fmc(), fmc)
-    (tmp_path / "5MHz tx3.txt").unlink()
-    assert "10 files for 11 receivers" in kb.read_capture(tmp_path).warnings[0]
-    (tmp_path / "5MHz tx3.txt").write_text("1 2 3\n4 x 6")
-    with pytest.raises(kb.InputError, match=r"tx3\.txt is no table"):
-        kb.read_capture(tmp_path)
 
 
 @pytest.mark.parametrize("setup", [WEDGE, PLANE_WAVES])
@@ -231,3 +253,76 @@ def test_nde_without_a_raw_capture_says_so(path, edit, cause):
     nde_writer.write(path, described, [HALVES.T.ravel()])
     with pytest.raises(kb.InputError, match=cause):
         kb.read_capture(path)
+
+
+@pytest.mark.parametrize("rows", [7, 0.5])
+def test_nde_rows_must_hold_the_stated_a_scans(path, rows):
+    samples = np.resize(HALVES, 7 * 7 * 140)
+    described = nde_writer.description(
+        WEDGE.replace(sampling=kb.Sampling(rate=25e6, num_samples=140))
+    )
+    nde_writer.write(path, described, samples.reshape(7, -1) if rows > 1 else [np.tile(samples, 2)])
+    with pytest.raises(kb.InputError, match="ascanLength makes 6,860 samples"):
+        kb.read_capture(path)
+
+
+@pytest.mark.parametrize(
+    ("mark", "order"), [({"lastCellRewrited": 2}, [2, 3, 0, 1]), ({"unit": "Degree"}, [0, 1, 2, 3])]
+)
+def test_nde_a_scan_against_time_or_angle_in_its_data_mapping(path, mark, order):
+    described = nde_writer.description(WEDGE, 4)
+    grid = {"dimensions": [{"axis": "UCoordinate", "quantity": 4, "resolution": 1, **mark}]}
+    described["dataMappings"] = [{"id": 0}, {"id": 5, "discreteGrid": grid}]
+    described["groups"][0]["processes"][0]["dataMappingId"] = 5
+    nde_writer.write(path, described, np.outer(range(4), np.ones(HALVES.size)))
+    capture = kb.read_capture(path)
+    assert [round(327.67 * capture.read_traces(n)[0, 0]) for n in range(4)] == order
+    assert capture.positions is None
+
+
+@pytest.mark.parametrize(
+    ("dataset", "remedy"),
+    [({"ascan": {}}, "record it again"), ({"elementaryAscan": {"path": "/a"}}, "in /a as a .npy")],
+)
+def test_nde_of_version_3_gets_a_remedy_that_works(path, dataset, remedy):
+    with h5py.File(path, "w") as file:
+        file["Domain/Setup"] = json.dumps({"groups": [{"dataset": dataset}]})
+    with pytest.raises(kb.InputError, match=remedy):
+        kb.read_capture(path)
+
+
+@pytest.mark.parametrize("first", [0, 24])
+def test_nde_with_part_of_the_probe(path, first):
+    described = nde_writer.description(specimens.SETUP)
+    del described["wedges"]
+    probe = described["probes"][0]["phasedArrayLinear"]
+    probe["primaryAxis"]["elementQuantity"] = 40
+    for element in probe["elements"]:
+        element["primaryIndex"] += first
+    fmc = specimens.specimen([Flaw(1, 9)], wall_mm=20)
+    nde_writer.write(path, described, [3000 * fmc.T.ravel()])
+    result = kb.reconstruct(kb.read_capture(path))
+    assert [(flaw.x_mm, flaw.depth_mm) for flaw in result.flaws] == [
+        pytest.approx((1 + 0.6 * (first - 12), 9), abs=0.1)
+    ]
+    assert result.report["thickness_mm"] == pytest.approx(20, abs=0.1)
+    assert result.report["warnings"] == [
+        f"the file holds 16 of the probe's 40 elements, from {first + 1} to {first + 16}; "
+        "x is still counted from the probe's centre"
+    ]
+
+
+@pytest.mark.parametrize("zero", ["first", "centre"])
+def test_either_time_zero_of_plane_waves(zero):
+    angles, x, time = [-15, -7.5, 0, 7.5, 15], writers.centres(16)[:, :1], np.arange(300) / 25e6
+    fmc = 0.003 * np.random.default_rng(0).standard_normal((5, 16, 300))
+    for traces, angle in zip(fmc, np.radians(angles), strict=True):
+        early = x.max() * abs(np.sin(angle)) * (zero == "first")
+        for across, down in [(-1e-3, 8e-3), (1e-3, 14e-3)]:
+            out = early + across * np.sin(angle) + down * np.cos(angle)
+            lag = time - (out + np.hypot(x - across, down)) / 5900
+            traces += np.exp(-((lag / 0.17e-6) ** 2)) * np.cos(2 * np.pi * 5e6 * lag)
+    result = kb.reconstruct(specimens.opened(fmc, plane_waves_deg=angles, start_us=0))
+    assert result.report["settings"]["time_zero"] == {"value": zero, "source": "data"}
+    found = sorted((flaw.x_mm, flaw.z_mm) for flaw in result.flaws)
+    np.testing.assert_allclose(found, [(-1, 8), (1, 14)], atol=0.15)

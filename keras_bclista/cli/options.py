@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from keras_bclista.errors import InputError
-from keras_bclista.io.geometry import KEYS, flag
+from keras_bclista.io.geometry import KEYS, TIME_ZEROS, flag
 
 if TYPE_CHECKING:
     from keras_bclista.io.capture import Capture
@@ -70,6 +70,12 @@ def add_measurement(parser: argparse.ArgumentParser) -> None:
         metavar="A",
         help="a plain array's firings: angles in the part, from the normal",
     )
+    group.add_argument(
+        "--time-zero",
+        choices=TIME_ZEROS,
+        help="of a plane wave: when its first element fires, or when it leaves the array's centre "
+        "(default: whichever focuses better)",
+    )
     group.add_argument("--elements", type=int, metavar="N", help="number of elements")
 
 
@@ -77,7 +83,9 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
     add_measurement(parser)
     group = parser.add_argument_group("finding the data in the file")
     group.add_argument(
-        "--variable", metavar="NAME", help="the array, struct, MFMC sequence or .nde group to read"
+        "--variable",
+        metavar="NAME",
+        help="the array, struct, MFMC sequence, .nde group or series of text files to read",
     )
     group.add_argument(
         "--axes", help="a plain array's axes, such as tx,rx,time or frame,trace,time"

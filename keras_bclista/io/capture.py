@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -155,15 +156,30 @@ class Capture:
             direct = np.where(recorded, direct, direct.swapaxes(0, 1))
         return np.ascontiguousarray(direct.transpose(2, 0, 1))
 
-    def folded(self, frame: int, firings: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        """(pair, time): the mean of both directions of `fmc`, without making the full matrix."""
+    def checksum(self, frame: int) -> int | None:
+        """Of a frame's samples, their elements and its position; None if it cannot be read."""
+        try:
+            return self._checksum(frame, self._read(frame))
+        except InputError:
+            return None
+
+    def _checksum(self, frame: int, traces: np.ndarray) -> int:
+        position = () if self.positions is None else self.positions[frame]
+        labels = np.concatenate([self.transmitters, self.receivers, position]).astype("<f8")
+        return zlib.crc32(traces.data, zlib.crc32(labels.tobytes()))
+
+    def folded(
+        self, frame: int, firings: np.ndarray, receivers: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """(pair, time): the mean of both directions of `fmc`, without making the full matrix; and
+        the `checksum` of what was read."""
         traces = self._read(frame)
         total, there = self._mean_traces(traces, receivers, firings)
         if not self.num_firings:
             back, and_back = self._mean_traces(traces, firings, receivers)
             total += back
             total[there & and_back] /= 2
-        return total
+        return total, self._checksum(frame, traces)
 
     def _mean_traces(
         self, traces: np.ndarray, receivers: np.ndarray, transmitters: np.ndarray
@@ -181,7 +197,7 @@ class Capture:
             if not 0 <= frame < self.num_frames:
                 raise InputError(f"there is no frame {frame}; frames count from 0")
             with np.errstate(over="ignore", invalid="ignore"):
-                traces = np.ascontiguousarray(self.read_traces(frame), np.float32)
+                traces = np.ascontiguousarray(without_padding(self.read_traces(frame)), np.float32)
             unusable = ~((traces.max(axis=1) < 1e30) & (traces.min(axis=1) > -1e30))
             if unusable.any():
                 raise InputError(
@@ -218,3 +234,20 @@ def element_indices(numbers: np.ndarray, num_elements: int, name: str) -> np.nda
     if not np.all((values >= 1) & (values <= num_elements) & (values == np.rint(values))):
         raise InputError(f"{name} must hold whole element numbers from 1 to {num_elements}")
     return values.astype(int) - 1
+
+
+def without_padding(traces: np.ndarray) -> np.ndarray:
+    """Unsigned (A-scan, time) samples rest at mid-scale, so zeros that pad them would be a step.
+
+    Those become the A-scan's median. MATLAB often stores such counts as floats.
+    """
+    padded = np.flatnonzero((traces[:, 0] == 0) | (traces[:, -1] == 0))
+    if not len(padded) or not traces.min() >= 0 or np.any(traces[padded] % 1):
+        return traces
+    traces = np.array(traces, np.float32)
+    for trace in (traces[row] for row in padded):
+        recorded = np.flatnonzero(trace)
+        if len(recorded) >= MIN_SAMPLES:
+            start, stop = recorded[0], recorded[-1] + 1
+            trace[:start] = trace[stop:] = np.median(trace[start:stop])
+    return traces

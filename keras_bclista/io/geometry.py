@@ -42,7 +42,8 @@ _QUANTITIES = {
     "thickness_mm": _Quantity("mm", 0.05, 5000),
 }
 LISTS = ("dead_elements", "plane_waves_deg")
-KEYS = (*_QUANTITIES, *LISTS)
+TIME_ZEROS = ("first", "centre")  # when the first element fires, or the wave leaves the centre
+KEYS = (*_QUANTITIES, *LISTS, "time_zero")
 HEIGHTS = ("water_path_mm", "first_element_height_mm")  # two ways to say one thing
 _OTHER_NAMES = {"wedge_velocity": "couplant_velocity"}
 
@@ -67,6 +68,9 @@ def complaint(key: str, value: Any) -> str | None:
         if len(angles) and all(_is_number(angle) and abs(angle) <= 90 for angle in angles):
             return None
         return f"plane_waves_deg must list angles from -90 to 90 degrees, not {value!r}"
+    if key == "time_zero":
+        is_known = isinstance(value, str) and value in TIME_ZEROS
+        return None if is_known else f"time_zero must be first or centre, not {value!r}"
     quantity = _QUANTITIES[key]
     if not _is_number(value):
         return f"{key} must be a plain number in {quantity.unit}, not {value!r}"
@@ -97,12 +101,13 @@ def checked(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     complaints += [text for key, value in given.items() if (text := complaint(key, value))]
     if complaints:
         raise InputError(prefix + "; ".join(complaints))
-    return {
-        key: np.ravel(value).astype(int if key == "dead_elements" else float).tolist()
-        if key in LISTS
-        else float(value)
-        for key, value in given.items()
-    }
+    return {key: _plain(key, value) for key, value in given.items()}
+
+
+def _plain(key: str, value: Any) -> Any:
+    if key in LISTS:
+        return np.ravel(value).astype(int if key == "dead_elements" else float).tolist()
+    return float(value) if key in _QUANTITIES else value
 
 
 def read_geometry(path: Path) -> dict[str, Any]:

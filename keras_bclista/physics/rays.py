@@ -198,8 +198,7 @@ def deepest_recorded(setup: Setup) -> float:
 
 def spot_width(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None) -> np.ndarray:
     """About how wide a point images at -6 dB, across the beam."""
-    probe, step = setup.probe, setup.wavelength / 100
-    ends = probe.aperture / 2 * np.array([-1, 1]) + probe.along[[0, -1]].mean()
+    probe, step, ends = setup.probe, setup.wavelength / 100, setup.live_span
     lateral, depth = np.asarray(x)[..., None] - ends * np.cos(probe.tilt), np.asarray(z)[..., None]
     out, back = views.paths(view or setup.views[0])
     sines = []

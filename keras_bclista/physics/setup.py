@@ -204,6 +204,11 @@ class Setup(Record):
         return alive
 
     @property
+    def live_span(self) -> np.ndarray:
+        """Where the live part of the aperture starts and ends, along the array."""
+        return self.probe.along[self.alive][[0, -1]] + self.probe.pitch * np.array([-0.5, 0.5])
+
+    @property
     def pair_mask(self) -> np.ndarray:
         """(receiver, transmitter or firing): whether the pair takes part in the fit."""
         alive = self.alive

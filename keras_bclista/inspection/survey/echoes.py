@@ -1,5 +1,6 @@
 """The analytic A-scans of some pairs, to be read at any time."""
 
+import copy
 import math
 from typing import Self
 
@@ -57,6 +58,17 @@ class Echoes:
         if not setup.firings:
             traces = (traces + fmc[:, pairs[0], pairs[1]]) / 2
         return cls(traces.T, setup, pairs)
+
+    def of_one_firing(self) -> Self:
+        """The same close pairs, with a setup that spares tracing the firings that they lack."""
+        if not self.setup.firings:
+            return self
+        alone = copy.copy(self)
+        alone.setup = self.setup.replace(
+            firings=(self.setup.firings[self.first[0]],), missing_pairs=()
+        )
+        alone.first = np.zeros_like(self.first)
+        return alone
 
     def at(self, arrival: np.ndarray) -> np.ndarray:
         """(..., pair) values at (..., pair) times after the first sample; 0 outside the record."""

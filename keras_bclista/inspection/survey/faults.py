@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -54,11 +55,13 @@ def clipped_samples(raw: np.ndarray) -> np.ndarray:
     return clipped
 
 
-def without_faults(setup: Setup, fmc: np.ndarray) -> Setup:
-    """`setup` with the elements and pairs that this frame shows to be faulty or unrecorded."""
-    dead = tuple(sorted({*setup.probe.dead_elements, *faulty_elements(fmc, bool(setup.firings))}))
+def as_recorded(setup: Setup, fmc: np.ndarray, faulty: Sequence[int] = ()) -> Setup:
+    """`setup` without the `faulty` elements, and those elements and pairs that recorded nothing."""
+    recorded = recorded_pairs(fmc)
+    unused = np.flatnonzero(~recorded.any(axis=1)).tolist()
+    dead = tuple(sorted({*setup.probe.dead_elements, *unused, *faulty}))
     setup = setup.replace(probe=setup.probe.replace(dead_elements=dead))
-    silent = setup.pair_mask & ~recorded_pairs(fmc)
+    silent = setup.pair_mask & ~recorded
     missing = np.argwhere(silent if setup.firings else np.triu(silent)).tolist()
     return setup.replace(missing_pairs=[*setup.missing_pairs, *missing])
 

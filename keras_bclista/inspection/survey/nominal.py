@@ -87,6 +87,8 @@ def nominal_setup(
         firings = [
             Firing.plane_wave(probe, medium, math.radians(angle), views[0][0]) for angle in angles
         ]
+    if given.get("time_zero") == "centre":
+        firings = [_from_centre(firing, probe) for firing in firings]
     return Setup(
         probe=probe,
         pulse=Pulse(
@@ -112,6 +114,16 @@ def nominal_setup(
         views=views,
         firings=tuple(firings),
     )
+
+
+def _from_centre(firing: Firing, probe: Probe) -> Firing:
+    """With time counted from when the middle of its aperture fires."""
+    active, delays = np.flatnonzero(firing.weights), np.array(firing.delays)
+    if not len(active):
+        return firing
+    places = probe.along[active]
+    centre = np.interp(places[[0, -1]].mean(), places, delays[active])
+    return firing.replace(delays=(delays - centre).tolist())
 
 
 def _height(given: Mapping[str, Any], probe: Probe) -> float:

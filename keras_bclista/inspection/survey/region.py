@@ -53,9 +53,9 @@ def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Opt
         bottom = bottom if asked else reached
     else:
         # Beyond the aperture, as far as about 15 degrees from its ends, and around a tilted beam.
-        half_width = setup.probe.aperture / 2 + max((bottom - surface) / 4, 2 * setup.wavelength)
-        aside = float(beam.axis(setup, bottom))
-        across = min(aside, 0) - half_width, max(aside, 0) + half_width
+        margin = max((bottom - surface) / 4, 2 * setup.wavelength)
+        aside, (left, right) = float(beam.axis(setup, bottom)), setup.live_span
+        across = min(aside, 0) + left - margin, max(aside, 0) + right + margin
     across = options.x_range or across
     if setup.is_convolution:
         grid = Grid.covering(setup.probe, across, (top, bottom), pixel)

@@ -11,6 +11,7 @@ from keras_bclista.inspection.survey import direct, pulse
 from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
 from keras_bclista.inspection.survey.focus import Best, Focus, is_off
 from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.survey.overview import Overview
 from keras_bclista.inspection.survey.region import choose_grid
 from keras_bclista.inspection.survey.wall import WallSearch, find_wall
 from keras_bclista.physics.pulse import Pulse
@@ -47,13 +48,22 @@ class Sounding:
         return Echoes.of(self.fmc, self.setup, self.setup.distinct_pairs[:, some_pairs(self.setup)])
 
     @functools.cached_property
+    def overview(self) -> Overview:
+        return Overview(self._close, self.dead_zone)
+
+    @functools.cached_property
+    def tfm(self) -> tuple[np.ndarray, Setup]:
+        """The region's envelope image, and the setup with its grid."""
+        grid = choose_grid(self.setup, self.dead_zone, self.search, self._options)
+        imaged = self.setup.replace(grid=grid)
+        return TFM(imaged)(self.fmc), imaged
+
+    @functools.cached_property
     def strongest_point(self) -> Peak | None:
         """In the region and above the wall, the strongest peak whose pairs agree on it."""
         setup, wall = self.setup, self.search.wall
-        grid = choose_grid(setup, self.dead_zone, self.search, self._options)
-        imaged = setup.replace(grid=grid)
         clearance = _CLEAR_OF_THE_WALL_WAVELENGTHS * setup.wavelength
-        for peak in envelope_peaks(TFM(imaged)(self.fmc), imaged):
+        for peak in envelope_peaks(*self.tfm):
             arrival, gain = self.echoes.from_points(np.array(peak.x), np.array(peak.z))
             values = self.echoes.at(arrival) * np.exp(-1j * np.angle(gain) * np.iscomplexobj(gain))
             least = min(_LEAST_COHERENCE_OF_A_POINT, len(values) ** 0.5 / 2)
@@ -68,6 +78,10 @@ class Sounding:
             return None
         reflector = self.search.wall or self.search.doubted or self.strongest_point
         return Focus(self.echoes, reflector) if reflector else None
+
+    def is_silent(self) -> bool:
+        is_missing = self._options.find_wall and self.search == WallSearch()
+        return is_missing and not self._is_angled and not self.overview.shows_grain()
 
     def best_velocity(self) -> Best | None:
         """None if no echo is curved enough to tell."""

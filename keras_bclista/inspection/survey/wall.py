@@ -82,7 +82,8 @@ def find_wall(close: Echoes, shallowest: float, thickness: float | None = None) 
     covered = np.any([above.present for above in flat[: index + 1]], axis=0)
     for side, parts in [(-1, covered), (1, covered[::-1])]:
         if (missing := int(parts.argmax())) > 1:
-            edge = side * setup.probe.aperture * (0.5 - (missing - 1) / _PARTS)
+            span = setup.live_span
+            edge = span.mean() + side * np.ptp(span) * (0.5 - (missing - 1) / _PARTS)
             return WallSearch(wall=echo.plane, open_side=(side, edge))
     return WallSearch(wall=echo.plane)
 
