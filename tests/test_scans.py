@@ -15,7 +15,8 @@ from scipy import special
 import keras_bclista as kb
 from keras_bclista.inspection import cluster, frames
 from keras_bclista.inspection.findings.findings import FlawFinding
-from keras_bclista.inspection.findings.scan import without_chance_peaks
+from keras_bclista.inspection.findings.scan import joined, without_chance_peaks
+from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms.phantom import Flaw, Phantom
 
@@ -98,6 +99,36 @@ def test_a_scan_along_the_array_sees_each_flaw_again(step_mm):
     ]
 
 
+LINE = [(0, y) for y in range(14)]
+WOBBLE = np.random.default_rng(0).uniform(-0.1, 0.1, (14, 2))
+DRIVES = {
+    "an even line": LINE,
+    "backwards": LINE[::-1],
+    "a long move": [*LINE, (0, 40)],
+    "a pause": [*LINE[:6], *[LINE[6]] * 20, *LINE[7:]],
+    "uneven steps": [(0, y) for y in (0, 1, 1.4, 2, 3, 4.5, 6, 6.3, 8, 10, 11, 11.7, 12, 13)],
+    "wobble": LINE + WOBBLE,
+    "a raster with flybacks": [(x, y) for x in (0, 2, 4) for _, y in LINE],
+    "a serpentine raster": [*LINE, *[(2, y) for _, y in LINE[::-1]]],
+    "a raster of lines along the array": [(x, y) for _, y in LINE for x in (0, 1, 2)],
+}
+
+
+@pytest.mark.parametrize("drive", DRIVES)
+def test_however_a_scan_is_driven_it_gives_the_same_flaws(unbroken, drive):
+    """Two flaws at x = 1, each 2 mm long, with 8 mm of sound metal between them."""
+    places, model = np.array(DRIVES[drive], float), unbroken.flaws[0]
+    found = [
+        FlawFinding(replace(model, x_mm=1 - x, first_frame=n, last_frame=n), 1, [])
+        for n, (x, y) in enumerate(places)
+        if 0.5 < y % 10 < 2.5
+    ]
+    path = ScanPath.of_positions(1e-3 * np.pad(places, [(0, 0), (0, 1)]), (1, 0, 0))
+    flaws = [each.flaw for each in joined(found, path, list(range(len(places))), 1.2)]
+    assert [flaw.scan_length_mm for flaw in flaws] == pytest.approx([2, 2], abs=0.2)
+    assert [flaw.x_mm + places[0, 0] for flaw in flaws] == pytest.approx([1, 1], abs=1e-3)
+
+
 def test_frames_keep_their_numbers_in_a_part(scan, tmp_path, bclista):
     (mine := tmp_path / "unfinished" / "frame_1.npz").parent.mkdir()
     mine.touch()
@@ -126,7 +157,8 @@ def test_a_killed_run_resumes_and_refuses_other_settings(
         frames.FrameWork, "__call__", lambda *call: repeated.append(call[1]) or inspect(*call)
     )
     assert bclista(*flags)[0] == 0
-    assert sorted(repeated) == [0, *range(len(finished), COUNT)]
+    kept = {int(path.stem[-7:]) for path in finished[1:]}
+    assert sorted(repeated) == sorted({*range(COUNT)} - kept)
     assert_same_flaws(csv.DictReader((tmp_path / "flaws.csv").read_text().splitlines()), unbroken)
     assert not (tmp_path / "unfinished").exists()
 

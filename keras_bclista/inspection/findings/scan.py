@@ -1,49 +1,19 @@
 """Joins each flaw's findings from frame to frame."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
 from keras_bclista.inspection.findings.findings import FlawFinding
 from keras_bclista.inspection.findings.rows import Flaw, Indication
+from keras_bclista.inspection.findings.scan_path import ScanPath, Stations
 from keras_bclista.inspection.inspector.table import LEAST_SIGNIFICANCE
 
 _SAME_PLACE_WAVELENGTHS = 1.0
-_MOST_MISSED_FRAMES = 2
-
-
-@dataclass(frozen=True)
-class ScanPath:
-    """Each frame's place in mm from the file's first: `along` the results' x, and `across` it."""
-
-    along: np.ndarray
-    across: np.ndarray
-
-    @classmethod
-    def of_positions(cls, positions: np.ndarray, heading: tuple[float, float, float]) -> Self:
-        moved, direction = (
-            1e3 * (positions - positions[0]),
-            np.array(heading) / np.linalg.norm(heading),
-        )
-        along = moved @ direction
-        aside = moved - np.outer(along, direction)
-        furthest = aside[np.linalg.norm(aside, axis=1).argmax()]
-        return cls(along.round(6), (aside @ furthest / (np.linalg.norm(furthest) + 1e-30)).round(6))
-
-    @classmethod
-    def of_steps(cls, num_frames: int, step_mm: float, along: bool) -> Self:
-        travel = step_mm * np.arange(num_frames)
-        return cls(travel * along, travel * (not along))
-
-    @property
-    def step(self) -> float:
-        """The usual move across the array's plane, or 0 for a scan that stays in it."""
-        moves = np.abs(np.diff(self.across))
-        moves = moves[moves > 0.1 * moves.max(initial=0)]
-        return float(np.median(moves)) if np.ptp(self.across) > 0.05 else 0.0
+_MAX_MISSED_STATIONS = 2
 
 
 def without_chance_peaks(
@@ -69,25 +39,36 @@ def without_chance_peaks(
 
 
 def joined(
-    found: list[FlawFinding], path: ScanPath, gaps: list[int], wavelength_mm: float
+    found: list[FlawFinding], path: ScanPath, inspected: list[int], wavelength_mm: float
 ) -> list[FlawFinding]:
-    """One finding for each flaw, with x from the first frame's probe. `gaps` were not inspected."""
+    """One finding for each flaw, with x from the first frame's probe.
+
+    The order in which the frames were taken does not matter, only where.
+    """
     by_frame: dict[int, list[FlawFinding]] = {}
     for each in found:
         frame = each.flaw.first_frame
         moved = replace(each.flaw, x_mm=each.flaw.x_mm + float(path.along[frame]))
         by_frame.setdefault(frame, []).append(replace(each, flaw=moved))
 
-    step, reach = path.step, _SAME_PLACE_WAVELENGTHS * wavelength_mm
+    stations, reach = path.stations, _SAME_PLACE_WAVELENGTHS * wavelength_mm
+    looked_at = np.cumsum(np.isin(range(len(stations.stretch)), stations.of_frame[inspected]))
+
+    def are_linked(earlier: int, later: int) -> bool:
+        """Whether one flaw may show at these two stations and at none between."""
+        is_near = looked_at[later] - looked_at[earlier] - 1 <= _MAX_MISSED_STATIONS
+        return bool(
+            later <= earlier or (is_near and stations.stretch[earlier] == stations.stretch[later])
+        )
+
     tracks: list[list[FlawFinding]] = []
-    for frame, findings in sorted(by_frame.items()):
-
-        def is_open(track: list[FlawFinding], frame: int = frame) -> bool:
-            last = track[-1].flaw.first_frame
-            unseen = _MOST_MISSED_FRAMES + int(np.diff(np.searchsorted(gaps, [last, frame]))[0])
-            return not step or abs(path.across[frame] - path.across[last]) < (unseen + 1.5) * step
-
-        near = list(filter(is_open, tracks))
+    for frame in sorted(by_frame, key=lambda frame: (stations.of_frame[frame], frame)):
+        findings, here = by_frame[frame], stations.of_frame[frame]
+        near = [
+            track
+            for track in tracks
+            if are_linked(stations.of_frame[track[-1].flaw.first_frame], here)
+        ]
         apart = np.array(
             [[_apart(track[-1].flaw, each.flaw) for track in near] for each in findings]
         )
@@ -98,7 +79,9 @@ def joined(
                 owners[row].append(each)
             else:
                 tracks.append([each])
-    return [_whole(track, path) for track in _without_fragments(tracks, path, reach)]
+    return [
+        _whole(track, stations) for track in _without_fragments(tracks, stations, are_linked, reach)
+    ]
 
 
 def _apart(first: Flaw, second: Flaw) -> float:
@@ -119,16 +102,18 @@ def _apart(first: Flaw, second: Flaw) -> float:
 
 
 def _without_fragments(
-    tracks: list[list[FlawFinding]], path: ScanPath, reach: float
+    tracks: list[list[FlawFinding]],
+    stations: Stations,
+    are_linked: Callable[[int, int], bool],
+    reach: float,
 ) -> list[list[FlawFinding]]:
     """Where a face or a loss fades, it can break into parts, which belong to it all the same."""
     kept: list[tuple[Flaw, np.ndarray, list[FlawFinding]]] = []
-    margin = (_MOST_MISSED_FRAMES + 1.5) * path.step + 0.05
     for track in sorted(tracks, key=lambda track: -max(each.amplitude for each in track)):
         best = max(track, key=lambda each: each.amplitude).flaw
-        across = path.across[[each.flaw.first_frame for each in track]]
+        across = stations.of_frame[[each.flaw.first_frame for each in track]]
         for shape, span, members in kept:
-            touches = across.min() < span.max() + margin and across.max() > span.min() - margin
+            touches = are_linked(span.max(), across.min()) and are_linked(across.max(), span.min())
             if shape.kind != "point" and touches and _apart(shape, best) < reach:
                 members += track
                 break
@@ -137,15 +122,16 @@ def _without_fragments(
     return [members for *_, members in kept]
 
 
-def _whole(track: list[FlawFinding], path: ScanPath) -> FlawFinding:
+def _whole(track: list[FlawFinding], stations: Stations) -> FlawFinding:
     """As in its strongest frame, or for a loss its deepest; but with its greatest height."""
     is_loss = track[0].flaw.kind == "wall_loss"
     sizes = np.array([each.flaw.height_mm if is_loss else each.amplitude for each in track])
     frames = np.array([each.flaw.first_frame for each in track])
     best, main = track[sizes.argmax()].flaw, sizes >= sizes.max() / 2
     length = abs(best.length_mm * math.cos(math.radians(np.nan_to_num(best.angle_deg))))
-    if path.step:
-        length = float(np.ptp(path.across[frames[main]])) + path.step
+    if len(stations.stretch) > 1:
+        shown = stations.of_frame[frames[main]]
+        length = round(float(stations.ends_mm[shown.max()] - stations.starts_mm[shown.min()]), 6)
     heights = (
         each.flaw.height_mm
         for each, counts in zip(track, main, strict=True)
