@@ -2,14 +2,37 @@
 
 import contextlib
 import ctypes
+import hashlib
+import json
 import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
+import filelock
+
 from keras_bclista.errors import InputError
+
+_LOCK, _SAVING = ".bclista-lock", ".bclista-saving"
+
+
+def checksum(path: Path) -> str:
+    """The SHA-256 of a file, or of the names and checksums in a folder."""
+    if path.is_dir():
+        inside = (each for each in sorted(path.rglob("*")) if each.is_file())
+        listing = [(each.relative_to(path).as_posix(), checksum(each)) for each in inside]
+        return hashlib.sha256(json.dumps(listing).encode()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def are_same(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except (OSError, ValueError):
+        return False
 
 
 def require_writable(destination: Path, folder: bool) -> Path:
@@ -40,20 +63,87 @@ def new_file(destination: Path) -> Iterator[Path]:
     with staging(require_writable(destination, folder=False)) as scratch:
         yield scratch / destination.name
         destination.parent.mkdir(parents=True, exist_ok=True)
+        flush(scratch / destination.name)
         os.replace(scratch / destination.name, destination)
 
 
 @contextlib.contextmanager
-def new_files(folder: Path) -> Iterator[Path]:
-    """Yields a folder to fill. Its files then replace their namesakes in `folder`."""
-    with staging(require_writable(folder, folder=True)) as scratch:
-        yield scratch
-        written = sorted(scratch.iterdir())
-        for path in written:
-            require_writable(folder / path.name, folder=False)
-        folder.mkdir(parents=True, exist_ok=True)
-        for path in written:
+def claimed(folder: Path) -> Iterator[None]:
+    """Keeps other runs out of `folder`. It is made if need be, and then removed if left empty."""
+    existing, path = require_writable(folder, folder=True).resolve(), folder.resolve()
+    path.mkdir(parents=True, exist_ok=True)
+    # One lock for a path, so that the thread that holds it may claim it again.
+    lock = filelock.FileLock(path / _LOCK, is_singleton=True)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"another run is writing to {folder}; wait for it, or give another `out`"
+        ) from None
+    is_outermost = lock.lock_counter == 1
+    try:
+        if is_outermost:
+            _settle(path)
+        yield
+    finally:
+        if is_outermost:
+            with contextlib.suppress(OSError):
+                (path / _LOCK).unlink()
+        lock.release()
+        with contextlib.suppress(OSError):
+            while path != existing:
+                path.rmdir()
+                path = path.parent
+
+
+@contextlib.contextmanager
+def new_files(folder: Path, obsolete: Collection[str] = ()) -> Iterator[Path]:
+    """Yields a folder to fill. Its files then replace their namesakes and the `obsolete` ones in
+    `folder`, all or none, and are on disk by the end."""
+    with claimed(folder):
+        new, old = (folder / _SAVING / name for name in ("new", "old"))
+        try:
+            for part in (new, old):
+                part.mkdir(parents=True)
+            yield new
+            names = sorted(path.name for path in new.iterdir())
+            for name in names:
+                require_writable(folder / name, folder=False)
+                flush(new / name)
+            with new_file(folder / _SAVING / "names.json") as path:
+                path.write_text(json.dumps(names), "utf-8")
+            # All old files go before any new one comes, so that the two are never mixed.
+            for name in sorted({*names, *obsolete}):
+                if os.path.lexists(folder / name):
+                    os.replace(folder / name, old / name)
+            for name in names:
+                os.replace(new / name, folder / name)
+            flush(folder)
+        finally:
+            _settle(folder)
+
+
+def _settle(folder: Path) -> None:
+    """Undoes a `new_files` that failed or was killed halfway, and clears away its scratch."""
+    saving = folder / _SAVING
+    if (saving / "names.json").exists() and any(saving.glob("new/*")):
+        for name in json.loads((saving / "names.json").read_text("utf-8")):
+            if (folder / name).exists() and not (saving / "new" / name).exists():
+                os.replace(folder / name, saving / "new" / name)
+        for path in list(saving.glob("old/*")):
             os.replace(path, folder / path.name)
+    shutil.rmtree(saving, ignore_errors=True)
+
+
+def flush(path: Path) -> None:
+    """Waits until a file, or a folder's list of names, would survive a power cut."""
+    if path.is_dir() and os.name != "posix":
+        return
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def replace_folder(new: Path, destination: Path) -> None:

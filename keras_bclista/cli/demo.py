@@ -12,9 +12,7 @@ _BLOCK_REGION: dict[str, Any] = {"x_range_mm": (-10, 10), "z_range_mm": (8, 30)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=Path, default=Path("out/demo"), metavar="DIR", help="default: out/demo"
-    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: out/demo")
     parser.add_argument("--weld", action="store_true", help="through a wedge, in three views")
     parser.add_argument("--model", help="fista or a preset (default: bclista_universal_v2)")
 
@@ -40,7 +38,10 @@ def run(arguments: argparse.Namespace) -> None:
         print("Simulated cracks (x mm, depth mm, length mm, degrees):", *shapes, end="\n\n")
     else:
         print("Simulated flaws (x mm, z mm, dB):", *map(tuple, DEMO_FLAWS), end="\n\n")
-    with files.staging(files.require_writable(arguments.out, folder=True)) as scratch:
+    target = reconstruct.Target.by_default(Path("out/demo"), "demo")
+    if arguments.out:
+        target = reconstruct.Target(arguments.out, "demo", is_given=True)
+    with files.staging(files.require_writable(target.folder, folder=True)) as scratch:
         specimen.save(scratch / "demo.mfmc")
         capture = replace(read_capture(scratch / "demo.mfmc"), source="demo")
-        reconstruct.image(capture, arguments.out, model=arguments.model, **region)
+        reconstruct.image(capture, target, model=arguments.model, **region)

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from keras_bclista import files
 from keras_bclista.cli import options, terminal
 from keras_bclista.errors import InputError
 
@@ -40,6 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if arguments.indications and arguments.solver_only:
         raise InputError("a bare solver has no indications; leave out `solver_only`")
+    for source in filter(None, (arguments.setup, arguments.model, arguments.geometry)):
+        if files.are_same(arguments.out, Path(source)):
+            raise InputError(f"the export would replace its own input {source}; give another `out`")
     with terminal.progress("Exporting"):
         from keras_bclista.deploy.export import export_model
 

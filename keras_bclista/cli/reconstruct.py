@@ -2,22 +2,40 @@
 
 import argparse
 import contextlib
-import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from keras_bclista import files
 from keras_bclista.cli import options, terminal
 from keras_bclista.cli.summary import print_summary
 from keras_bclista.errors import InputError
+from keras_bclista.inspection.reports.folder import (
+    default_folder,
+    earlier_report,
+    is_free_for,
+    replaceable,
+)
 
 if TYPE_CHECKING:
     from keras_bclista.inspection.findings.rows import Flaw
+    from keras_bclista.inspection.reports.result import Result
     from keras_bclista.io.capture import Capture
 
 _UNFINISHED = "unfinished"
+
+
+class Target(NamedTuple):
+    """Where a result goes. Only a folder that the user gave may hold another capture's."""
+
+    folder: Path
+    capture_id: str
+    is_given: bool = False
+
+    @classmethod
+    def by_default(cls, wanted: Path, capture_id: str, taken: Collection[Path] = ()) -> "Target":
+        return cls(default_folder(wanted, capture_id, taken), capture_id)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="default: out/ and the file's name; several files get a folder each in it",
+        help="default: out/ and the file's name, numbered if another capture has it; "
+        "several files get a folder each in it",
     )
     parser.add_argument(
         "--model",
@@ -62,36 +81,39 @@ def _frames(text: str) -> slice:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    jobs = list(zip(arguments.file, _folders(arguments.file, arguments.out), strict=True))
-    for _, folder in jobs:
-        files.require_writable(folder, folder=True)
+    if arguments.out:
+        files.require_writable(arguments.out, folder=True)
     with contextlib.ExitStack() as stack:
         client = None
         if arguments.workers is not None or arguments.scheduler:
             from keras_bclista.inspection.cluster import connected
 
             client = stack.enter_context(connected(arguments.workers, arguments.scheduler))
-        failures = _several(arguments, jobs, client) if len(jobs) > 1 else 0
-        if len(jobs) == 1:
-            path, folder = jobs[0]
-            image(_opened(arguments, path), folder, client=client, **_settings(arguments))
-    if failures:  # the others' frames stay, so that running it again does not repeat them
-        raise InputError(f"{failures} of {len(jobs)} files could not be imaged; see above")
+        if len(arguments.file) > 1:
+            _several(arguments, client)
+            return
+        capture = _opened(arguments, arguments.file[0])
+        target = _target(arguments, capture)
+        with files.claimed(target.folder):
+            image(capture, target, client=client, **_settings(arguments))
+            _discard_journal(target.folder)
+
+
+def _target(
+    arguments: argparse.Namespace, capture: "Capture", taken: Collection[Path] = ()
+) -> Target:
+    path = Path(capture.source)
+    capture_id = " ".join(filter(None, [files.checksum(path), arguments.variable]))
+    if arguments.out and len(arguments.file) == 1:
+        return Target(arguments.out, capture_id, is_given=True)
+    name = path.resolve().name if path.is_dir() else path.stem
+    return Target.by_default((arguments.out or Path("out")) / name, capture_id, taken)
+
+
+def _discard_journal(folder: Path) -> None:
     from keras_bclista.inspection.journal import discard
 
-    for _, folder in jobs:
-        discard(folder / _UNFINISHED)
-
-
-def _folders(paths: list[Path], out: Path | None) -> list[Path]:
-    if out and len(paths) == 1:
-        return [out]
-    names: list[str] = []
-    for path in paths:
-        stem = path.resolve().name if path.is_dir() else path.stem
-        candidates = (f"{stem}_{count}" if count > 1 else stem for count in itertools.count(1))
-        names.append(next(name for name in candidates if name.lower() not in map(str.lower, names)))
-    return [(out or Path("out")) / name for name in names]
+    discard(folder / _UNFINISHED)
 
 
 def _opened(arguments: argparse.Namespace, path: Path) -> "Capture":
@@ -109,9 +131,12 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     return {**{name: getattr(arguments, name) for name in names}, **options.region(arguments)}
 
 
-def _several(arguments: argparse.Namespace, jobs: list[tuple[Path, Path]], client: Any) -> int:
-    """Returns how many failed. A cluster takes scans by the frame, and other files whole."""
+def _several(arguments: argparse.Namespace, client: Any) -> None:
+    """A cluster takes scans by the frame, and other files whole."""
+    from keras_bclista.inspection import cluster
+
     settings, failures, sent = _settings(arguments), 0, []
+    folders: list[Path] = []
 
     @contextlib.contextmanager
     def announced(path: Path) -> Iterator[None]:
@@ -123,37 +148,60 @@ def _several(arguments: argparse.Namespace, jobs: list[tuple[Path, Path]], clien
             text = terminal.explain(error)
             print("error:", text if str(path) in text else f"{path}: {text}", file=sys.stderr)
 
-    for path, folder in jobs:
+    for path in arguments.file:
         with announced(path):
             capture = _opened(arguments, path)
+            target = _target(arguments, capture, folders)
+            folders.append(target.folder)
             if client and capture.num_frames == 1:
-                work = capture.reopen, folder.absolute(), settings
-                sent.append((path, folder, client.submit(_on_worker, *work, pure=False)))
+                there = target._replace(folder=target.folder.absolute())
+                work = capture.reopen, capture.checksum(0), there, settings
+                sent.append((path, target, cluster.submit(client, _on_worker, *work)))
             else:
                 print(f"\n{path}")
-                image(capture, folder, client=client, **settings)
-    for path, folder, future in sent:
+                image(capture, target, client=client, **settings)
+    for path, target, future in sent:
         with announced(path):
-            flaws, report = future.result()
+            flaws, report = cluster.first_finished(client, [future]).result()
+            if earlier_report(target.folder).get("capture_id") != target.capture_id:
+                raise InputError(f"a worker wrote to its own {target.folder}; share `out` with it")
             print(f"\n{path}")
-            print_summary(flaws, report, folder)
-    return failures
+            print_summary(flaws, report, target.folder)
+    if failures:  # the others' frames stay, so that running it again does not repeat them
+        raise InputError(
+            f"{failures} of {len(arguments.file)} files could not be imaged; see above"
+        )
+    for folder in folders:
+        with contextlib.suppress(InputError), files.claimed(folder):  # else it is another run's
+            _discard_journal(folder)
 
 
 def _on_worker(
-    reopen: Callable[[], "Capture"], folder: Path, settings: dict[str, Any]
+    reopen: Callable[[], "Capture"], checksum: int | None, target: Target, settings: dict[str, Any]
 ) -> tuple[list["Flaw"], dict[str, Any]]:
-    from keras_bclista.inspection.pipeline import reconstruct
+    from keras_bclista.inspection.cluster import require_same_frame
 
-    result = reconstruct(reopen(), checkpoint=folder / _UNFINISHED, **settings)
-    result.save(folder)
+    require_same_frame(capture := reopen(), 0, checksum)
+    result = _saved(capture, target, **settings)
     return result.flaws, result.report
 
 
-def image(capture: "Capture", folder: Path, **settings: Any) -> None:
+def image(capture: "Capture", target: Target, **settings: Any) -> None:
     with terminal.progress("Imaging") as update:
+        result = _saved(capture, target, progress=update, **settings)
+    print_summary(result.flaws, result.report, target.folder)
+
+
+def _saved(capture: "Capture", target: Target, **settings: Any) -> "Result":
+    folder = target.folder
+    with files.claimed(folder):
+        if not (target.is_given or is_free_for(folder, target.capture_id)):
+            raise InputError(f"{folder} has just got another capture's result; run it again")
+        chosen = range(capture.num_frames)[settings.get("frames") or slice(None)]
+        replaceable(folder, len(chosen) > 1, capture.source)  # fail before the work
         from keras_bclista.inspection.pipeline import reconstruct
 
-        result = reconstruct(capture, progress=update, checkpoint=folder / _UNFINISHED, **settings)
+        result = reconstruct(capture, checkpoint=folder / _UNFINISHED, **settings)
+        result.report["capture_id"] = target.capture_id
         result.save(folder)
-    print_summary(result.flaws, result.report, folder)
+    return result

@@ -11,6 +11,7 @@ import numpy as np
 from keras_bclista import files
 from keras_bclista.inspection.findings.rows import Flaw, Indication
 from keras_bclista.inspection.reports import pictures, tables
+from keras_bclista.inspection.reports.folder import OVERVIEW, REPORT, replaceable
 from keras_bclista.inspection.reports.maps import scan_maps
 from keras_bclista.inspection.reports.page import page
 from keras_bclista.inspection.reports.store import Images, write_npz
@@ -46,7 +47,16 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `report.html`, `image.png`, `flaws.csv`, `indications.csv`, `wall.csv`,
-        `result.npz`, `report.json`, and for a scan `overview.png`."""
+        `result.npz`, `report.json`, and for a scan `overview.png`.
+
+        They arrive all or none, and replace only the unedited files of an earlier result.
+        """
+        with files.claimed(Path(folder)):
+            earlier = replaceable(Path(folder), len(self.tfm) > 1, self.report["source"])
+            with files.new_files(Path(folder), obsolete=earlier) as scratch:
+                self._write(scratch)
+
+    def _write(self, folder: Path) -> None:
         records, is_scan = self.report["frames"], len(self.tfm) > 1
         imaged = [record["frame"] for record in records if "error" not in record]
         shown = (self.flaws[0].strongest_frame if self.flaws else imaged[0]) - records[0]["frame"]
@@ -60,19 +70,16 @@ class Result:
         arrays |= {"thickness_mm": maps.thickness_mm, "thickness_x_mm": maps.x_mm}
         for view, images in self.views.items() if self.setup.is_angled else ():
             arrays |= {f"{name}_{view}": each for name, each in images._asdict().items()}
-        with files.new_files(Path(folder)) as scratch:
-            tables.write_rows(scratch / "flaws.csv", Flaw, self.flaws)
-            tables.write_rows(scratch / "indications.csv", Indication, self.indications)
-            tables.write_wall(scratch / "wall.csv", records[0]["frame"], self.x_mm, wall)
-            write_npz(scratch / "result.npz", arrays)
-            (scratch / "report.json").write_text(json.dumps(self.report, indent=2), "utf-8")
-            found = self.setup, self.flaws, self.report
-            (scratch / "report.html").write_text(
-                page(*found, views, maps, wall), "utf-8", "replace"
-            )
-            pictures.frame_picture(*found, shown, views, wall[shown]).savefig(scratch / "image.png")
-            if is_scan:
-                pictures.overview(*found, maps).savefig(scratch / "overview.png")
-        if not is_scan:
-            # One left by an earlier scan would pass for part of this result.
-            Path(folder, "overview.png").unlink(missing_ok=True)
+        tables.write_rows(folder / "flaws.csv", Flaw, self.flaws)
+        tables.write_rows(folder / "indications.csv", Indication, self.indications)
+        tables.write_wall(folder / "wall.csv", records[0]["frame"], self.x_mm, wall)
+        write_npz(folder / "result.npz", arrays)
+        found = self.setup, self.flaws, self.report
+        (folder / "report.html").write_text(page(*found, views, maps, wall), "utf-8", "replace")
+        pictures.frame_picture(*found, shown, views, wall[shown]).savefig(folder / "image.png")
+        if is_scan:
+            pictures.overview(*found, maps).savefig(folder / OVERVIEW)
+        written = {path.name: files.checksum(path) for path in sorted(folder.iterdir())}
+        (folder / REPORT).write_text(
+            json.dumps({**self.report, "files": written}, indent=2), "utf-8"
+        )
