@@ -15,6 +15,10 @@ class InputError(ValueError):
     """A file, setting or request that cannot be used. The message gives cause and remedy."""
 
 
+class Notice(UserWarning):
+    """Something that the user should hear of while the work goes on."""
+
+
 def with_flags(message: str) -> str:
     """Messages name Python `arguments`; this names the command line's flags instead."""
 

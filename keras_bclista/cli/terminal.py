@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from keras_bclista.errors import InputError, with_flags
+from keras_bclista.errors import InputError, Notice, with_flags
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -28,6 +28,8 @@ def session(quiet: bool) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if quiet:
             stack.enter_context(warnings.catch_warnings(action="ignore"))
+            warnings.simplefilter("always", Notice)
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
             stack.enter_context(_native_stderr_silenced())
             logging.disable(logging.ERROR)
             stack.callback(logging.disable, logging.NOTSET)

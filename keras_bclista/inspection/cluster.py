@@ -2,24 +2,28 @@
 
 import contextlib
 import itertools
+import pickle
 import tempfile
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import keras
 
-from keras_bclista.errors import InputError, require_count
+from keras_bclista.errors import InputError, Notice, require_count
 from keras_bclista.inspection.frames import FrameWork, Inspected
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.models.solver import Solver
+from keras_bclista.release import release
 
 _FRAMES_PER_WORKER = 3  # on their way at one time
+_PATIENCE_S = 5  # between looks at whether the scheduler has workers
 _built: dict[str, FrameWork] = {}  # on a worker: the present job's
 _building = threading.Lock()
 
@@ -30,7 +34,7 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise InputError("workers need Dask; run pip install 'keras-bclista[cluster]'") from None
+        raise InputError("workers need Dask; run pip install distributed") from None
     with contextlib.ExitStack() as stack:
         if scheduler is None:
             local = {
@@ -78,30 +82,69 @@ def spread(
     show_held_back: bool,
 ) -> Iterator[Inspected]:
     """In the order in which they finish. The scheduler repeats those of a worker that dies."""
-    from distributed import as_completed
-
     if not (capture.reopen and isinstance(inspector.solver, Solver)):
         raise InputError("workers need a capture from a file, and a preset or a .keras model")
     with tempfile.TemporaryDirectory() as folder:
         inspector.save(path := Path(folder, "inspector.keras"))
         job = _Job(capture.reopen, survey, path.read_bytes(), len(indices), show_held_back)
     # As a task's result it can be made again; scattered data would die with its worker.
-    shared, waiting = client.submit(_same, job, key=f"job-{job.name}"), iter(indices)
+    shared = submit(client, _same, job, key=f"job-{job.name}")
+    waiting, running = iter(indices), set[Any]()
+    while True:
+        room = _FRAMES_PER_WORKER * max(len(client.nthreads()), 1) - len(running)
+        for index in itertools.islice(waiting, max(room, 0)):
+            running.add(submit(client, _inspect, shared, index, key=f"frame-{job.name}-{index}"))
+        if not running:
+            return
+        running.remove(future := first_finished(client, running))
+        inspected = future.result()
+        index = inspected.record["frame"]
+        require_same_frame(capture, index, inspected.record.get("checksum"))
+        yield inspected
 
-    def submitted(count: int) -> list[Any]:
-        chosen = itertools.islice(waiting, max(count, 0))
-        return [
-            client.submit(_inspect, shared, index, key=f"frame-{job.name}-{index}")
-            for index in chosen
-        ]
 
-    def room() -> int:
-        return _FRAMES_PER_WORKER * max(len(client.nthreads()), 1)
+def submit(client: Any, work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """`client.submit`, for a worker of this very release."""
+    wanted, call = release(), pickle.dumps(work)
 
-    running = as_completed(submitted(room()))
-    for future in running:
-        yield future.result()
-        running.update(submitted(room() - running.count()))
+    # Nested, so that it is sent as code: another release may lack whatever is sent by name.
+    def checked(*arguments: Any) -> Any:
+        try:
+            from keras_bclista.release import release
+        except ImportError:
+            found = "an older one, or none"
+        else:
+            found = release()
+        if found != wanted:
+            raise InputError(
+                f"this is release {wanted}, but a worker has {found}; install the same everywhere"
+            )
+        return pickle.loads(call)(*arguments)
+
+    return client.submit(checked, *arguments, pure=False, **options)
+
+
+def first_finished(client: Any, futures: Collection[Any]) -> Any:
+    """It goes on waiting without workers, since an adaptive cluster starts them on demand."""
+    from distributed import wait
+
+    is_reported = False
+    while True:
+        with contextlib.suppress(TimeoutError):
+            return next(iter(wait(list(futures), _PATIENCE_S, "FIRST_COMPLETED").done))
+        if not is_reported and (is_reported := not client.nthreads()):
+            address = client.scheduler.address
+            text = f"the scheduler has no workers; waiting for one: run dask worker {address}"
+            warnings.warn(text, Notice, stacklevel=2)
+
+
+def require_same_frame(capture: Capture, index: int, checksum: int | None) -> None:
+    """`checksum` is of the frame as another machine reads it."""
+    if checksum != capture.checksum(index):
+        raise InputError(
+            f"frame {index} of {capture.source} is not the same here and on a worker; every "
+            "machine needs the same file at that path"
+        )
 
 
 def _same(job: _Job) -> _Job:

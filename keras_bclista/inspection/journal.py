@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_bclista import __version__, files
+from keras_bclista import files
 from keras_bclista.errors import InputError
+from keras_bclista.inspection.binding import ModelChoice
 from keras_bclista.inspection.findings.findings import FlawFinding
 from keras_bclista.inspection.findings.rows import Flaw, Indication
 from keras_bclista.inspection.frames import Inspected
@@ -21,36 +22,34 @@ from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.base import is_physics
+from keras_bclista.models.solver import Solver
+from keras_bclista.release import release
 
 _RUN = "bclista_run.json"
 _FRAMES = "bclista_frame_*"
 
 
-def identity(capture: Capture, survey: Survey, inspector: Inspector, **more: Any) -> dict[str, Any]:
-    """All that a frame's result depends on. The file is known by its content, so it may move."""
-    learned = (weight.numpy().tobytes() for weight in inspector.weights if not is_physics(weight))
-    content = [
-        capture.num_frames,
-        *(_mark(capture, frame) for frame in (0, capture.num_frames - 1)),
-    ]
+def identity(
+    survey: Survey, inspector: Inspector, model: ModelChoice, **more: Any
+) -> dict[str, Any]:
+    """All that a frame's result depends on, besides its samples."""
+    learned = b"".join(each.numpy().tobytes() for each in inspector.weights if not is_physics(each))
+    if isinstance(inspector.solver, Solver):
+        config = {**inspector.solver.get_config(), "name": None}
+    else:
+        config = {"export": files.checksum(Path(str(model)))}
+    surveyed = survey.setup.to_json() + survey.search.model_dump_json()
     return {
         **{name: _plain(value) for name, (value, _) in survey.choices.items()},
         **more,
-        "the capture": content,
-        "the model's weights": zlib.crc32(b"".join(learned)),
-        "the package's version": __version__,
+        "the setup": zlib.crc32(survey.damping.tobytes() + surveyed.encode()),
+        "the solver": zlib.crc32(learned + json.dumps(config, default=str).encode()),
+        "the release": release(),
     }
 
 
 def _plain(value: Any) -> Any:
     return value if isinstance(value, str) else np.round(value, 4).tolist()
-
-
-def _mark(capture: Capture, frame: int) -> int | None:
-    try:
-        return zlib.crc32(capture.fmc(frame).tobytes())
-    except InputError:
-        return None
 
 
 def holds_a_run(folder: Path) -> bool:
@@ -76,12 +75,16 @@ class Journal:
         except (OSError, ValueError, TypeError):
             earlier = {}
         if differing := sorted(key for key in {*run, *earlier} if run.get(key) != earlier.get(key)):
+            # The checksums change with any setting, so they are named only if no setting is.
+            differing = [key for key in differing if not key.startswith("the ")] or differing
             raise InputError(
                 f"{folder} holds an unfinished run that differs in {', '.join(differing)}; repeat "
                 "its settings to resume it, or delete that folder to start again"
             )
 
     def add(self, inspected: Inspected) -> None:
+        if "error" in inspected.record:  # the file may be readable next time
+            return
         rows = {
             "record": inspected.record,
             "flaws": [asdict(finding) for finding in inspected.flaws],
@@ -93,8 +96,11 @@ class Journal:
             np.savez(file, rows=json.dumps(rows, default=float), **images)
         os.replace(partial, path)
 
-    def finished(self, indices: Iterable[int]) -> Iterator[Inspected]:
-        """A frame that a power cut has damaged counts as unfinished."""
+    def finished(self, capture: Capture, indices: Iterable[int]) -> Iterator[Inspected]:
+        """A frame that a power cut has damaged counts as unfinished.
+
+        The capture is known by its samples, so its file may move.
+        """
         for index in indices:
             try:
                 with np.load(self._path(index)) as stored:
@@ -102,6 +108,13 @@ class Journal:
                 rows = json.loads(str(images.pop("rows")))
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 continue
+            if (checksum := capture.checksum(index)) is None:
+                continue
+            if checksum != rows["record"]["checksum"]:
+                raise InputError(
+                    f"{self._folder} holds an unfinished run of a capture whose frame {index} is "
+                    "not this one's; give another `out`, or delete that folder to start again"
+                )
             flaws = [
                 FlawFinding(
                     Flaw(**each["flaw"]),

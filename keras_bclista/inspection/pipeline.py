@@ -1,5 +1,6 @@
 """From a capture to a result: survey, inspect each frame, gather the findings."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -7,11 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from keras_bclista import files
 from keras_bclista.errors import InputError
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection import cluster
 from keras_bclista.inspection.binding import ModelChoice, bind, require_capture
-from keras_bclista.inspection.findings.scan import ScanPath
+from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import FrameWork
 from keras_bclista.inspection.gathered import Gathered
 from keras_bclista.inspection.inspector.model import Inspector
@@ -99,22 +101,23 @@ def reconstruct(
     survey, inspector = bind(capture.part(chosen), model, options, asked_range, exact)
     survey = survey.noting(summary.range_choices(survey, asked_range))
     gathered = Gathered(survey.setup, chosen, progress)
-    journal = None
-    if checkpoint and (len(chosen) > 1 or holds_a_run(Path(checkpoint))):
-        asked = {"frames": [chosen.start, chosen.stop], "show_held_back": show_held_back}
-        journal = Journal(Path(checkpoint), identity(capture, survey, inspector, **asked))
-        for inspected in journal.finished(chosen):
-            gathered.add(inspected)
+    with files.claimed(Path(checkpoint)) if checkpoint else contextlib.nullcontext():
+        journal = None
+        if checkpoint and (len(chosen) > 1 or holds_a_run(Path(checkpoint))):
+            asked = {"frames": [chosen.start, chosen.stop], "show_held_back": show_held_back}
+            journal = Journal(Path(checkpoint), identity(survey, inspector, model, **asked))
+            for inspected in journal.finished(capture, chosen):
+                gathered.add(inspected)
 
-    left = [index for index in chosen if index not in gathered.records]
-    if client and left:
-        stream = cluster.spread(client, capture, survey, inspector, left, show_held_back)
-    else:
-        stream = FrameWork(capture, survey, inspector, len(left), show_held_back).over(left)
-    for inspected in stream:
-        if journal:
-            journal.add(inspected)
-        gathered.add(inspected)
+        left = [index for index in chosen if index not in gathered.records]
+        if client and left:
+            stream = cluster.spread(client, capture, survey, inspector, left, show_held_back)
+        else:
+            stream = FrameWork(capture, survey, inspector, len(left), show_held_back).over(left)
+        for inspected in stream:
+            if journal:
+                journal.add(inspected)
+            gathered.add(inspected)
     if scan_step_mm:
         survey = survey.noting({"scan_step_mm": (scan_step_mm, "flag")})
     return gathered.result(capture, survey, path, show_held_back)
