@@ -25,12 +25,16 @@ _CHOICES = (
 
 
 def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> None:
+    from keras_bclista.inspection.reports.outcome import headline
     from keras_bclista.inspection.reports.tables import flaw_lines
 
     is_scan = report["num_frames"] > 1
+    print(headline(report, len(flaws)))
     if report["verdict"]:
-        print(with_flags(report["verdict"]), end="\n\n")
-    print(*flaw_lines(flaws, _MOST_PRINTED, is_scan), sep="\n", end="\n\n")
+        print(with_flags(report["verdict"]))
+    print(f"Covers {report['scope']}.", end="\n\n")
+    if flaws:
+        print(*flaw_lines(flaws, _MOST_PRINTED, is_scan), sep="\n", end="\n\n")
     if (surface := report["surface"])["height_mm"]:
         print(
             f"{'surface':20} {surface['height_mm']:.2f} mm below the array's centre, "

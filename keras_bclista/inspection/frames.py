@@ -14,8 +14,10 @@ from keras_bclista.inspection.findings.findings import FlawFinding, frame_findin
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.inspection.findings.profile import wall_brightness
 from keras_bclista.inspection.findings.rows import Indication
+from keras_bclista.inspection.findings.unexplained import unexplained_echo, wall_is_a_multiple
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.reports import summary
+from keras_bclista.inspection.reports.outcome import Record
 from keras_bclista.inspection.survey.clipping import ClippingCheck
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
@@ -29,7 +31,7 @@ _FRAMES_AT_ONCE = 2
 class Inspected(NamedTuple):
     """A frame that could not be used has only its `record`, with an "error"."""
 
-    record: summary.Record
+    record: Record
     flaws: Sequence[FlawFinding] = ()
     held_back: Sequence[Indication] = ()
     images: dict[str, np.ndarray] | None = None  # reflectivity, tfm and wall_mm
@@ -47,6 +49,7 @@ class FrameWork:
         show_held_back: bool,
     ) -> None:
         self._capture, self._setup, self._wall = capture, survey.setup, survey.search.wall
+        self._dead_zone = survey.dead_zone
         self._pairs, self._show_held_back = inspector.pairs, show_held_back
         self._count_clipped, self._one_at_a_time = ClippingCheck(survey), threading.Lock()
         self._brightness = np.zeros(self._setup.grid.num_x)
@@ -64,14 +67,17 @@ class FrameWork:
     def __call__(self, index: int) -> Inspected:
         capture, pairs, setup = self._capture, self._pairs, self._setup
         try:
-            traces = capture.folded(index, pairs.first, pairs.second)
+            traces, checksum = capture.folded(index, pairs.first, pairs.second)
         except InputError as error:
             return Inspected({"frame": index, "error": str(error)})
         with self._one_at_a_time:  # a graph's temporary variables collide between threads
             outputs = {name: values[0] for name, values in self._inspect(traces[None]).items()}
         if 2 * (lost := int(outputs["num_lost_pairs"])) > len(traces):
             silent = f"frame {index} has no signal in {lost} of {len(traces)} A-scans"
-            return Inspected({"frame": index, "error": silent})
+            return Inspected({"frame": index, "error": silent, "checksum": checksum})
+        if outputs["num_indications"] < 0:
+            odd = f"frame {index} has samples of no plausible size; check their data type"
+            return Inspected({"frame": index, "error": odd, "checksum": checksum})
         if not np.isfinite(outputs["reflectivity"]).all():
             raise InputError("the model returned NaN or infinite values; try `model` fista")
 
@@ -79,9 +85,15 @@ class FrameWork:
         detours = Detours(setup, traces[:, : pairs.span[1]]) if setup.is_angled else None
         frames = Frame.read(setup, outputs)
         findings = frame_findings(frames, index, probe, self._brightness, self._wall, detours)
+        direct = frames.get(DIRECT_VIEW)
+        if is_multiple := bool(direct and wall_is_a_multiple(direct, findings.wall_mm)):
+            findings.wall_mm[:] = np.nan  # no thickness is better than twice the true one
         record = summary.frame_record(
             index, probe, frames, findings, outputs, self._count_clipped(traces)
         )
+        record |= {"checksum": checksum, "wall_is_a_multiple": is_multiple}
+        record["wall"] = None if is_multiple else record["wall"]
+        record["unexplained"] = unexplained_echo(frames, self._dead_zone)
         images = {name: outputs[name] for name in ("reflectivity", "tfm")}
         held_back = findings.held_back if self._show_held_back else ()
         return Inspected(record, findings.flaws, held_back, {**images, "wall_mm": findings.wall_mm})

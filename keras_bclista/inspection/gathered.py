@@ -1,13 +1,16 @@
 """From inspected frames to the result of a whole capture."""
 
 import statistics
+from collections import Counter
 from collections.abc import Callable
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.findings.findings import ranked
-from keras_bclista.inspection.findings.scan import ScanPath, joined, without_chance_peaks
+from keras_bclista.inspection.findings.scan import joined, without_chance_peaks
+from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import Inspected
 from keras_bclista.inspection.reports import summary
+from keras_bclista.inspection.reports.outcome import Record, is_covered
 from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.reports.store import FrameStore, ImageStore
 from keras_bclista.inspection.survey.survey import Survey
@@ -42,23 +45,30 @@ class Gathered:
         records = [frame.record for frame in frames]
         if all("error" in record for record in records):
             raise InputError(records[-1]["error"])
-        _mark_lost_coupling(records, has_wall=survey.search.wall is not None)
         found = [finding for frame in frames for finding in frame.flaws]
         held_back = [row for frame in frames for row in frame.held_back]
+        has_wall = survey.search.wall is not None
+        _mark_lost_coupling(records, has_wall, Counter())
         if path:
-            gaps = [record["frame"] for record in records if not summary.is_covered(record)]
-            found = joined(found, path, gaps, 1e3 * survey.setup.wavelength)
-            found, by_chance = without_chance_peaks(found, len(records))
-            held_back += by_chance * show_held_back
+            inspected = [record["frame"] for record in records if is_covered(record)]
+            found = joined(found, path, inspected, 1e3 * survey.setup.wavelength)
+            for record in records:
+                record["along_mm"] = float(path.along[record["frame"]])
+                record["across_mm"] = float(path.across[record["frame"]])
+        # Noise in an uncoupled frame can pass for a flaw, and would vouch for that frame.
+        confirmed, by_chance = without_chance_peaks(found, len(records))
+        chance = Counter(each.flaw.first_frame for each in found)
+        chance -= Counter(each.flaw.first_frame for each in confirmed)
+        _mark_lost_coupling(records, has_wall, chance)
+        if path:  # without one nothing could confirm a marginal peak, so it stays
+            found, held_back = confirmed, held_back + by_chance * show_held_back
             for row in by_chance:
                 self.records[row.frame].record["num_in_clutter"] += 1
-            for record in records:
-                record |= {
-                    f"{name}_mm": float(axis[record["frame"]]) for name, axis in vars(path).items()
-                }
+            for frame, count in chance.items():
+                self.records[frame].record["num_flaws"] -= count
         flaws, indications = ranked(found, held_back)
         report, (merged, by_view) = (
-            summary.summarise(capture, survey, records),
+            summary.summarise(capture, survey, records, len(flaws)),
             self._images.finish(),
         )
         return Result(
@@ -73,11 +83,13 @@ class Gathered:
         )
 
 
-def _mark_lost_coupling(records: list[summary.Record], has_wall: bool) -> None:
+def _mark_lost_coupling(records: list[Record], has_wall: bool, chance: Counter[int]) -> None:
     """A frame without a flaw must show that sound entered the part: by the wall's echo, or where
-    there is none, by grain that is at least half as loud as in the other such frames."""
-    empty = [record for record in records if record.get("num_flaws") == 0]
+    there is none, by grain that is at least half as loud as in the other such frames. `chance`
+    counts the flaws in each frame that may be noise."""
+    empty = [record for record in records if record.get("num_flaws") == chance[record["frame"]]]
     usual = statistics.median([record["background"] for record in empty] or [0])
     for record in empty:
+        has_echo = record["wall"] or record["wall_is_a_multiple"]
         is_quiet = record["background"] < usual / 2
-        record["lost_coupling"] = not record["wall"] if has_wall else is_quiet
+        record["lost_coupling"] = not has_echo if has_wall else is_quiet

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_bclista.inspection.reports.outcome import is_covered
 from keras_bclista.inspection.reports.store import one_by_one
-from keras_bclista.inspection.reports.summary import is_covered
 from keras_bclista.physics.setup import Setup
 
 _MOST_COLUMNS = 1200

@@ -14,9 +14,9 @@ import numpy as np
 from keras_bclista.errors import with_flags
 from keras_bclista.inspection.findings.rows import Flaw
 from keras_bclista.inspection.reports.maps import ScanMaps
+from keras_bclista.inspection.reports.outcome import headline, is_covered
 from keras_bclista.inspection.reports.pictures import ends_of, layers_of
 from keras_bclista.inspection.reports.store import Images, release
-from keras_bclista.inspection.reports.summary import is_covered
 from keras_bclista.physics.setup import Setup
 
 FRAME_BYTES = 12_000_000  # beside 5 MB of Plotly, and up to 5 MB of maps and rows
@@ -99,6 +99,7 @@ def page(
     return environment.get_template("report.html").render(
         name=Path(report["source"]).name,
         report=report,
+        headline=headline(report, len(flaws)),
         flaws=listed,
         num_flaws=len(flaws),
         num_gaps=sum(not is_covered(record) for record in records),

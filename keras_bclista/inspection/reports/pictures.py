@@ -17,6 +17,7 @@ from matplotlib.patches import Patch
 from keras_bclista.errors import with_flags
 from keras_bclista.inspection.findings.rows import Flaw
 from keras_bclista.inspection.reports.maps import ScanMaps
+from keras_bclista.inspection.reports.outcome import headline
 from keras_bclista.inspection.reports.store import Images
 from keras_bclista.inspection.reports.tables import flaw_lines
 from keras_bclista.physics import beam, rays
@@ -56,9 +57,10 @@ def _show(
     return image
 
 
-def _title(figure: Figure, report: dict[str, Any], detail: str) -> None:
+def _title(figure: Figure, report: dict[str, Any], num_flaws: int, shown: str = "") -> None:
     name = Path(report["source"]).name.encode(errors="replace").decode()
-    figure.suptitle(f"{name}: {detail}", parse_math=False)
+    scope = textwrap.fill(f"{name}{shown}. Covers {report.get('scope', 'the region shown')}.", 130)
+    figure.suptitle(f"{headline(report, num_flaws)}\n{scope}", parse_math=False)
 
 
 def frame_picture(
@@ -84,7 +86,7 @@ def frame_picture(
     warnings = [textwrap.fill(f"Warning: {with_flags(text)}", 85) for text in report["warnings"]]
     footer = "\n".join(flaw_lines(listed, _MOST_NUMBERED)), "\n".join(warnings)
     footer_height = 0.17 * max(text.count("\n") + 1 for text in footer)
-    figure = Figure(figsize=(13, height + 1.7 + footer_height), dpi=120, layout="constrained")
+    figure = Figure(figsize=(13, height + 2.1 + footer_height), dpi=120, layout="constrained")
     rows = figure.add_gridspec(2, height_ratios=[height + 1.3, footer_height + 0.1])
     upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     panels = upper.subplots(len(layers), 2, sharex=True, sharey=True, squeeze=False)
@@ -125,9 +127,7 @@ def frame_picture(
         lower.text(
             left, 1, text, va="top", family="monospace", size=8.5, color=colour, parse_math=False
         )
-    where = f"frame {number}, " * (report["num_frames"] > 1)
-    count = f"{len(listed)} flaw{'s' * (len(listed) != 1)}"
-    _title(figure, report, where + ("THE MODEL DOES NOT FIT" if report.get("verdict") else count))
+    _title(figure, report, len(flaws), f", frame {number} shown" * (report["num_frames"] > 1))
     return figure
 
 
@@ -241,5 +241,5 @@ def overview(setup: Setup, flaws: list[Flaw], report: dict[str, Any], maps: Scan
     panels[-1].xaxis.get_major_locator().set_params(integer=True)
     if keys := _legend_keys(flaws, None):
         figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
-    _title(figure, report, f"{len(frames)} frames, {len(flaws)} flaws")
+    _title(figure, report, len(flaws))
     return figure

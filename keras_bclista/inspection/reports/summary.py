@@ -20,14 +20,12 @@ from keras_bclista.inspection.inspector.table import (
     HeldBack,
 )
 from keras_bclista.inspection.reports import surveyed
+from keras_bclista.inspection.reports.outcome import Record, decide, in_frames, is_covered
 from keras_bclista.inspection.survey.survey import Choices, Survey
 from keras_bclista.io.capture import Capture
 
 REPORT_FORMAT = 1
-_MOST_FRAMES_NAMED = 10
 _SURFACE_WAVELENGTHS = 6
-
-Record = dict[str, Any]
 
 
 def range_choices(survey: Survey, asked: float | None) -> Choices:
@@ -98,18 +96,13 @@ def _is_cut_off(x_mm: float, z_mm: float, frame: Frame) -> bool:
     return bool(to_edge < 1e3 * frame.setup.wavelength / 8)
 
 
-def is_covered(record: Record) -> bool:
-    """Whether a frame with no flaw shows that the metal is sound."""
-    return "error" not in record and not record.get("lost_coupling")
-
-
-def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record:
+def summarise(capture: Capture, survey: Survey, records: list[Record], num_flaws: int) -> Record:
     imaged = [record for record in records if "error" not in record]
     walls = [record["wall"] for record in imaged if record["wall"]]
     depth = float(np.median([wall["depth_mm"] for wall in walls])) if walls else None
     height = 1e3 * survey.setup.medium.water_path
     least = [wall["min_thickness_mm"] for wall in walls if wall["min_thickness_mm"]]
-    verdicts = [survey.verdict] if survey.verdict else []
+    outcome = decide(survey, records, num_flaws, capture.num_frames)
     return {
         "format_version": REPORT_FORMAT,
         "version": __version__,
@@ -117,7 +110,9 @@ def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record
         "capture_format": capture.format,
         "num_frames": len(records),
         "num_frames_in_file": capture.num_frames,
-        "verdict": survey.verdict,
+        "outcome": outcome.name,
+        "verdict": next(iter(outcome.doubts), None),
+        "scope": outcome.scope,
         "wall_depth_mm": depth,
         "thickness_mm": depth and round(depth - height, 3),
         "min_thickness_mm": min(least, default=None),
@@ -127,7 +122,7 @@ def summarise(capture: Capture, survey: Survey, records: list[Record]) -> Record
         },
         "best_focus_velocity": survey.best_velocity and round(survey.best_velocity, 1),
         "explained": float(np.mean([record["explained"] for record in imaged])),
-        "warnings": [*verdicts, *survey.warnings, *_frame_warnings(survey, records)],
+        "warnings": [*outcome.doubts, *survey.warnings, *_frame_warnings(survey, records)],
         "settings": {
             name: {"value": _plain(value), "source": source}
             for name, (value, source) in survey.choices.items()
@@ -179,12 +174,4 @@ def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
         "or a large flat flaw": having(wall_moved),
         "some A-scans dropped out and were fitted as zeros": having("num_lost_pairs"),
     }
-    return [_prefix(frames, len(records)) + text for text, frames in affected.items() if frames]
-
-
-def _prefix(frames: list[int], num_frames: int) -> str:
-    if num_frames == 1:
-        return ""
-    named = ", ".join(map(str, frames[:_MOST_FRAMES_NAMED]))
-    more = f" and {len(frames) - _MOST_FRAMES_NAMED} more" * (len(frames) > _MOST_FRAMES_NAMED)
-    return f"frame{'s' * (len(frames) > 1)} {named}{more}: "
+    return [in_frames(frames, len(records)) + text for text, frames in affected.items() if frames]

@@ -44,7 +44,7 @@ def _cell(column: str, value: Any) -> Any:
 
 def flaw_lines(flaws: Sequence[Flaw], most: int, with_frames: bool = False) -> list[str]:
     if not flaws:
-        return ["No flaw."]
+        return ["No flaw is listed."]
     angled = any(row.views != DIRECT_VIEW for row in flaws)
     lines = [
         f"flaw  kind         x mm {'depth' if angled else 'z mm':>7}  length  height  angle     dB"

@@ -21,19 +21,33 @@ from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
 from keras_bclista.inspection.survey.sounding import Sounding
 from keras_bclista.inspection.survey.surface import find_surface
-from keras_bclista.inspection.survey.verdict import MOST_SPEED_CORRECTION, verdict
+from keras_bclista.inspection.survey.verdict import (
+    MOST_SPEED_CORRECTION,
+    false_wall,
+    speed_advice,
+    wrong_model,
+    wrong_speed,
+    wrong_surface,
+)
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.io.capture import Capture
-from keras_bclista.io.geometry import HEIGHTS
+from keras_bclista.io.geometry import HEIGHTS, TIME_ZEROS
 from keras_bclista.physics.record import explain
 from keras_bclista.physics.setup import Setup
 
 Choices = Mapping[str, tuple[Any, str]]  # a value in the units of its name, and its source
 
+_NEGLIGIBLE_PERIODS = 0.1  # firings so little out of step still add up
+_NEAR_WAVELENGTHS = 4  # around an echo, enough to hold its image
+_DECISIVE_GAIN = 1.1  # in the image's peak; less could be noise
+
 
 @dataclass(frozen=True)
 class Survey:
-    """`damping` is (group, time). `verdict` says why the setup does not fit, if it does not."""
+    """`damping` is (group, time). `verdict` says why the setup does not fit, if it does not.
+
+    It `is_silent` if a back wall was looked for, and neither that nor grain noise was heard.
+    """
 
     setup: Setup
     search: WallSearch
@@ -41,6 +55,7 @@ class Survey:
     dead_zone: float
     best_velocity: float | None
     verdict: str | None
+    is_silent: bool
     warnings: tuple[str, ...]
     choices: Choices
 
@@ -75,10 +90,14 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         capture = capture.overridden({"frequency_mhz": _frequency(capture, fmc)}, "data")
     if options.immersed or capture.immersed:
         capture = _immersed(capture, fmc)
+    if capture.num_firings and "time_zero" not in capture.settings:
+        capture = _timed(capture, fmc, options)
     described = _described(capture, capture.settings, options.views)
     # A dead element still picks up the transmit pulse, so it is judged by its echoes.
-    setup = faults.without_faults(
-        described, direct.damped(fmc, described, direct.damping(fmc, described))
+    recorded = faults.as_recorded(described, fmc)
+    echoes = direct.damped(fmc, recorded, direct.damping(fmc, recorded))
+    setup = faults.as_recorded(
+        described, fmc, faults.faulty_elements(echoes, bool(described.firings))
     )
     fmc *= setup.pair_mask
     sounding = Sounding(fmc, setup, options)
@@ -100,12 +119,25 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     setup = setup.replace(grid=choose_grid(setup, sounding.dead_zone, sounding.search, options))
 
     best = sounding.best_velocity()
-    misfit = verdict(sounding, best)
-    detected = sorted({*setup.probe.dead_elements} - {*described.probe.dead_elements})
-    numbers = [index + 1 for index in detected]
+    advice = speed_advice(sounding, best)
+    is_stated = capture.origins.get("water_path_mm") != "the surface's echo"
+    misfit = (
+        (wrong_surface(fmc, sounding.setup) if is_stated else None)
+        or wrong_model(sounding, best)
+        or (None if options.thickness else false_wall(sounding))
+        or wrong_speed(sounding, best)
+    )
+    used = {*capture.receivers, *([] if capture.num_firings else capture.transmitters)}
+    detected = sorted(used & {*setup.probe.dead_elements} - {*described.probe.dead_elements})
+    numbers = [int(index) + 1 for index in detected]
+    partly = (
+        f"the file holds {len(used)} of the probe's {capture.num_elements} elements, from "
+        f"{min(used) + 1} to {max(used) + 1}; x is still counted from the probe's centre"
+    )
     warnings = [
-        *([] if misfit or not best else _focus_warning(sounding, best)),
+        *([advice] if advice and not misfit else []),
         *capture.warnings,
+        *[partly] * (len(used) < capture.num_elements),
         *_thickness_warning(capture, sounding),
         *[f"elements {numbers} are dead or faulty, and are left out"] * bool(numbers),
         *blind_spots(setup, sounding.dead_zone, sounding.search, options),
@@ -129,6 +161,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         dead_zone=sounding.dead_zone,
         best_velocity=best.value if best else None,
         verdict=misfit,
+        is_silent=sounding.is_silent(),
         warnings=tuple(warnings),
         choices=choices,
     )
@@ -181,9 +214,39 @@ def _immersed(capture: Capture, fmc: np.ndarray) -> Capture:
         )
     settings = {key: value for key, value in capture.settings.items() if key not in placing}
     settings["velocity"] = settings.get("couplant_velocity", WATER)
-    height, tilt = find_surface(fmc, _described(capture, settings, None))
+    height, tilt = find_surface(fmc, faults.as_recorded(_described(capture, settings, None), fmc))
     found = {"water_path_mm": height / MM, "wedge_angle_deg": math.degrees(tilt)}
     return capture.overridden(found, "the surface's echo")
+
+
+def _timed(capture: Capture, fmc: np.ndarray, options: Options) -> Capture:
+    """With the time zero of its firings that focuses better. Files do not say which they use."""
+    first, centre = (
+        faults.as_recorded(
+            _described(capture, {**capture.settings, "time_zero": zero}, options.views), fmc
+        )
+        for zero in TIME_ZEROS
+    )
+    lags = [
+        one.delays[0] - other.delays[0]
+        for one, other in zip(first.firings, centre.firings, strict=True)
+    ]
+    if np.abs(lags).max() * first.pulse.frequency < _NEGLIGIBLE_PERIODS:
+        return capture
+    options = replace(options, find_wall=False)
+    if not first.is_angled and (peaks := Sounding(fmc, first, options).overview.peaks()):
+        # The whole recording may be too large to image.
+        reach = _NEAR_WAVELENGTHS * first.wavelength + np.abs(lags).max() * first.medium.velocity
+        x, z = ((at - reach, at + reach) for at in peaks[0][:2])
+        options = replace(options, x_range=x, z_range=z, depth_range=None, pixel=None)
+    gain = Sounding(fmc, centre, options).tfm[0].max() / Sounding(fmc, first, options).tfm[0].max()
+    if max(gain, 1 / gain) > _DECISIVE_GAIN:
+        return capture.overridden({"time_zero": "centre" if gain > 1 else "first"}, "data")
+    doubt = (
+        "the echoes do not show where the plane waves' time starts, so it was taken to be when "
+        "the first element fires; if it is when they leave the centre, give `time_zero` centre"
+    )
+    return replace(capture, warnings=(*capture.warnings, doubt))
 
 
 def _thickness_warning(capture: Capture, sounding: Sounding) -> Iterator[str]:
@@ -223,18 +286,6 @@ def _from_thickness(sounding: Sounding, known: float, quantity: str) -> float:
     if quantity == "delay":
         return setup.pulse.delay + 2 * (seen - known) / setup.medium.velocity
     return setup.medium.velocity * known / seen
-
-
-def _focus_warning(sounding: Sounding, best: focus.Best) -> Iterator[str]:
-    velocity = sounding.setup.medium.velocity
-    if focus.is_clearly_better(best, velocity):
-        delay = sounding.best_delay()
-        instead = f"; if the speed is right, `delay_us` is {1e6 * delay.value:.2f}" if delay else ""
-        yield (
-            f"the speed seems to be about {round(best.value, -1):.0f} m/s, where the echoes focus "
-            f"{best.gain:.1f} x more strongly than at {velocity:g}; give `velocity` or use "
-            f"`autofocus`{instead}"
-        )
 
 
 def _region_choices(setup: Setup, search: WallSearch, options: Options) -> Choices:

@@ -1,11 +1,15 @@
-"""Whether the setup describes the capture at all."""
+"""Checks that the setup describes the capture. Each gives a cause and its remedy, or None."""
+
+import math
 
 import numpy as np
 
 from keras_bclista.inspection.survey import faults
-from keras_bclista.inspection.survey.focus import Best
+from keras_bclista.inspection.survey.focus import Best, is_clearly_better
 from keras_bclista.inspection.survey.options import MM
 from keras_bclista.inspection.survey.sounding import Sounding
+from keras_bclista.inspection.survey.surface import other_surface
+from keras_bclista.physics.setup import Setup
 
 MOST_SPEED_CORRECTION = 0.15
 _WATER_SPEEDS = (1300, 1700)
@@ -13,11 +17,15 @@ _LEAST_GAIN = 1.3
 _LOUD_OVER_NOISE = 8
 # The best focus, as a share of the loudest echo in a typical A-scan.
 _UNFOCUSED, _BEYOND_DOUBT = 0.12, 0.7
+_MAX_SPEED_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
+_CLEAR_OF_THE_WALL_WAVELENGTHS = (1, 4)  # before and behind: its pulse has a tail
+_MIN_OVER_ITS_SOURCE = 2.0  # a flaw's mirror image is seldom stronger than the flaw
+_MIN_OF_THE_WALL = 0.01  # 40 dB, as in the list
 _MISFIT = "the model does not fit this capture, so do not trust its flaws: "
 
 
-def verdict(sounding: Sounding, best: Best | None) -> str | None:
-    """What is plainly wrong, if anything. `best` is the speed that focuses best."""
+def wrong_model(sounding: Sounding, best: Best | None) -> str | None:
+    """`best` is the speed that focuses best."""
     setup, wall = sounding.setup, sounding.search.wall
     envelopes = np.abs(sounding.echoes.traces)
     loudest = np.median(envelopes.max(axis=1))
@@ -49,3 +57,57 @@ def verdict(sounding: Sounding, best: Best | None) -> str | None:
             "part is"
         )
     return None
+
+
+def speed_advice(sounding: Sounding, best: Best | None) -> str | None:
+    velocity = sounding.setup.medium.velocity
+    if not (best and is_clearly_better(best, velocity)):
+        return None
+    delay = sounding.best_delay()
+    instead = f"; if the speed is right, `delay_us` is {1e6 * delay.value:.2f}" if delay else ""
+    return (
+        f"the speed seems to be about {round(best.value, -1):.0f} m/s, where the echoes focus "
+        f"{best.gain:.1f} x more strongly than at {velocity:g}; give `velocity` or use "
+        f"`autofocus`{instead}"
+    )
+
+
+def wrong_speed(sounding: Sounding, best: Best | None) -> str | None:
+    if not best or abs(best.value / sounding.setup.medium.velocity - 1) < _MAX_SPEED_ERROR:
+        return None
+    advice = speed_advice(sounding, best)
+    return advice and f"sizes and depths mean nothing at this speed: {advice}"
+
+
+def false_wall(sounding: Sounding) -> str | None:
+    """A wall is opaque, so whatever focuses behind it must mirror something before it."""
+    wall, wavelength = sounding.search.wall, sounding.setup.wavelength
+    if not wall or sounding.search.open_side:
+        return None
+    overview, tilt = sounding.overview, abs(wall.slope) * sounding.setup.probe.aperture / 2
+    before, behind = tilt + wavelength * np.array(_CLEAR_OF_THE_WALL_WAVELENGTHS)
+    sources = filter(overview.is_point, overview.peaks(bottom=wall.depth - before))
+    least = max(
+        _MIN_OVER_ITS_SOURCE * max((peak.amplitude for peak in sources), default=0),
+        _MIN_OF_THE_WALL * overview.image[np.abs(overview.z - wall.depth) < before].max(initial=0),
+    )
+    for peak in overview.peaks(top=wall.depth + behind):
+        if peak.amplitude > least and overview.is_point(peak):
+            return (
+                f"something comes to a focus at x = {peak.x / MM:z.1f}, z = {peak.z / MM:.1f} mm, "
+                f"behind the supposed back wall at z = {wall.depth / MM:.1f} mm; to image below "
+                "that echo use `find_wall=False`, or if it is the wall give `thickness_mm`"
+            )
+    return None
+
+
+def wrong_surface(fmc: np.ndarray, setup: Setup) -> str | None:
+    if not (setup.medium.water_path and (found := other_surface(fmc, setup))):
+        return None
+    height, tilt = found
+    return (
+        f"the surface's own echo puts the array's centre {height / MM:.1f} mm high and tilts it by "
+        f"{math.degrees(tilt):z.1f} degrees, not the stated {setup.medium.water_path / MM:.1f} mm "
+        f"and {math.degrees(setup.probe.tilt):z.1f}; check `wedge_angle_deg`, `wedge_velocity`, "
+        "`delay_us`, `first_element_height_mm` or `water_path_mm`, and that the surface is flat"
+    )

@@ -1,0 +1,119 @@
+"""What a result comes to: `flaws`, `clear` or `inconclusive`, and over what that holds."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from keras_bclista.inspection.inspector.table import LEAST_SIGNIFICANCE
+from keras_bclista.inspection.survey.survey import Survey
+from keras_bclista.physics import rays
+
+_MAX_FRAMES_NAMED = 10
+
+Record = dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    """`doubts` each give a cause and its remedy. `scope` names the frames, region and level."""
+
+    name: Literal["flaws", "clear", "inconclusive"]
+    doubts: list[str]
+    scope: str
+
+
+def decide(survey: Survey, records: list[Record], num_flaws: int, num_in_file: int) -> Outcome:
+    doubts = list(_doubts(survey, records, num_flaws))
+    scope = f"{_frames(records, num_in_file)}{_region(survey)}, {_level(survey)}"
+    return Outcome("inconclusive" if doubts else "flaws" if num_flaws else "clear", doubts, scope)
+
+
+def headline(report: Mapping[str, Any], num_flaws: int) -> str:
+    """The outcome in a few words. A report of an earlier release has none."""
+    count = f"{num_flaws} flaw{'s' * (num_flaws != 1)}"
+    if report.get("verdict"):
+        return f"INCONCLUSIVE: {count} listed, but the list cannot be trusted"
+    return {"clear": "CLEAR: no flaw", "flaws": f"FLAWS: {count}"}.get(
+        report.get("outcome", ""), count
+    )
+
+
+def is_covered(record: Record) -> bool:
+    """Whether a frame with no flaw shows that the metal is sound."""
+    return "error" not in record and not record.get("lost_coupling")
+
+
+def in_frames(frames: list[int], num_frames: int) -> str:
+    """The start of a message about some frames."""
+    if num_frames == 1:
+        return ""
+    named = ", ".join(map(str, frames[:_MAX_FRAMES_NAMED]))
+    more = f" and {len(frames) - _MAX_FRAMES_NAMED} more" * (len(frames) > _MAX_FRAMES_NAMED)
+    return f"frame{'s' * (len(frames) > 1)} {named}{more}: "
+
+
+def _doubts(survey: Survey, records: list[Record], num_flaws: int) -> Iterator[str]:
+    if survey.verdict:
+        yield survey.verdict
+    covered = [record for record in records if is_covered(record)]
+    if echoing := [record for record in covered if record["unexplained"]]:
+        echo = max((each["unexplained"] for each in echoing), key=lambda echo: echo["amplitude"])
+        yield (
+            f"{in_frames([record['frame'] for record in echoing], len(records))}the image holds "
+            "strong echoes that no flaw and no wall accounts for, the strongest at "
+            f"x = {echo['x_mm']:z.1f}, z = {echo['z_mm']:.1f} mm; look at the TFM image there, and "
+            "check `velocity`, `delay_us`, the thickness, and that the surface is flat"
+        )
+    if thin := [record["frame"] for record in covered if record["wall_is_a_multiple"]]:
+        yield (
+            f"{in_frames(thin, len(records))}what was taken for the back wall is a multiple of a "
+            "louder flat echo, so the wall is laminated or much thinner, and no thickness is "
+            "given; run those `frames` alone"
+        )
+    if not num_flaws and survey.is_silent:
+        yield (
+            "nothing shows that sound entered the part, neither a back wall nor grain noise; check "
+            "the coupling and record as far as the wall, or vouch for it with `find_wall=False`"
+        )
+    if not num_flaws and (lost := len(records) - len(covered)):
+        yield (
+            f"no flaw was found, but {lost} of {len(records)} frames could not be inspected; check "
+            "the coupling and the file, and record them again"
+        )
+
+
+def _frames(records: list[Record], num_in_file: int) -> str:
+    first, last = records[0]["frame"], records[-1]["frame"]
+    if len(records) == num_in_file:
+        return f"all {num_in_file} frames, " * (num_in_file > 1)
+    chosen = f"frames {first} to {last}" if last > first else f"frame {first}"
+    return f"only {chosen} of the file's {num_in_file} frames, "
+
+
+def _region(survey: Survey) -> str:
+    setup, wall = survey.setup, survey.search.wall
+    grid, surface, slack = setup.grid, setup.medium.water_path, setup.wavelength
+    known = wall.depth if wall else surface + (setup.medium.thickness or np.inf)
+    end = known if math.isfinite(known) else rays.deepest_recorded(setup)
+    top = max(grid.z[0], surface if setup.is_angled else survey.dead_zone)
+    bottom = grid.z[-1] if survey.search.open_side else min(grid.z[-1], end)
+    text = (
+        f"x = {1e3 * grid.x[0]:z.1f} to {1e3 * grid.x[-1]:z.1f} mm, "
+        f"depth {1e3 * (top - surface):.1f} to {1e3 * (bottom - surface):.1f} mm"
+    )
+    if top > survey.dead_zone + slack or bottom < end - slack:
+        whole = "thickness" if math.isfinite(known) else "recording"
+        text += f" (only part of the {whole}, which reaches {1e3 * (end - surface):.1f} mm)"
+    elif not math.isfinite(known):
+        text += " (to the end of the recording, with no back wall)"
+    return text + ", where the beam reaches" * setup.is_angled
+
+
+def _level(survey: Survey) -> str:
+    clutter = f"{20 * math.log10(LEAST_SIGNIFICANCE):.0f} dB above the local clutter"
+    if "below_wall_db" in survey.choices:
+        floor = f"{survey.choices['below_wall_db'][0]:g} dB below the back wall's echo"
+    else:
+        floor = f"{survey.choices['dynamic_range_db'][0]:g} dB below a frame's strongest flaw"
+    return f"down to {floor} or {clutter}, whichever is higher"
