@@ -37,7 +37,7 @@ def cases(manifest: Path = MANIFEST) -> list[dict]:
     for case in record["capture"]:
         settings = case.get("settings", {})
         case["settings"] = record[settings] if isinstance(settings, str) else settings
-        case.setdefault("group", "measured" if case.get("measured") else "simulated")
+        case["group"] = "measured" if case.get("measured") else "simulated"
         case.setdefault("options", {})
     return record["capture"]
 
@@ -74,7 +74,7 @@ def score(case: dict, rows: list[Row]) -> Score:
     """A row anywhere on a crack finds it, and a second row on it is no false call."""
     flaws = case["flaws"]
     distance = np.array([[_distance(flaw, row) for row in rows] for flaw in flaws])
-    near = distance.reshape(len(flaws), len(rows)) <= WITHIN_MM
+    near = distance.reshape(len(flaws), len(rows)) <= case.get("within", WITHIN_MM)
     pairs = [
         pair for pair in zip(*optimize.linear_sum_assignment(~near), strict=True) if near[pair]
     ]
@@ -84,7 +84,11 @@ def score(case: dict, rows: list[Row]) -> Score:
     return Score(
         len(flaws),
         [abs(row.position - complex(flaw["x"], flaw["z"])) for flaw, row in found],
-        [abs(row.length - flaw["length"]) for flaw, row in found if "length" in flaw],
+        [
+            abs(row.length - flaw["length"])
+            for flaw, row in found
+            if flaw.get("sized", "length" in flaw)
+        ],
         [row for at, row in enumerate(rows) if at not in accounted and not _on_slope(case, row)],
     )
 
@@ -151,7 +155,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="a folder for the results and their pictures")
     arguments = parser.parse_args()
     totals, details = [], []
-    for kind in ("measured", "simulated", "other geometries"):
+    for kind in ("measured", "simulated"):
         chosen = [
             case
             for case in cases(arguments.manifest)
@@ -182,10 +186,15 @@ def main() -> None:
         for case, (result, _), our, their in zip(chosen, results, ours, theirs, strict=True):
             wall = result.report["thickness_mm"]
             off = f"{abs(wall - case['wall']):.2f}" if wall and "wall" in case else ""
-            details.append([f"`{case['file']}`", *cells(our), off, *cells(their)[:2]])
+            details.append(
+                [f"`{case['file']}`", result.report["outcome"], *cells(our), off, *cells(their)[:2]]
+            )
     figures = ["found", "false calls", "position error (mm)", "crack length error (mm)"]
     table(["captures", "method", *figures], totals)
-    table(["capture", *figures, "wall error (mm)", "TFM: found", "TFM: false calls"], details)
+    table(
+        ["capture", "outcome", *figures, "wall error (mm)", "TFM: found", "TFM: false calls"],
+        details,
+    )
 
 
 if __name__ == "__main__":
