@@ -56,7 +56,7 @@ def tfm_rows(result: kb.Result, tfm: np.ndarray, clearance: float) -> list[Row]:
     points = result.x_mm + 1j * (result.z_mm[:, None] - result.report["surface"]["height_mm"])
     margin, wall = 1e3 * result.setup.wavelength, result.report["thickness_mm"]
     inside = (points.imag > clearance * margin) & (points.imag < (wall or np.inf) - margin)
-    reference = tfm[np.abs(points.imag - wall) < margin].max() if wall else tfm[inside].max()
+    reference = tfm[np.abs(points.imag - wall) < margin if wall else inside].max(initial=1e-30)
     summits = (tfm == ndimage.maximum_filter(tfm, 3)) & inside & (tfm > 5 * np.median(tfm))
     rows = []
     for pixel in sorted(map(tuple, np.argwhere(summits)), key=lambda at: -tfm[at])[:200]:
