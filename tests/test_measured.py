@@ -83,6 +83,8 @@ def test_gains_and_weights_are_undone(measured, name, gain):
 def test_a_files_wrong_speed(measured):
     capture = opened(measured, "hole_5mhz", velocity=None)
     assert "the speed seems to be about 58" in survey(capture, Options()).verdict
+    # The hole is then out of focus, and its multiple behind the wall is not.
+    assert survey(opened(measured, "hole_5mhz", velocity=6110), Options()).verdict is None
     focused = survey(capture, Options(autofocus=True)).setup
     assert focused.medium.velocity == pytest.approx(5850, rel=0.01)
 

@@ -124,8 +124,8 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     misfit = (
         (wrong_surface(fmc, sounding.setup) if is_stated else None)
         or wrong_model(sounding, best)
-        or (None if options.thickness else false_wall(sounding))
         or wrong_speed(sounding, best)
+        or (None if options.thickness else false_wall(sounding))
     )
     used = {*capture.receivers, *([] if capture.num_firings else capture.transmitters)}
     detected = sorted(used & {*setup.probe.dead_elements} - {*described.probe.dead_elements})

@@ -92,7 +92,12 @@ def false_wall(sounding: Sounding) -> str | None:
         _MIN_OF_THE_WALL * overview.image[np.abs(overview.z - wall.depth) < before].max(initial=0),
     )
     for peak in overview.peaks(top=wall.depth + behind):
-        if peak.amplitude > least and overview.is_point(peak):
+        # A source that is out of focus passes for no point, but lies where its copy says.
+        thickness = wall.depth - sounding.setup.medium.water_path
+        depths = np.array([2 * wall.depth - peak.z, peak.z - thickness, peak.z - 2 * thickness])
+        rows = np.any(np.abs(overview.z - depths[:, None]) < 2 * wavelength, axis=0)
+        source = overview.image[rows & (overview.z < wall.depth - before)].max(initial=0)
+        if peak.amplitude > max(least, _MIN_OVER_ITS_SOURCE * source) and overview.is_point(peak):
             return (
                 f"something comes to a focus at x = {peak.x / MM:z.1f}, z = {peak.z / MM:.1f} mm, "
                 f"behind the supposed back wall at z = {wall.depth / MM:.1f} mm; to image below "
