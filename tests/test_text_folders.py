@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import keras_bclista as kb
+from keras_bclista.io.text_table import read_table
 
 FMC = np.random.default_rng(0).integers(-99, 99, (20, 11, 11)) / 4
 TIMES_US = 3 + np.arange(20) / 25
@@ -127,3 +128,10 @@ def test_one_of_several_series(tmp_path, wanted, others, variable):
     for wrong in (None, "absent"):
         with pytest.raises(kb.InputError, match="give `variable`"):
             kb.read_capture(tmp_path, variable=wrong)
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!"])
+def test_a_spreadsheets_error_is_no_comment(tmp_path, cell):
+    (path := tmp_path / "tx1.csv").write_text(f"# a comment\n{cell},2,7\n3,5,1\n4,9,2\n")
+    with pytest.raises(kb.InputError, match="line 2 has"):
+        read_table(path)

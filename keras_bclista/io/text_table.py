@@ -11,6 +11,7 @@ from keras_bclista.errors import InputError
 from keras_bclista.io.text import read_text
 
 _MAX_MIB = 256
+_COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|[A-Z/0]+[!?]))")  # but #N/A is a damaged cell
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 
 
@@ -29,7 +30,7 @@ def read_table(path: Path) -> Table:
     lines = {
         number: line
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(" \t,;") and not line.lstrip().startswith(("#", "%", "sep="))
+        if line.strip(" \t,;") and not _COMMENT.match(line)
     }
     separator = _separator([*lines.values()][len(lines) // 2] if lines else "")
     rows = {
