@@ -19,8 +19,8 @@ from scipy import special
 import keras_bclista as kb
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms import weld
+from keras_bclista.phantoms.flaws import Loss
 from keras_bclista.phantoms.phantom import DEMO_FLAWS, Phantom, demo_setup
-from keras_bclista.phantoms.surfaces import Loss
 
 BEAM_MM = 3.0  # the deviation of the beam's profile across the array's plane
 RNG = np.random.default_rng(2**39)

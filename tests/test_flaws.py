@@ -8,8 +8,8 @@ from specimens import WIDE, opened, specimen
 
 import keras_bclista as kb
 from keras_bclista.phantoms import effects
+from keras_bclista.phantoms.flaws import Crack, Loss
 from keras_bclista.phantoms.phantom import Flaw
-from keras_bclista.phantoms.surfaces import Crack, Loss
 
 WALL = 17
 MEASURED = ["tail", "ring-down", "surface-wave", "scatter"]

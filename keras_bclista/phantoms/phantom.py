@@ -13,7 +13,7 @@ from keras_bclista.errors import InputError
 from keras_bclista.io.capture import check_sizes
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms import effects, surfaces
-from keras_bclista.phantoms.surfaces import Crack, Loss
+from keras_bclista.phantoms.flaws import Crack, Loss
 from keras_bclista.physics import rays
 from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse

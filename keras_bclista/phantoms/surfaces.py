@@ -5,38 +5,16 @@ A position is the complex number x + 1j z.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from keras_bclista.phantoms.flaws import Crack, Loss
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
 _POINTS_PER_WAVELENGTH = 6
 
 Scatterers = tuple[np.ndarray, np.ndarray]  # positions and amplitudes
-
-
-class Crack(NamedTuple):
-    """Centred on (x, z). The angle is from the surface, positive if deeper towards +x."""
-
-    x_mm: float
-    z_mm: float
-    length_mm: float
-    angle_deg: float
-
-    @property
-    def tips_mm(self) -> np.ndarray:
-        half = self.length_mm / 2 * np.exp(1j * math.radians(self.angle_deg))
-        return np.asarray(complex(self.x_mm, self.z_mm) + np.array([-half, half]))
-
-
-class Loss(NamedTuple):
-    """Metal missing from the back wall, in the shape of a raised cosine."""
-
-    x_mm: float
-    width_mm: float
-    depth_mm: float
 
 
 def loudness(setup: Setup, places: np.ndarray) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 import math
 
+from keras_bclista.phantoms.flaws import Crack
 from keras_bclista.phantoms.phantom import Flaw
-from keras_bclista.phantoms.surfaces import Crack
 from keras_bclista.physics import beam
 from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
