@@ -13,13 +13,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from measured import table
 from scipy import special
+from scoring import table
 
 import keras_bclista as kb
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms import weld
-from keras_bclista.phantoms.flaws import Loss
+from keras_bclista.phantoms.flaws import Crack, Loss
 from keras_bclista.phantoms.phantom import DEMO_FLAWS, Phantom, demo_setup
 
 BEAM_MM = 3.0  # the deviation of the beam's profile across the array's plane
@@ -60,7 +60,7 @@ def weld_scan(folder: Path) -> None:
     ]
     echoes = np.array(
         [
-            clean(setup, cracks=[shape]) if len(shape) == 4 else clean(setup, [shape])
+            clean(setup, cracks=[shape]) if isinstance(shape, Crack) else clean(setup, [shape])
             for _, shape, *_ in flaws
         ]
     )

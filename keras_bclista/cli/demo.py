@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         print("Simulated pore (x mm, depth mm):", *(f"({x:g}, {z - top:.3g})" for x, z, _ in pores))
         shapes = (
-            f"({x:g}, {z - top:.4g}, {length:g}, {angle:g})" for x, z, length, angle in cracks
+            f"({x:g}, {z - top:.4g}, {length:g}, {angle:g})" for x, z, length, angle, *_ in cracks
         )
         print("Simulated cracks (x mm, depth mm, length mm, degrees):", *shapes, end="\n\n")
     else:
