@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from keras_bclista import layers
     from keras_bclista.deploy.export import export_model
     from keras_bclista.errors import InputError
+    from keras_bclista.fullwave.solver import simulate_full_wave
     from keras_bclista.imaging.tfm import TFM
     from keras_bclista.inspection.inspector.model import Inspector
     from keras_bclista.inspection.pipeline import build_inspector, reconstruct
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from keras_bclista.models.bcfista import BCFISTA
     from keras_bclista.models.bclista import BCLISTA
     from keras_bclista.models.operators import AdjointModel, ForwardModel
+    from keras_bclista.phantoms.flaws import Crack, Grain, Hole, Loss, pore_cluster
+    from keras_bclista.physics.outline import Part, Weld
     from keras_bclista.physics.parts import Firing, Grid, Medium, Probe, Sampling
     from keras_bclista.physics.pulse import Pulse
     from keras_bclista.physics.setup import Setup
@@ -40,14 +43,19 @@ __all__ = [
     "TFM",
     "AdjointModel",
     "Capture",
+    "Crack",
     "Firing",
     "FlawLoss",
     "ForwardModel",
+    "Grain",
     "Grid",
+    "Hole",
     "InputError",
     "Inspector",
+    "Loss",
     "Medium",
     "NMSELoss",
+    "Part",
     "Probe",
     "Pulse",
     "Result",
@@ -55,15 +63,18 @@ __all__ = [
     "Setup",
     "SyntheticDataset",
     "Update",
+    "Weld",
     "build_inspector",
     "export_model",
     "from_preset",
     "layers",
     "list_presets",
+    "pore_cluster",
     "read_capture",
     "reconstruct",
     "save_preset",
     "simulate",
+    "simulate_full_wave",
     "storage_bytes",
 ]
 
@@ -74,6 +85,9 @@ _PLAIN_MODULES = {
     "physics.setup": ["Setup"],
     "physics.simulation": ["simulate"],
     "physics.storage": ["storage_bytes"],
+    "physics.outline": ["Part", "Weld"],
+    "phantoms.flaws": ["Crack", "Grain", "Hole", "Loss", "pore_cluster"],
+    "fullwave.solver": ["simulate_full_wave"],
     "imaging.tfm": ["TFM"],
     "io.capture": ["Capture"],
     "io.read": ["read_capture"],
