@@ -1,13 +1,17 @@
 """Write a simulated capture."""
 
 import argparse
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from keras_bclista.cli import options, terminal
+from keras_bclista.cli import full_wave, options, terminal
 from keras_bclista.errors import InputError
+
+if TYPE_CHECKING:
+    from keras_bclista.physics.setup import Setup
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,17 +64,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--setup", help="paper:N, demo or a setup's JSON, instead of the measurement flags"
     )
     options.add_measurement(parser)
+    full_wave.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from keras_bclista.cli import sources
     from keras_bclista.io import geometry
-    from keras_bclista.phantoms import phantom, weld
 
-    if any(len(flaw) not in (2, 3) for flaw in arguments.flaw or []):
-        raise InputError("--flaw takes x and z in mm, and optionally a level in dB")
     settings = geometry.read_geometry(arguments.geometry) if arguments.geometry else {}
     settings |= geometry.checked(options.measurement(arguments))
+    simulate = full_wave.simulate if arguments.full_wave else _single_echoes
+    setup = simulate(arguments, settings)
+    print(f"Wrote {arguments.out}: frames of {setup.fmc_shape} as (time, rx, tx)")
+    if arguments.out.suffix == ".npy":
+        print(
+            f"Read it with --pitch-mm {1e3 * setup.probe.pitch:g} "
+            f"--sampling-mhz {1e-6 * setup.sampling.rate:g} "
+            f"--velocity {setup.medium.velocity:g} --start-us {1e6 * setup.sampling.start_time:g}"
+            + ", and the same flags for the wedge and the firings"
+            * (not setup.is_convolution)
+        )
+
+
+def _single_echoes(arguments: argparse.Namespace, settings: Mapping[str, Any]) -> "Setup":
+    from keras_bclista.cli import sources
+    from keras_bclista.phantoms import phantom, weld
+
+    if given := [name for name in full_wave.NAMES if getattr(arguments, name) is not None]:
+        raise InputError(f"`{given[0]}` needs `full_wave`")
+    if any(len(flaw) not in (2, 3) for flaw in arguments.flaw or []):
+        raise InputError("--flaw takes x and z in mm, and optionally a level in dB")
     flaws = [phantom.Flaw(*flaw) for flaw in arguments.flaw or []]
     cracks = [phantom.Crack(*crack) for crack in arguments.crack]
     losses = [phantom.Loss(*loss) for loss in arguments.loss]
@@ -106,12 +128,4 @@ def run(arguments: argparse.Namespace) -> None:
     with terminal.progress("Simulating"):
         specimen.save(arguments.out)
     print("Flaws (x mm, z mm, dB):", *(tuple(flaw) for flaw in flaws))
-    print(f"Wrote {arguments.out}: frames of {setup.fmc_shape} as (time, rx, tx)")
-    if arguments.out.suffix == ".npy":
-        print(
-            f"Read it with --pitch-mm {1e3 * setup.probe.pitch:g} "
-            f"--sampling-mhz {1e-6 * setup.sampling.rate:g} "
-            f"--velocity {setup.medium.velocity:g} --start-us {1e6 * setup.sampling.start_time:g}"
-            + ", and the same flags for the wedge and the firings"
-            * (not setup.is_convolution)
-        )
+    return setup

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 import scipy.fft
 
+from keras_bclista.errors import InputError
 from keras_bclista.phantoms.surfaces import Scatterers, loudness
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.simulation import simulate_wall
@@ -16,6 +17,11 @@ _SURFACE_WAVE, _RAYLEIGH_SPEED = 3.0, 0.51
 _PLY, _PLY_WAVELENGTHS = 0.4, 2.2
 _GRAIN, _GRAINS_PER_SQUARE_WAVELENGTH = 0.05, 3
 _GAIN_SCATTER, _DELAY_SCATTER_PERIODS = 0.07, 0.02
+
+
+def require_single_firings(setup: Setup, effects: Collection[str]) -> None:
+    if setup.firings and {*effects} & {"ring-down", "surface-wave", "scatter"}:
+        raise InputError("ring-down, surface-wave and scatter need single elements' firings")
 
 
 def with_tail(setup: Setup) -> Setup:

@@ -1,7 +1,7 @@
 """Simulated specimens, for `bclista simulate` and the demo."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -91,8 +91,7 @@ class Phantom:
         samples, count = self.setup.fmc_shape[0], self.setup.pair_mask.size
         check_sizes(self.num_frames, count, samples)
         memory.require_memory(48 * count * samples, "one frame", "use fewer elements or samples")
-        if self.setup.firings and {*self.effects} & {"ring-down", "surface-wave", "scatter"}:
-            raise InputError("ring-down, surface-wave and scatter need single elements' firings")
+        effects.require_single_firings(self.setup, self.effects)
         numbers = [self.wall_mm or 0, self.step_mm, *np.ravel(self.flaws)]
         numbers += [*np.ravel(self.cracks), *np.ravel(self.losses)]
         if not np.isfinite(numbers).all() or not self.snr_db > -200 or self.seed < 0:
@@ -140,17 +139,27 @@ class Phantom:
             yield fmc + math.pow(10, -self.snr_db / 20) * rng.standard_normal(fmc.shape, np.float32)
 
     def save(self, path: Path) -> None:
-        """As MFMC, or for a `.npy` path as a bare (time, rx, tx) array, frames first if several."""
-        if path.suffix not in (".mfmc", ".h5", ".hdf5", ".npy"):
-            raise InputError(f"cannot write {path.name}; end the name in .mfmc, .h5 or .npy")
-        with files.new_file(path) as partial:
-            if path.suffix == ".npy":
-                shape = (self.num_frames,) * (self.num_frames > 1) + self.setup.fmc_shape
-                with partial.open("wb") as file:
-                    np.lib.format.write_array_header_1_0(
-                        file, {"descr": "<f4", "fortran_order": False, "shape": shape}
-                    )
-                    file.writelines(frame.astype("<f4").tobytes() for frame in self.frames())
-            else:
-                positions = np.outer(np.arange(self.num_frames), [1e-3 * self.step_mm, 0, 0])
-                write_mfmc(partial, self.setup, self.frames(), positions)
+        save_frames(path, self.setup, self.frames(), self.num_frames, self.step_mm)
+
+
+def require_suffix(path: Path) -> None:
+    if path.suffix not in (".mfmc", ".h5", ".hdf5", ".npy"):
+        raise InputError(f"cannot write {path.name}; end the name in .mfmc, .h5 or .npy")
+
+
+def save_frames(
+    path: Path, setup: Setup, frames: Iterable[np.ndarray], num_frames: int, step_mm: float
+) -> None:
+    """As MFMC, or for a `.npy` path as a bare (time, rx, tx) array, frames first if several."""
+    require_suffix(path)
+    with files.new_file(path) as partial:
+        if path.suffix == ".npy":
+            shape = (num_frames,) * (num_frames > 1) + setup.fmc_shape
+            with partial.open("wb") as file:
+                np.lib.format.write_array_header_1_0(
+                    file, {"descr": "<f4", "fortran_order": False, "shape": shape}
+                )
+                file.writelines(frame.astype("<f4").tobytes() for frame in frames)
+        else:
+            positions = np.outer(np.arange(num_frames), [1e-3 * step_mm, 0, 0])
+            write_mfmc(partial, setup, frames, positions)
