@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
-from scoring import Row, Score, pooled, score, table
+from scoring import Row, Score, picked, pooled, score, table
 
 import keras_bclista as kb
 
@@ -42,17 +41,7 @@ def tfm_rows(result: kb.Result, tfm: np.ndarray, clearance: float) -> list[Row]:
     margin, wall = 1e3 * result.setup.wavelength, result.report["thickness_mm"]
     inside = (points.imag > clearance * margin) & (points.imag < (wall or np.inf) - margin)
     reference = tfm[np.abs(points.imag - wall) < margin if wall else inside].max(initial=1e-30)
-    summits = (tfm == ndimage.maximum_filter(tfm, 3)) & inside & (tfm > 5 * np.median(tfm))
-    rows = []
-    for pixel in sorted(map(tuple, np.argwhere(summits)), key=lambda at: -tfm[at])[:200]:
-        labels = ndimage.label((tfm > tfm[pixel] / 2) & inside, np.ones((3, 3)))[0]
-        blob = labels == labels[pixel]
-        if tfm[blob].max() == tfm[pixel]:
-            middle = np.average(points[blob], weights=tfm[blob] - tfm[pixel] / 2)
-            axis = np.exp(0.5j * np.angle(np.sum((points[blob] - middle) ** 2)))
-            length = np.ptp(((points[blob] - middle) / axis).real) + margin / 8
-            rows.append(Row(middle, length, 20 * np.log10(tfm[pixel] / reference)))
-    return rows
+    return picked(points, tfm, inside, reference, margin)
 
 
 def cells(total: Score) -> list[str]:
@@ -66,20 +55,15 @@ def tuned_tfm(chosen: list[dict], results: list[tuple]) -> tuple[str, list[Score
 
     def trials() -> Iterator[tuple[str, list[Score]]]:
         for clearance in (1, 2, 4, 8, 12, 16):
-            picked = [tfm_rows(*result, clearance) for result in results]
+            blobs = [tfm_rows(*result, clearance) for result in results]
             for floor in range(-6, -41, -2):
-                kept = ([row for row in rows if row.level_db > floor] for rows in picked)
+                kept = ([row for row in rows if row.level_db > floor] for rows in blobs)
                 yield (
                     f"TFM, {floor} dB, below {clearance} wavelengths",
                     list(map(score, chosen, kept)),
                 )
 
-    def f1_score(trial: tuple[str, list[Score]]) -> float:
-        total = pooled(trial[1])
-        found = len(total.position_errors)
-        return found / (found + total.flaws + len(total.false_calls) + 1e-9)
-
-    return max(trials(), key=f1_score)
+    return max(trials(), key=lambda trial: pooled(trial[1]).f1)
 
 
 def main() -> None:

@@ -1,0 +1,66 @@
+"""Captures from the full-wave solver, whose echoes the single-scattering simulator lacks."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scoring
+from measured import our_rows
+from reference import relative_error
+
+import keras_bclista as kb
+
+FOLDER = Path(__file__).with_name("fixtures") / "full_wave"
+FLAWS = {
+    "notch_and_hole": [
+        {"x": -2, "z": 5, "radius": 0.5},
+        {"x": 2.5, "z": 8.75, "length": 2.5, "angle": 90},
+    ],
+    "block": [{"x": 0.5, "z": 5, "length": 3.5, "angle": 10}],
+    "weld": [{"x": 16.25, "z": 6.1, "length": 2, "angle": 90}],
+}
+
+
+@pytest.mark.parametrize("name", FLAWS)
+def test_the_strongest_rows_are_the_flaws(name):
+    options = {"thickness_mm": 7} if name == "weld" else {}
+    result = kb.reconstruct(kb.read_capture(FOLDER / f"{name}.mfmc"), **options)
+    score = scoring.score({"flaws": FLAWS[name]}, our_rows(result))
+    assert (result.report["outcome"], len(score.found)) == ("flaws", score.flaws)
+    assert all(row.level_db < -6 for row in score.false_calls)
+
+
+def test_a_fixture_is_what_its_command_makes(tmp_path, bclista):
+    flags = "--elements 16 --snr-db 40 --thickness-mm 10 --hole -2 5 1 --crack 2.5 9 3 90"
+    assert bclista("simulate", "--full-wave", *flags.split(), "--out", tmp_path / "a.mfmc")[0] == 0
+    made, stored = (
+        kb.read_capture(path).fmc()
+        for path in (tmp_path / "a.mfmc", FOLDER / "notch_and_hole.mfmc")
+    )
+    assert relative_error(made[60:], stored[60:]) < 0.01
+
+
+def test_a_scan_moves_the_part_under_the_probe(tmp_path, bclista):
+    (outline := tmp_path / "corners.csv").write_text("depth;x\n0;-4\n0;4,5\n3;4,5\n2,5;-4\n")
+    flags = ["--elements", 4, "--outline", outline, "--hole", 0, 1.5, 0.6, "--snr-db", 90]
+    flags += ["--frames", 2, "--step-mm", 0.6, "--cell-mm", 0.06, "--out", tmp_path / "a.npy"]
+    assert bclista("simulate", "--full-wave", *flags)[0] == 0
+    first, second = np.load(tmp_path / "a.npy")
+    assert relative_error(second[15:, 1, 1], first[15:, 2, 2]) < 0.1
+    assert relative_error(second[15:, 2, 2], first[15:, 2, 2]) > 0.3
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--hole 0 5 1", "--hole needs --full-wave"),
+        ("--full-wave --flaw 0 5", "--hole instead of --flaw"),
+        ("--full-wave --thickness-mm 9 --cap-mm 10 1", "give --weld-centre-mm"),
+        ("--full-wave --thickness-mm 9 --outer-radius-mm 8", "thinner than its outer radius"),
+        ("--full-wave --cell-mm 1", "--cell-mm must be above 0 and at most 0.129"),
+    ],
+)
+def test_a_wrong_flag_gets_one_line(tmp_path, bclista, flags, cause):
+    code, _, errors = bclista("simulate", *flags.split(), "--out", tmp_path / "a.mfmc")
+    assert (code, errors.count("\n")) == (1, 1)
+    assert cause in errors
