@@ -9,6 +9,7 @@ from typing import NoReturn
 from keras_bclista import __version__
 from keras_bclista.cli import (
     check,
+    corpus,
     demo,
     evaluate,
     export,
@@ -21,7 +22,7 @@ from keras_bclista.cli import (
 )
 from keras_bclista.errors import InputError
 
-_COMMANDS = (demo, inspect, simulate, reconstruct, train, evaluate, presets, export, check)
+_COMMANDS = (demo, inspect, simulate, corpus, reconstruct, train, evaluate, presets, export, check)
 
 
 class _Parser(argparse.ArgumentParser):

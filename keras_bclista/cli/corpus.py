@@ -1,0 +1,47 @@
+"""Simulate the corpus of full-wave specimens, to train and to score on."""
+
+import argparse
+import time
+from pathlib import Path
+
+from keras_bclista import files
+from keras_bclista.cli import terminal
+from keras_bclista.errors import require_count
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--count", type=int, default=400, metavar="N", help="the seeds 0 to N - 1 (default: 400)"
+    )
+    parser.add_argument(
+        "--cache", type=Path, metavar="DIR", help="default: ~/.cache/keras-bclista/corpus"
+    )
+    parser.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="also write frames as MFMC, and their truth as JSON"
+    )
+    parser.add_argument(
+        "--frames", type=int, default=4, metavar="N", help="for each specimen in --out (default: 4)"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from keras_bclista.corpus import cache, frames
+    from keras_bclista.corpus.specimens import split_of
+
+    seeds = range(require_count("`count`", arguments.count))
+    indices = range(require_count("`frames`", arguments.frames))
+    workers = None if arguments.workers is None else require_count("`workers`", arguments.workers)
+    folder, start = arguments.cache or cache.default_folder(), time.monotonic()
+    files.require_writable(arguments.out or folder, folder=True)
+    with files.claimed(folder), terminal.progress("Simulating") as update:
+        num_new = cache.build(folder, seeds, workers, update)
+    rate = f", at {3600 * num_new / (time.monotonic() - start):.0f} an hour" * bool(num_new)
+    print(f"{folder} holds {len(seeds)} specimens, of which {num_new} are new{rate}")
+    if arguments.out:
+        with terminal.progress("Recording") as update:
+            for seed in seeds:
+                for frame in frames.frames_of(folder, seed, indices):
+                    frame.save(arguments.out / split_of(seed))
+                update(seed + 1, len(seeds))
+        print(f"Wrote {len(seeds) * len(indices)} frames to {arguments.out}")

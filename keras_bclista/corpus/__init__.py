@@ -1,0 +1,1 @@
+"""Seeded full-wave specimens with their truth, to train and to score on."""

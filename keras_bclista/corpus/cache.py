@@ -1,0 +1,110 @@
+"""The corpus on disk: a file for each specimen, with its full matrix and its sound twin's."""
+
+import json
+import multiprocessing
+import os
+import zipfile
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from keras_bclista import files
+from keras_bclista.corpus.specimens import Specimen, draw_specimen
+from keras_bclista.errors import InputError
+from keras_bclista.fullwave.solver import simulate_full_wave
+
+_CELLS_PER_WAVELENGTH = 7  # of the shear wave: two thirds of the default's cost
+_DIGITS = 6  # of a description; the last bits of a sine differ between machines
+
+
+class Simulated(NamedTuple):
+    """(time, receiver, transmitter) each. `sound` is the same part and grain without flaws."""
+
+    specimen: Specimen
+    fmc: np.ndarray
+    sound: np.ndarray
+
+
+def default_folder() -> Path:
+    return Path(
+        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "keras-bclista", "corpus"
+    )
+
+
+def load(folder: Path, seed: int) -> Simulated:
+    specimen = draw_specimen(seed)
+    if not _is_stored(folder, specimen):
+        raise InputError(f"{folder} lacks specimen {seed}; run bclista corpus --count {seed + 1}")
+    with np.load(_path(folder, seed)) as stored:
+        halves = stored["fmc"], stored.get("sound", stored["fmc"])
+    first, second = np.triu_indices(specimen.setup.probe.num_elements)
+    full = np.zeros((2, *specimen.setup.fmc_shape), np.float32)
+    full[..., first, second] = full[..., second, first] = halves
+    return Simulated(specimen, *full)
+
+
+def build(
+    folder: Path, seeds: Iterable[int], workers: int | None, progress: Callable[[int, int], None]
+) -> int:
+    """Simulates those that the folder lacks, and returns how many they were."""
+    specimens = [draw_specimen(seed) for seed in seeds]
+    missing = [each.seed for each in specimens if not _is_stored(folder, each)]
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    try:
+        running = as_completed([pool.submit(_simulate, folder, seed) for seed in missing])
+        for done, future in enumerate(running, len(specimens) - len(missing) + 1):
+            future.result()
+            progress(done, len(specimens))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return len(missing)
+
+
+def _simulate(folder: Path, seed: int) -> None:
+    specimen = draw_specimen(seed)
+    first, second = np.triu_indices(specimen.setup.probe.num_elements)
+    shear_wavelength = specimen.setup.medium.speed("T") / specimen.setup.pulse.frequency
+    runs = {"fmc": specimen.flaws}
+    if specimen.flaws:
+        runs["sound"] = []
+    with threadpool_limits(1):  # each core has a specimen of its own
+        halves = {
+            name: simulate_full_wave(
+                specimen.setup,
+                specimen.part,
+                flaws,
+                specimen.grain,
+                cell_mm=1e3 * shear_wavelength / _CELLS_PER_WAVELENGTH,
+                x_range_mm=specimen.x_range_mm,
+                probe_impedance=specimen.probe_impedance,
+                threads=1,
+            )[:, first, second]
+            for name, flaws in runs.items()
+        }
+    with files.new_file(_path(folder, seed)) as path:
+        np.savez(path, allow_pickle=False, description=_description(specimen), **halves)
+
+
+def _path(folder: Path, seed: int) -> Path:
+    return folder / f"specimen_{seed:05}.npz"
+
+
+def _description(specimen: Specimen) -> str:
+    records = specimen.setup.to_stored(), specimen.part.model_dump(mode="json")
+    text = json.dumps([*records, specimen.defects, specimen.grain, specimen.probe_impedance])
+    return json.dumps(
+        json.loads(text, parse_float=lambda each: float(f"{float(each):.{_DIGITS}g}"))
+    )
+
+
+def _is_stored(folder: Path, specimen: Specimen) -> bool:
+    """A damaged file, or one from a release that drew another specimen, does not count."""
+    try:
+        with np.load(_path(folder, specimen.seed)) as stored:
+            return str(stored["description"]) == _description(specimen)
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return False
