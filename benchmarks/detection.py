@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from imaging import PROBES
 from matplotlib.figure import Figure
-from measured import table
 from scipy import ndimage, stats
+from scoring import table
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from measured import table
 from scipy import ndimage, stats
+from scoring import table
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks

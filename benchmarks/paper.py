@@ -3,7 +3,7 @@
 import argparse
 
 import numpy as np
-from measured import table
+from scoring import table
 
 import keras_bclista as kb
 from keras_bclista.layers.compiled import compiled
