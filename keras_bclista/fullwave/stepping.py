@@ -27,7 +27,6 @@ REMOTENESS = 9  # the least time in s from any port; infinite in a void
 BEFORE, AFTER = 10, 14  # the curvatures towards a stress node's two neighbours, for each term
 DVX_DX, DVZ_DZ, DVX_DZ, DVZ_DX = range(4)
 NUM_COEFFICIENTS = 18
-_STRIP_ROWS = 96  # with the 20 columns that are in work, under a megabyte
 HALO = 2  # cells that a derivative reaches
 
 Taps = tuple[np.float32, np.float32, np.float32, np.float32]
@@ -123,7 +122,7 @@ def _update(
     state: np.ndarray, mesh: np.ndarray, cells: tuple[int, int], horizon: np.float32, half_step: int
 ) -> None:
     num_z, is_stress = mesh.shape[1], half_step % 2
-    ahead = (HALO * half_step + HALO + 1) * (num_z + 1)  # where the first will read next
+    ahead = (HALO * half_step + HALO + 1) * num_z  # where the first will read next
     for cell in range(*cells):
         if _get(mesh, cell, REMOTENESS) < horizon:
             # Only the first half step would wait for the memory, so each fetches a share for it.
@@ -153,8 +152,8 @@ def advance(
     pushes: np.ndarray,
     velocities: np.ndarray,
 ) -> None:
-    """Takes `STEPS_PER_SAMPLE` steps in one sweep, strip by strip. Each half step follows a few
-    cells behind the last, so that they are still in the cache.
+    """Takes `STEPS_PER_SAMPLE` steps in one sweep. Each half step follows a few columns behind
+    the last, so that they are still in the cache.
 
     Args:
         state: (cell, field, lane), with the cells column by column.
@@ -166,23 +165,20 @@ def advance(
         velocities: (port, lane); receives the ports' velocities after the first step.
     """
     (num_x, num_z, _), num_ports = mesh.shape, len(ports)
-    for strip in range(0, num_z + 2 * HALO * STEPS_PER_SAMPLE, _STRIP_ROWS):
-        for front in range(num_x + 2 * HALO * STEPS_PER_SAMPLE):
-            for half_step in range(2 * STEPS_PER_SAMPLE):
-                column, row = front - HALO * half_step, strip - HALO * half_step
-                if not HALO <= column < num_x - HALO:
-                    continue
-                first = column * num_z + max(row, HALO)
-                last = column * num_z + min(row + _STRIP_ROWS, num_z - HALO)
-                _update(state, mesh, (first, last), horizon, half_step)
-                if half_step % 2:
-                    continue
-                for port in range(first_port[column], first_port[column + 1]):
-                    if NUM_FIELDS * first <= ports[port] < NUM_FIELDS * last:
-                        velocity = load(state, ports[port])
-                        for sample in range(4):
-                            push = load(pushes, sample * num_ports + port)
-                            velocity = velocity + _SPLINE[half_step // 2, sample] * push
-                        store(state, ports[port], velocity)
-                        if half_step == 0:
-                            store(velocities, port, velocity)
+    for front in range(num_x + 2 * HALO * STEPS_PER_SAMPLE):
+        for half_step in range(2 * STEPS_PER_SAMPLE):
+            column = front - HALO * half_step
+            if not HALO <= column < num_x - HALO:
+                continue
+            cells = column * num_z + HALO, (column + 1) * num_z - HALO
+            _update(state, mesh, cells, horizon, half_step)
+            if half_step % 2:
+                continue
+            for port in range(first_port[column], first_port[column + 1]):
+                velocity = load(state, ports[port])
+                for sample in range(4):
+                    push = load(pushes, sample * num_ports + port)
+                    velocity = velocity + _SPLINE[half_step // 2, sample] * push
+                store(state, ports[port], velocity)
+                if half_step == 0:
+                    store(velocities, port, velocity)
