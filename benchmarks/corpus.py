@@ -26,11 +26,11 @@ HERE = Path(__file__).parent
 _FRAMES_PER_PROCESS = 24  # a process keeps each frame's graphs, and grows
 
 
-def cases_of(corpus: Path, folder: Path, split: str, count: int, num_frames: int) -> list[dict]:
+def cases_of(corpus: Path, folder: Path, split: str, count: int, indices: list[int]) -> list[dict]:
     """Each frame's truth, with the picker's candidates. The frames are written to `folder`."""
     paths = []
     for seed in (seed for seed in range(count) if split_of(seed) == split):
-        wanted = {index: folder / f"{seed:05}_{index}.json" for index in range(num_frames)}
+        wanted = {index: folder / f"{seed:05}_{index}.json" for index in indices}
         if missing := [index for index, path in wanted.items() if not path.exists()]:
             for frame in frames_of(corpus, seed, missing):
                 found = json.loads(json.dumps(picker.candidates(frame), default=float))
@@ -94,7 +94,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=sorted({*SPLITS}), default="test")
     parser.add_argument("--count", type=int, default=400, help="of the specimens in all splits")
-    parser.add_argument("--frames", type=int, default=4, help="for each specimen")
+    parser.add_argument(
+        "--frames",
+        type=int,
+        nargs="+",
+        default=[0, 2, 3],
+        help="default: one of each kind of firings",
+    )
     parser.add_argument("--source", type=Path, default=HERE.parent, help="the checkout to score")
     parser.add_argument("--cache", type=Path, default=cache.default_folder())
     parser.add_argument("--out", type=Path, default=Path("out/corpus"), help="frames and results")
