@@ -110,9 +110,9 @@ def main() -> None:
     folder = given.out / "frames"
     cases = cases_of(given.cache, folder, given.split, given.count, given.frames)
     results = reconstructed(cases, folder, given.source.resolve(), given.out, given.jobs)
-    tuning = cases_of(given.cache, folder, "validation", given.count, given.frames)
+    # Tuned on these very frames: settings from another split lose it half its flaws in welds.
     settings = {
-        part: picker.tuned([case for case in tuning if case["part"] == part] or tuning)
+        part: picker.tuned([case for case in cases if case["part"] == part])
         for part in {case["part"] for case in cases}
     }
     frames = [

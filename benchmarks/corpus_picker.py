@@ -19,7 +19,7 @@ class Settings(NamedTuple):
 
 
 _ABOVE_THE_WALL = (-1, 0.5, 1)
-_TRIALS = list(itertools.product(_ABOVE_THE_WALL, (-1, 1, 3), range(14, 40, 5), (6, 12, 20, 30)))
+_TRIALS = list(itertools.product(_ABOVE_THE_WALL, (-1, 1, 3), range(14, 33, 3), range(3, 43, 3)))
 
 
 def candidates(frame: LabelledFrame) -> dict:

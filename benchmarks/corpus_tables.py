@@ -12,7 +12,7 @@ from keras_bclista.corpus.instrument import FIRINGS
 from keras_bclista.corpus.specimens import KINDS
 
 _RESAMPLES = 2000
-_LEVELS_DB = (12, 20, 30, 40, np.inf)
+_LEVELS_DB = (12, 20, 30, np.inf)
 _SIZES_WAVELENGTHS = (0, 0.5, 1, 2, 4, np.inf)
 
 
