@@ -14,6 +14,7 @@ from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.phantoms.phantom import Crack, Flaw, Phantom
 from keras_bclista.phantoms.weld import weld_setup
+from keras_bclista.physics import beam
 from keras_bclista.physics.simulation import simulate_wall
 from keras_bclista.physics.wall import Wall
 
@@ -59,6 +60,12 @@ def test_each_flaw_of_a_weld_once_with_its_views(weld, tmp_path):
     result.save(tmp_path)
     saved = np.load(tmp_path / "result.npz")
     assert saved["tfm_TT-T"].shape == saved["tfm"].shape == (1, len(result.z_mm), len(result.x_mm))
+
+
+def test_what_each_view_sees_is_not_traced_again_for_each_frame():
+    setups = [WELD.replace(views=(view,)) for view in ("T-T", "TT-T", "TT-TT")]
+    first, again = ([beam.visibility(setup) for setup in setups] for _ in range(2))
+    assert all(one is other for one, other in zip(first, again, strict=True))
 
 
 def test_a_weak_flaw_beside_a_strong_one_is_no_late_echo():

@@ -29,7 +29,7 @@ def typical_spot(setup: Setup, z: float) -> float:
     return max(float(rays.spot_width(setup, axis(setup, z, view), z, view)) for view in setup.views)
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=32)  # every frame asks for each of its views in turn
 def visibility(setup: Setup) -> np.ndarray:
     """(view, z, x): at 1 or more, a view sees the pixel. It is 0 outside the recording.
 
