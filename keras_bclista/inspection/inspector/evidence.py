@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from keras import ops
 
-from keras_bclista.inspection.inspector import images
 from keras_bclista.inspection.inspector.filters import TimeFilter, matched
 from keras_bclista.inspection.inspector.rays import Rays
+from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, pick
 from keras_bclista.layers.engines.pairs import Pairs

@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 from keras import ops
 
-from keras_bclista.inspection.inspector import images
 from keras_bclista.inspection.inspector.near import Complex, NearGram
 from keras_bclista.inspection.inspector.rays import Legs, Rays
+from keras_bclista.layers import images
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import gather, places_of
 from keras_bclista.layers.loops import are_unrolled, if_so

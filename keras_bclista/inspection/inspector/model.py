@@ -9,7 +9,7 @@ import numpy as np
 from keras import ops
 from numpy.typing import ArrayLike
 
-from keras_bclista.inspection.inspector import filters, images
+from keras_bclista.inspection.inspector import filters
 from keras_bclista.inspection.inspector.evidence import Evidence
 from keras_bclista.inspection.inspector.filters import TimeFilter
 from keras_bclista.inspection.inspector.focused import FocusedSolver
@@ -20,6 +20,7 @@ from keras_bclista.inspection.inspector.table import COLUMNS, MOST_PEAKS
 from keras_bclista.inspection.inspector.wall import THICKNESS_RANGE, Plane, WallEcho
 from keras_bclista.inspection.survey.direct import groups, passed_share
 from keras_bclista.inspection.survey.wall import WallSearch
+from keras_bclista.layers import images
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import each_frame, foreign, gather, pick
 from keras_bclista.layers.engines import (

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from keras_bclista.inspection.inspector import images
 from keras_bclista.inspection.inspector.table import MOST_PEAKS
+from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import pick
 from keras_bclista.physics.beam import typical_spot

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from keras_bclista.inspection.inspector import images
 from keras_bclista.inspection.inspector.filters import TimeFilter, matched
 from keras_bclista.inspection.inspector.peaks import Peaks
 from keras_bclista.inspection.survey.echoes import close_pairs
+from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, pick
 from keras_bclista.layers.engines.pairs import Pairs
