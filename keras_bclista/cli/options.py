@@ -90,6 +90,12 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--axes", help="a plain array's axes, such as tx,rx,time or frame,trace,time"
     )
+    group.add_argument(
+        "--keep-firings",
+        type=int,
+        metavar="N",
+        help="use only N evenly spaced transmitters or plane waves",
+    )
 
 
 def add_region(parser: argparse.ArgumentParser) -> None:
@@ -164,7 +170,8 @@ def region(arguments: argparse.Namespace) -> dict[str, Any]:
 def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
     from keras_bclista.io.read import read_capture
 
-    finding = {key: getattr(arguments, key) for key in ("variable", "axes", "elements", "geometry")}
+    keys = ("variable", "axes", "elements", "geometry", "keep_firings")
+    finding = {key: getattr(arguments, key) for key in keys}
     return read_capture(path, **finding, **measurement(arguments))
 
 
@@ -179,7 +186,8 @@ def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
         measured = survey(capture(arguments, source), wanted).setup
         # Presets and training scenes assume a pulse without a tail.
         return measured.replace(pulse=measured.pulse.gabor())
-    flags = (*measurement(arguments).values(), arguments.geometry, arguments.elements)
+    flags = [*measurement(arguments).values(), arguments.geometry, arguments.elements]
+    flags += [arguments.keep_firings]
     if any(value is not None for value in flags) or wanted != Options():
         raise InputError(
             "measurement and region flags apply only when the setup comes from a capture file"

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from keras_bclista import memory
-from keras_bclista.errors import InputError
+from keras_bclista.errors import InputError, require_count
 from keras_bclista.io import geometry
 
 MAX_ELEMENTS = 1024
@@ -111,6 +111,28 @@ class Capture:
             reopen=None,
         )
 
+    def with_firings(self, count: int) -> "Capture":
+        """As if only `count` evenly spaced ones of its firings had been recorded."""
+        fired = np.unique(self.transmitters)
+        if require_count("`keep_firings`", count) > len(fired):
+            raise InputError(f"`keep_firings` is {count}, but the file holds only {len(fired)}")
+        places = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
+        chosen = fired[np.rint(places * (len(fired) - 1)).astype(int)]
+        is_kept = np.isin(self.transmitters, chosen)
+        if not self.num_firings:  # a half matrix holds half of a firing the other way round
+            is_recorded = np.zeros(self._matrix_shape, bool)
+            is_recorded[self.receivers, self.transmitters] = True
+            is_only_way = ~is_recorded[self.transmitters, self.receivers]
+            is_kept |= np.isin(self.receivers, chosen) & is_only_way
+        warning = f"only {count} of the file's {len(fired)} firings are used"
+        return replace(
+            self,
+            transmitters=self.transmitters[is_kept],
+            receivers=self.receivers[is_kept],
+            read_traces=lambda frame: self.read_traces(frame)[is_kept],
+            warnings=(*self.warnings, *[warning] * (count < len(fired))),
+        )
+
     def overridden(self, settings: Mapping[str, Any], origin: str) -> "Capture":
         """A copy in which `settings` replace the present ones. Dead elements add up."""
         settings = dict(settings)
@@ -150,8 +172,9 @@ class Capture:
             24 * math.prod(shape) * self.num_samples, "one frame", "export fewer samples per A-scan"
         )
         receivers, transmitters = np.indices(shape).reshape(2, -1)
-        direct, recorded = self._mean_traces(self._read(frame), receivers, transmitters)
-        direct, recorded = direct.reshape(*shape, -1), recorded.reshape(*shape, 1)
+        traces, is_live = self._read(frame)
+        means = self._means(is_live, receivers, transmitters)
+        direct, recorded = (means @ traces).reshape(*shape, -1), means.sum(1).reshape(*shape, 1) > 0
         if not self.num_firings:
             direct = np.where(recorded, direct, direct.swapaxes(0, 1))
         return np.ascontiguousarray(direct.transpose(2, 0, 1))
@@ -159,7 +182,7 @@ class Capture:
     def checksum(self, frame: int) -> int | None:
         """Of a frame's samples, their elements and its position; None if it cannot be read."""
         try:
-            return self._checksum(frame, self._read(frame))
+            return self._checksum(frame, self._read(frame)[0])
         except InputError:
             return None
 
@@ -173,38 +196,38 @@ class Capture:
     ) -> tuple[np.ndarray, int]:
         """(pair, time): the mean of both directions of `fmc`, without making the full matrix; and
         the `checksum` of what was read."""
-        traces = self._read(frame)
-        total, there = self._mean_traces(traces, receivers, firings)
+        traces, is_live = self._read(frame)
+        means = self._means(is_live, receivers, firings)
         if not self.num_firings:
-            back, and_back = self._mean_traces(traces, firings, receivers)
-            total += back
-            total[there & and_back] /= 2
-        return total, self._checksum(frame, traces)
+            means += self._means(is_live, firings, receivers)
+            means = sparse.diags_array(1 / np.maximum(np.rint(means.sum(1)), 1)) @ means
+        return means @ traces, self._checksum(frame, traces)
 
-    def _mean_traces(
-        self, traces: np.ndarray, receivers: np.ndarray, transmitters: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each given pair, the mean of its live traces, and whether it has any."""
-        (rows, count), live = self._matrix_shape, np.flatnonzero(np.ptp(traces, axis=1))
+    def _means(
+        self, is_live: np.ndarray, receivers: np.ndarray, transmitters: np.ndarray
+    ) -> sparse.csr_array:
+        """(pair, A-scan): the matrix that takes the mean of each given pair's live A-scans."""
+        (rows, count), live = self._matrix_shape, np.flatnonzero(is_live)
         pairs = np.asarray(self.receivers, int)[live] * count + self.transmitters[live]
-        shares = 1 / np.bincount(pairs)[pairs].astype(np.float32)
-        means = sparse.csr_array((shares, (pairs, live)), shape=(rows * count, len(traces)))
-        wanted = means[receivers * count + transmitters]
-        return wanted @ traces, np.diff(wanted.indptr) > 0
+        weights = 1 / np.bincount(pairs)[pairs].astype(np.float32)
+        means = sparse.csr_array((weights, (pairs, live)), shape=(rows * count, len(is_live)))
+        return means[receivers * count + transmitters]
 
-    def _read(self, frame: int) -> np.ndarray:
+    def _read(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
+        """The (A-scan, time) samples, and whether each A-scan ever changes."""
         with reading(self.source):
             if not 0 <= frame < self.num_frames:
                 raise InputError(f"there is no frame {frame}; frames count from 0")
             with np.errstate(over="ignore", invalid="ignore"):
                 traces = np.ascontiguousarray(without_padding(self.read_traces(frame)), np.float32)
-            unusable = ~((traces.max(axis=1) < 1e30) & (traces.min(axis=1) > -1e30))
+            highest, lowest = traces.max(axis=1), traces.min(axis=1)
+            unusable = ~((highest < 1e30) & (lowest > -1e30))
             if unusable.any():
                 raise InputError(
                     f"frame {frame} has NaN, infinite or absurd samples in {unusable.sum()} of "
                     f"{len(traces)} A-scans; export it again, or set those A-scans to zero"
                 )
-        return traces
+        return traces, highest > lowest
 
     def describe(self) -> dict[str, Any]:
         """What `bclista inspect` shows. A setting that nobody has given is None."""

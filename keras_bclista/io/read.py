@@ -21,6 +21,7 @@ def read_capture(
     axes: str | None = None,
     elements: int | None = None,
     geometry: str | os.PathLike[str] | None = None,
+    keep_firings: int | None = None,
     **settings: Any,
 ) -> Capture:
     """Open a BRAIN, MFMC, `.nde`, MATLAB, HDF5 or NumPy file, a text folder, or an array.
@@ -28,7 +29,8 @@ def read_capture(
     `variable` names the array or group, `axes` the order of a plain array's axes (such as
     "tx,rx,time"), and `elements` their number where stacked A-scans leave it open.
     `settings` are the flags' names with their units, such as `pitch_mm=0.6`. They override
-    the TOML or JSON file `geometry`, which overrides the capture file.
+    the TOML or JSON file `geometry`, which overrides the capture file. `keep_firings` uses only
+    so many evenly spaced transmitters or plane waves.
     """
     given = checked(settings)
     from_geometry = read_geometry(Path(geometry)) if geometry else {}
@@ -41,8 +43,11 @@ def read_capture(
         if formats.container_of(path) not in ("npy", "npz", "folder"):
             trial.try_opening(path, hints)
         known = {"geometry": Path(geometry).absolute() if geometry else None, **given}
+        known["keep_firings"] = keep_firings
         reopen = functools.partial(
             read_capture, path.absolute(), variable=variable, axes=axes, elements=elements, **known
         )
         capture = replace(formats.open_capture(path, hints), reopen=reopen)
+    if keep_firings is not None:
+        capture = capture.with_firings(keep_firings)
     return capture.overridden(from_geometry, "geometry file").overridden(given, "flag")
