@@ -14,12 +14,14 @@ from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.overview import Overview
 from keras_bclista.inspection.survey.region import choose_grid
 from keras_bclista.inspection.survey.wall import WallSearch, find_wall
+from keras_bclista.physics.parts import Grid
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import DIRECT_VIEW
 
 _LEAST_COHERENCE_OF_A_POINT = 4.0
 _CLEAR_OF_THE_WALL_WAVELENGTHS = 3
+_MAX_PIXELS = 150_000  # of the TFM image: about a second
 _AGREEMENT = 0.04  # a hole's radius makes its best speed higher than the wall's
 
 
@@ -55,6 +57,12 @@ class Sounding:
     def tfm(self) -> tuple[np.ndarray, Setup]:
         """The region's envelope image, and the setup with its grid."""
         grid = choose_grid(self.setup, self.dead_zone, self.search, self._options)
+        widening = min(grid.num_x * grid.num_z / _MAX_PIXELS, self.setup.wavelength / grid.x_step)
+        if widening > 2:  # a field is so large because it is deep, and there a PSF is wide
+            wide = Grid.covering(
+                self.setup.probe, (grid.x[0], grid.x[-1]), (1, 2), widening * grid.x_step
+            )
+            grid = grid.replace(x_start=wide.x_start, x_step=wide.x_step, num_x=wide.num_x)
         imaged = self.setup.replace(grid=grid)
         return TFM(imaged)(self.fmc), imaged
 
