@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.findings.detours import Detours
@@ -100,7 +101,8 @@ class FrameWork:
 
     def over(self, indices: Sequence[int]) -> Iterator[Inspected]:
         """Reading and findings keep only one core busy, so they run beside the next model."""
-        with ThreadPoolExecutor(_FRAMES_AT_ONCE) as pool:
+        # The findings' matrices are tiny, and BLAS threads that wait for more would hold a core.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(_FRAMES_AT_ONCE) as pool:
             running: collections.deque[Future[Inspected]] = collections.deque()
             for index in indices:
                 running.append(pool.submit(self, index))
