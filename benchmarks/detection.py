@@ -20,7 +20,7 @@ from keras_bclista.imaging import peaks
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.models.arrays import EchoOperator
 from keras_bclista.training import scenes
-from keras_bclista.training.scoring import Tally
+from keras_bclista.training.scoring import Tally, sparse_peaks
 
 PRESETS = ("bclista_universal", "bclista_universal_v2")
 FALSE_CALLS = 0.1  # per scene, at which the table compares
@@ -81,10 +81,7 @@ class Trial:
         left = np.linalg.norm(images - operator.fitted(maps), axis=-1)
         unfitted = left > UNEXPLAINED_SHARE * np.linalg.norm(images, axis=-1)
         for floor in FLOORS:
-            fitted = [
-                peaks.sparse_peaks(strength, image, setup, floor * level, 40)
-                for strength, image, level in zip(strengths, images, levels, strict=True)
-            ]
+            fitted = sparse_peaks(strengths, images, setup, floor * levels, 40)
             missed = [
                 [
                     peak
@@ -99,7 +96,7 @@ class Trial:
 
     def of_preset(self, name: str) -> list[np.ndarray]:
         """On BC-FISTA's Gram matrix, which takes long to build."""
-        fista, update = self.fista, kb.from_preset(name, engine="coarse")
+        fista, update = self.fista, kb.from_preset(name, engine="none")
         overlap, gain = np.float32(fista.overlap), fista.gain
 
         def solve(backprojection):

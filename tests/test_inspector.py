@@ -1,22 +1,19 @@
 import keras
 import numpy as np
 import pytest
-from reference import dense_matrix, relative_error
+from reference import relative_error
 from scipy import signal
 from setups import small_probe
 from specimens import FLAWS, REGION, WIDE, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.imaging import peaks
 from keras_bclista.inspection.findings.focusing import Patch
 from keras_bclista.inspection.inspector import filters
-from keras_bclista.inspection.inspector.near import NearGram
-from keras_bclista.inspection.inspector.peaks import PeakReader
-from keras_bclista.inspection.inspector.rays import Rays
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.phantoms import effects
 from keras_bclista.phantoms.phantom import Flaw
 from keras_bclista.physics import rays
+from keras_bclista.training.scoring import sparse_peaks
 
 
 def test_a_time_filter_is_a_convolution():
@@ -34,19 +31,16 @@ def test_the_equaliser_takes_the_tail_off():
     assert np.abs(equalised - setup.pulse.waveform(time)[:, 0]).max() < 0.02
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_peaks_in_the_graph_are_those_in_numpy(seed):
-    setup, rng = small_probe(), np.random.default_rng(seed)
-    strength = np.zeros(setup.map_shape[:2], np.float32)
-    for row, column in [(1, 2), (6, 8), (6, 12), (12, 3)]:
-        strength[row : row + 2, column : column + 2] = rng.uniform(0.2, 1, (2, 2))
-    expected = peaks.sparse_peaks(strength[..., None], strength[..., None], setup, 0, np.inf)
-    # An image that is loud and level leaves the map alone to place and size the peaks.
-    level = np.full((1, *strength.shape), 9, np.float32)
-    found = PeakReader(setup)(strength[None], level, 0 * level, level)
-    rows = np.stack([found.x[0], found.z[0], found.amplitude[0]], axis=1)
-    np.testing.assert_allclose(rows[np.argsort(-rows[:, 2])][:4], expected, rtol=1e-4, atol=1e-8)
-    assert np.count_nonzero(rows[:, 2]) == 4
+def test_a_cluster_is_one_peak_at_its_centroid():
+    setup = small_probe()
+    image = np.zeros((*setup.map_shape[:2], 1))
+    image[3, 4:6, 0], image[3, 9], image[10, 2] = (1, 3), 2, 0.05
+    x, z, thrice = setup.grid.x, setup.grid.z, np.array([image] * 3)
+    expected = [(0.25 * x[4] + 0.75 * x[5], z[3], 4), (x[9], z[3], 2)]
+    every, one, none = sparse_peaks(thrice, thrice, setup, [0, 2.5, 3.5])
+    np.testing.assert_allclose(every, expected, rtol=1e-5)
+    assert (len(one), none) == (1, [])  # only the sum passes 3.5
+    assert len(sparse_peaks(thrice[:1], thrice[:1], setup, [0], dynamic_range_db=40)[0]) == 3
 
 
 def test_a_patch_reads_a_reflector_between_the_pixels():
@@ -59,20 +53,8 @@ def test_a_patch_reads_a_reflector_between_the_pixels():
     np.testing.assert_allclose(values / values[0], patch.with_overlaps(near)[1][:, 0], atol=0.03)
 
 
-@pytest.mark.parametrize("dead", [(), (2, 7)])
-def test_the_near_gram_matrix_is_the_exact_one(dead):
-    setup = small_probe()
-    setup = setup.replace(probe=setup.probe.replace(dead_elements=dead))
-    columns = dense_matrix(setup)
-    columns /= np.linalg.norm(columns, axis=0)
-    exact = columns.T @ columns[:, ::2]
-    real, imaginary = NearGram(setup).among(*Rays(setup).to(0, np.arange(exact.shape[1])))
-    np.testing.assert_allclose(real, exact[::2], atol=0.03)
-    np.testing.assert_allclose(imaginary, exact[1::2], atol=0.03)
-
-
 @pytest.mark.parametrize("model", [None, "fista"])
-def test_the_focused_solver_lists_what_the_exact_one_does(model):
+def test_the_active_set_solver_lists_what_the_exact_one_does(model):
     flaws = [Flaw(-4, 8), Flaw(-0.6, 12, -3), Flaw(0.6, 12, -3), Flaw(5, 10, -22)]
     capture = opened(specimen(flaws, WIDE, wall_mm=17, effects=["tail", "scatter"]), start_us=0)
     fast, exact = (
@@ -109,3 +91,48 @@ def test_a_symbolic_input_gives_the_outputs_of_an_array():
     }
     inputs = keras.Input(fmc.shape)
     assert keras.Model(inputs, inspector(inputs)["num_indications"])(fmc[None]) == [2]
+
+
+def test_xla_lists_the_same():
+    fmc = specimen(wall_mm=16)
+    inspector = kb.build_inspector(opened(fmc), **REGION)
+    inspector.compile(jit_compile=True)
+    outputs = inspector.predict(fmc[None], verbose=0)
+    assert (inspector.jit_compile, outputs["num_indications"]) == (True, [2])
+    np.testing.assert_allclose(outputs["indications"][0, :2, :2], np.array(FLAWS)[:, :2], atol=0.1)
+
+
+def test_tfm_shows_the_wall_as_a_plain_delay_and_sum_does():
+    fmc = specimen([Flaw(2, 9, 6)], WIDE, wall_mm=15, snr_db=60)
+    inspector = kb.build_inspector(opened(fmc, start_us=0), x_range_mm=(-7, 7), z_range_mm=(6, 18))
+    ours, plain = np.asarray(inspector(fmc[None])["tfm"][0]), kb.TFM(inspector.setup)(fmc)
+    assert relative_error(ours / ours.max(), plain / plain.max()) < 0.2  # it weighs all pairs alike
+
+
+def test_a_crowd_takes_more_rounds_and_loses_no_echo():
+    places = [(x + z / 4 - 3, z) for x in (-6, -2, 2, 6) for z in (6, 9, 12, 15, 18)]
+    fmc = specimen([Flaw(x, z, -(z % 4) * 3) for x, z in places], WIDE, snr_db=40)
+    inspector = kb.build_inspector(opened(fmc, start_us=0), z_range_mm=(4, 20), find_wall=False)
+    outputs = inspector(fmc[None])
+    rows = np.asarray(outputs["indications"][0, : outputs["num_indications"][0]])
+    assert len(places) > inspector.solve.mosaic.num_windows
+    assert np.linalg.norm(rows[:, None, :2] - places, axis=2).min(axis=0).max() < 0.15
+    assert (len(rows), rows[:, 4].sum()) == (len(places), 0)  # none is listed from TFM alone
+
+
+@pytest.mark.parametrize(("count", "wall_mm"), [(1, None), (4, 17)])
+def test_few_firings_find_a_weak_flaw_and_no_lobe(count, wall_mm):
+    flaws = [Flaw(-3, 9), Flaw(4, 12, -18)]
+    fmc = specimen(flaws, WIDE, wall_mm=wall_mm, snr_db=50)
+    result = kb.reconstruct(opened(fmc, start_us=0, keep_firings=count))
+    found = [(flaw.x_mm, flaw.z_mm) for flaw in result.flaws]
+    np.testing.assert_allclose(found, np.array(flaws)[:, :2], atol=0.15)
+    assert f"only {count} of the file's 32 firings are used" in result.report["warnings"]
+
+
+def test_a_half_matrix_keeps_whole_firings():
+    fmc = specimen(snr_db=200)
+    first, second = np.triu_indices(16)
+    half = opened(fmc[:, first, second].T, axes="trace,time", elements=16, keep_firings=3)
+    np.testing.assert_allclose(half.fmc(), opened(fmc, keep_firings=3).fmc(), atol=1e-6)
+    assert np.flatnonzero(half.fmc().any(axis=0).all(axis=0)).tolist() == [0, 8, 15]

@@ -95,20 +95,6 @@ def test_tfm_is_delay_and_sum_of_the_analytic_echoes():
     assert peaks.envelope_peaks(envelope, setup)[0][:2] == pytest.approx((x, z), abs=3e-5)
 
 
-def test_a_cluster_is_one_peak_at_its_centroid():
-    setup = small_probe()
-    image = np.zeros((*setup.map_shape[:2], 1))
-    image[3, 4:6, 0], image[3, 9], image[10, 2] = (1, 3), 2, 0.05
-    x, z = setup.grid.x, setup.grid.z
-    expected = [(0.25 * x[4] + 0.75 * x[5], z[3], 4), (x[9], z[3], 2)]
-    np.testing.assert_allclose(
-        peaks.sparse_peaks(image, image, setup, floor=0), expected, atol=1e-12
-    )
-    assert len(peaks.sparse_peaks(image, image, setup, floor=0, dynamic_range_db=40)) == 3
-    assert len(peaks.sparse_peaks(image, image, setup, floor=2.5)) == 1
-    assert not peaks.sparse_peaks(image, image, setup, floor=3.5)  # only the sum is that large
-
-
 def test_six_db_size():
     setup = small_probe()
     x, z = setup.grid.x - setup.grid.x[8], setup.grid.z[:, None] - setup.grid.z[7]

@@ -4,12 +4,8 @@ import nde_writer
 import numpy as np
 import pytest
 import specimens
-from reference import dense_matrix_of_views
-from setups import random_geometry
 
 import keras_bclista as kb
-from keras_bclista.inspection.inspector.near import NearGram
-from keras_bclista.inspection.inspector.rays import Rays
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.phantoms.phantom import Crack, Flaw, Phantom
@@ -84,21 +80,6 @@ def test_an_nde_file_gives_the_flaws_of_the_same_array(weld, tmp_path):
     nde_writer.write(tmp_path / "weld.nde", nde_writer.description(WELD), [fmc.T.ravel()])
     result = kb.reconstruct(kb.read_capture(tmp_path / "weld.nde"), x_range_mm=(10, 29))
     np.testing.assert_allclose(places(result), places(expected), atol=0.02)
-
-
-@pytest.mark.parametrize("seed", [12, 4])
-def test_the_near_gram_matrix_across_two_ways_and_firings(seed):
-    setup = random_geometry(seed).in_view("TT-T")
-    wall = setup.medium.water_path + setup.medium.thickness
-    setup = setup.replace(
-        grid=setup.grid.replace(num_x=3, z_start=wall - 1e-3, num_z=3),
-        sampling=setup.sampling.replace(start_time=5e-6, num_samples=400),
-    )
-    matrix = dense_matrix_of_views(setup)
-    matrix /= np.linalg.norm(matrix, axis=0)
-    exact = matrix.T @ matrix[:, ::2]
-    real, imaginary = NearGram(setup).among(*Rays(setup).to(0, np.arange(9)))
-    np.testing.assert_allclose([real, imaginary], [exact[::2], exact[1::2]], atol=0.03)
 
 
 def test_plane_waves_summed_from_single_elements():

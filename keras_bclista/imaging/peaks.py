@@ -4,15 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 
+from keras_bclista.imaging.subpixel import vertex
 from keras_bclista.physics.setup import Setup
 
 DYNAMIC_RANGE_DB = 30.0
 # Noise gives a Rayleigh envelope, which passes 5 x its median in one pixel of 30 million.
 _NOISE_FACTOR = 5.0
-_SMOOTHING_WAVELENGTHS = 0.2
-_REACH_WAVELENGTHS = 0.6
 
 
 class Peak(NamedTuple):
@@ -35,40 +34,6 @@ def strongest_first(peaks: list[Peak], floor: float, dynamic_range_db: float) ->
     return [peak for peak in ordered if peak.amplitude >= share * ordered[0].amplitude]
 
 
-def sparse_peaks(
-    strength: np.ndarray,
-    image: np.ndarray,
-    setup: Setup,
-    floor: float,
-    dynamic_range_db: float = DYNAMIC_RANGE_DB,
-) -> list[Peak]:
-    """The centroid and the summed magnitude of each cluster of pixels in a sparse map.
-
-    Both `strength` and its back-projection `image` are (z, x, channels). A cluster must pass
-    `floor` in the image too, because many small fits to noise can add up to a large one.
-    """
-    strength, evidence = np.linalg.norm(strength, axis=-1), np.linalg.norm(image, axis=-1)
-    grid = setup.grid
-    pixel = np.array([grid.z_step, grid.x_step]) / setup.wavelength
-    smooth = ndimage.gaussian_filter(strength, _SMOOTHING_WAVELENGTHS / pixel, mode="constant")
-    summits, pixels = _summits(smooth, 0), np.argwhere(strength > 0)
-    if not len(summits):
-        return []
-    distance, owner = spatial.KDTree(summits * pixel).query(pixels * pixel)
-    weight = strength[tuple(pixels.T)] * (distance <= max(_REACH_WAVELENGTHS, 1.01 * pixel.max()))
-    clear = np.bincount(owner, weight * (evidence[tuple(pixels.T)] > floor), len(summits))
-    total, x, z = (
-        np.bincount(owner, weight * factor, len(summits))
-        for factor in (1, grid.x[pixels[:, 1]], grid.z[pixels[:, 0]])
-    )
-    peaks = [
-        Peak(float(x[index] / size), float(z[index] / size), float(size))
-        for index, size in enumerate(total)
-        if clear[index] > 0
-    ]
-    return strongest_first(peaks, floor, dynamic_range_db)
-
-
 def envelope_peaks(
     envelope: np.ndarray,
     setup: Setup,
@@ -79,8 +44,8 @@ def envelope_peaks(
     floor = caution * _NOISE_FACTOR * float(np.median(envelope))
     peaks = [
         Peak(
-            x=float(setup.grid.x[column] + setup.grid.x_step * _vertex(envelope[row], column)),
-            z=float(setup.grid.z[row] + setup.grid.z_step * _vertex(envelope[:, column], row)),
+            x=float(setup.grid.x[column] + setup.grid.x_step * _offset(envelope[row], column)),
+            z=float(setup.grid.z[row] + setup.grid.z_step * _offset(envelope[:, column], row)),
             amplitude=float(envelope[row, column]),
         )
         for row, column in _summits(envelope, floor)
@@ -88,13 +53,9 @@ def envelope_peaks(
     return strongest_first(peaks, floor, dynamic_range_db)
 
 
-def _vertex(line: np.ndarray, index: int) -> float:
-    """How far the top of the parabola through a maximum and its neighbours lies from `index`."""
-    if not 0 < index < len(line) - 1:
-        return 0.0
-    before, top, after = line[index - 1 : index + 2].astype(float)
-    curvature = before - 2 * top + after
-    return float((before - after) / (2 * curvature)) if curvature else 0.0
+def _offset(line: np.ndarray, index: int) -> float:
+    """From a local maximum to the peak between the pixels."""
+    return float(vertex(*np.pad(line, 1, "reflect")[index : index + 3].astype(float))[0])
 
 
 def noise_floor(

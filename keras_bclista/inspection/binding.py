@@ -15,7 +15,7 @@ from keras_bclista.inspection.reports.surveyed import surveyed
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.survey import Survey, survey
 from keras_bclista.io.capture import Capture
-from keras_bclista.layers.engines import choose_engine
+from keras_bclista.layers.engines import NO_ENGINE, choose_engine
 from keras_bclista.models.bcfista import BCFISTA
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup, stored_setup
@@ -68,7 +68,7 @@ def inspector_of_report(
     if asked.get("source") == "flag":
         dynamic_range_db = dynamic_range_db or asked["value"]
     if records.binds_to_any_setup(model):
-        solver = presets.build_preset(model, _without_tail(setup), "auto" if exact else "coarse")
+        solver = presets.build_preset(model, _without_tail(setup), "auto" if exact else NO_ENGINE)
     else:
         solver = loading.load_solver(model, _without_tail(setup))
     return Inspector(solver, setup, search, damping, dynamic_range_db)
@@ -90,7 +90,9 @@ def _built_for(
         outcome = "check its result against TFM" if name else "BC-FISTA is used instead"
         found = found.noting({}, f"{outside}: {outcome}")
     if name == "fista" or (outside and not name):
-        engine = choose_engine(setup, "auto", _FISTA_ITERATIONS * num_frames) if exact else "coarse"
+        engine = (
+            choose_engine(setup, "auto", _FISTA_ITERATIONS * num_frames) if exact else NO_ENGINE
+        )
         fista = BCFISTA(setup, _FISTA_ITERATIONS, engine=engine)
         choices = {
             "model": ("fista", source if name else "fallback"),
@@ -98,7 +100,7 @@ def _built_for(
             "regularization": (fista.regularization, "default"),
         }
         return found.noting(choices), fista
-    engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames) if exact else "coarse"
+    engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames) if exact else NO_ENGINE
     return found.noting({"model": (preset, source)}), presets.build_preset(preset, setup, engine)
 
 

@@ -23,11 +23,6 @@ def product(a: Tensor, b: Tensor, transpose_a: bool = False, transpose_b: bool =
     return tf.matmul(*map(keras.ops.convert_to_tensor, (a, b)), transpose_a, transpose_b)
 
 
-def places_of(flags: Tensor) -> Tensor:
-    """The flat indices at which `flags` is positive."""
-    return tf.cast(tf.where(tf.reshape(flags, (-1,)) > 0)[:, 0], tf.int32)
-
-
 def pick(values: Tensor, index: Tensor, batch_dims: int = 1) -> Tensor:
     """Each frame's own entries, from the axis that follows the `batch_dims` leading ones."""
     return tf.gather(values, index, axis=batch_dims, batch_dims=batch_dims)
@@ -48,6 +43,12 @@ def each_frame(function: Callable[[Tensor], dict[str, Tensor]], batch: Tensor) -
         },
         parallel_iterations=1,
     )
+
+
+def mapped(function: Callable[[Tensor], Tensor], items: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`keras.ops.map`, which cannot be told to keep one item in memory at a time."""
+    spec = tf.TensorSpec(shape, tf.float32)
+    return tf.map_fn(function, tf.constant(items), fn_output_signature=spec, parallel_iterations=1)
 
 
 def foreign(function: ArrayFunction, values: Tensor, frame_shape: tuple[int, ...]) -> Tensor:
@@ -73,6 +74,12 @@ def compiled(
     """Runs tensor code on arrays as one graph, by default traced once for every batch size."""
     signature = [tf.TensorSpec((batch_size, *frame_shape), tf.float32)]
     return eager(tf.function(lambda batch: function(batch), signature, autograph=False))
+
+
+def graph_when_eager(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For work of many small ops that is often repeated. Within a graph it stays plain code."""
+    graph = tf.function(function, autograph=False)
+    return lambda *values: (graph if tf.executing_eagerly() else function)(*values)
 
 
 def eager(function: Callable[[Tensor], Any]) -> ArrayFunction:

@@ -4,11 +4,32 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.compiled import gather
 
 
-def size(values: Tensor) -> Tensor:
-    """The magnitude of I/Q values on the last axis."""
+def magnitude(values: Tensor) -> Tensor:
+    """Of I/Q values on the last axis."""
     return ops.sqrt(ops.sum(ops.square(values), axis=-1))
+
+
+def as_iq(maps: Tensor) -> Tensor:
+    """A real map with a quadrature of zero."""
+    return ops.pad(maps, [(0, 0)] * 3 + [(0, 2 - maps.shape[3])])
+
+
+def flat(image: Tensor) -> Tensor:
+    return ops.reshape(image, (-1, image.shape[1] * image.shape[2]))
+
+
+def at(image: Tensor, pixels: Tensor) -> Tensor:
+    """Its values at `pixels` that are counted through the first three axes."""
+    return gather(ops.reshape(image, (-1, *image.shape[3:])), pixels)
+
+
+def coordinates(pixels: Tensor, shape: tuple[int, int, int]) -> tuple[Tensor, Tensor, Tensor]:
+    """The indices along the three axes of pixels that are counted through them."""
+    rows = pixels // shape[2]
+    return rows // shape[1], rows % shape[1], pixels % shape[2]
 
 
 def argmax(values: Tensor) -> Tensor:
@@ -30,8 +51,8 @@ def nearby_max(image: Tensor, rows: int, columns: int) -> Tensor:
     return values[..., 0]
 
 
-def summits(image: Tensor) -> Tensor:
-    """Where a positive image has a local maximum. Of equal neighbours the first counts."""
+def local_maxima(image: Tensor) -> Tensor:
+    """Of a positive image. Of equal neighbours the first counts."""
     above = shifted(nearby_max(image, 0, 1), -1, 0)
     earlier = ops.maximum(above, shifted(image, 0, -1))
     return (image >= nearby_max(image, 1, 1)) & (image > earlier)

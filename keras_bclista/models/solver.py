@@ -9,7 +9,7 @@ from keras import ops
 
 from keras_bclista.errors import InputError
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.engines import Engine, Transposes, make_engine
+from keras_bclista.layers.engines import NO_ENGINE, Engine, Transposes, make_engine
 from keras_bclista.layers.threshold import frame_max
 from keras_bclista.models.base import SetupModel
 from keras_bclista.models.lanczos import largest_eigenvalue
@@ -43,7 +43,10 @@ class Solver(SetupModel):
         """Build the engine, and find `gain` (D) and `lipschitz` while it is still exact."""
         operator = make_engine(self.setup, name, transposes)
         gain = 1 / rays.sensitivity(self.setup)[..., None]
-        if name == "coarse" and not (self.needs_exact_norm or _has_grating_lobes(self.setup)):
+        is_rough = name == "coarse" and not (
+            self.needs_exact_norm or _has_grating_lobes(self.setup)
+        )
+        if is_rough or name == NO_ENGINE:
             self.lipschitz = _typical_overlap(self.setup) * rays.column_energy(self.setup)
         else:
             self.lipschitz = _LIPSCHITZ_MARGIN * largest_eigenvalue(
@@ -84,7 +87,6 @@ class Solver(SetupModel):
 
 
 def _has_grating_lobes(setup: Setup) -> bool:
-    """On the tiled engine it does not matter, as the focused solver finds its own norm."""
     is_coarse = setup.probe.pitch > _LOBE_FREE_WAVELENGTHS * setup.wavelength
     return setup.is_thinned or (is_coarse and setup.is_convolution)
 

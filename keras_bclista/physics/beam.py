@@ -38,5 +38,4 @@ def visibility(setup: Setup) -> np.ndarray:
     """
     recorded = rays.recorded_share(setup) > 0.5
     loudness = rays.sensitivity(setup) * recorded if setup.is_angled else recorded
-    shape = (len(setup.views), setup.grid.num_z, setup.grid.num_x)
-    return np.asarray(loudness / (_FAINTEST_SEEN * loudness.max() + 1e-300)).reshape(shape)
+    return np.reshape(loudness / (_FAINTEST_SEEN * loudness.max() + 1e-300), setup.views_shape)

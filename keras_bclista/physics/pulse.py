@@ -68,9 +68,9 @@ class Pulse(Record):
         table = _tabulate(self)
         return float(np.sum(table.atoms**2) * table.step / 2)
 
-    def band(self) -> tuple[np.ndarray, np.ndarray]:
+    def band(self, count: int = _FREQUENCIES) -> tuple[np.ndarray, np.ndarray]:
         """A few angular frequencies, and their shares of the Gabor pulse's power."""
-        spread = np.linspace(-_BAND, _BAND, _FREQUENCIES)
+        spread = np.linspace(-_BAND, _BAND, count)
         power = 2.0 ** (-8 * spread**2)
         return 2 * np.pi * self.frequency * (1 + self.bandwidth * spread), power / power.sum()
 

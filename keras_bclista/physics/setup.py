@@ -155,6 +155,11 @@ class Setup(Record):
         return len(self.views) * self.grid.num_z, self.grid.num_x, self.channels
 
     @property
+    def views_shape(self) -> tuple[int, int, int]:
+        """(view, z, x)"""
+        return len(self.views), self.grid.num_z, self.grid.num_x
+
+    @property
     def breaks_convolution(self) -> str | None:
         """Why the paper's convolution does not hold, if it does not."""
         causes = {

@@ -18,7 +18,7 @@ from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup
 from keras_bclista.training.dataset import SyntheticDataset
 from keras_bclista.training.scenes import Scene
-from keras_bclista.training.scoring import Method, Tally
+from keras_bclista.training.scoring import Method, Tally, sparse_peaks
 
 # Training and validation use seeds below 2^33.
 _TEST_SEED, _TUNING_SEED = 2**33, 2**34
@@ -91,10 +91,7 @@ def _peaks(
     """Each frame's reflectors. Simulated noise is the same all over, so one floor serves."""
     images = operator.image(backprojections)
     floors = peaks.noise_floor(images, maps, operator.fitted)
-    return [
-        peaks.sparse_peaks(strength, image, operator.setup, floor)
-        for strength, image, floor in zip(operator.strength(maps), images, floors, strict=True)
-    ]
+    return sparse_peaks(operator.strength(maps), images, operator.setup, floors)
 
 
 def evaluate(

@@ -7,9 +7,37 @@ import numpy as np
 from scipy import optimize
 
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, Peak, strongest_first
+from keras_bclista.layers.peak_reader import PeakReader
+from keras_bclista.physics.setup import Setup
 from keras_bclista.training.scenes import Scene
 
 _MATCH_WAVELENGTHS = 0.5
+_MAX_PEAKS = 512  # a scene has some tens
+
+
+def sparse_peaks(
+    strengths: np.ndarray,
+    images: np.ndarray,
+    setup: Setup,
+    floors: np.ndarray,
+    dynamic_range_db: float = DYNAMIC_RANGE_DB,
+) -> list[list[Peak]]:
+    """For each frame, the centroid and the summed magnitude of each cluster in its sparse map.
+
+    Both `strengths` and their back-projected `images` are (frame, z, x, channels). A cluster must
+    pass the frame's floor in the image too, as many small fits to noise can add up to a large one.
+    """
+    strength, image = (np.float32(np.linalg.norm(each, axis=-1)) for each in (strengths, images))
+    read = PeakReader(setup, _MAX_PEAKS)
+    clusters = read(strength)
+    beneath = np.asarray(read.around(image, clusters.pixel)) * (np.asarray(clusters.members) > 0)
+    rows = np.stack([clusters.x, clusters.z, clusters.total], axis=-1)
+    return [
+        strongest_first(
+            [Peak(*row) for row in found[top > floor].tolist()], floor, dynamic_range_db
+        )
+        for found, top, floor in zip(rows, beneath.max(axis=-1), floors, strict=True)
+    ]
 
 
 @dataclass

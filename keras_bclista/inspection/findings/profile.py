@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import find_objects, label
 
+from keras_bclista.imaging.subpixel import vertex
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, image_of_wall
@@ -80,8 +81,7 @@ def _ridge(
     peaks = (tfm[1:-1] >= np.maximum(tfm[:-2], tfm[2:])) & (offset > -above) & (offset < below)
     row, column = np.argmax(frame.tfm * peaks, axis=0), np.arange(grid.num_x)
     rows = np.clip(row + np.array([[-1], [0], [1]]), 0, grid.num_z - 1)
-    before, top, after = np.log(frame.tfm[rows, column].astype(float) + 1e-300)
-    shift = (after - before) / (2 * np.maximum(2 * top - before - after, 1e-9))
+    shift, _ = vertex(*np.log(frame.tfm[rows, column].astype(float) + 1e-300))
     return grid.z[row] + grid.z_step * shift.clip(-0.5, 0.5), (frame.tfm * peaks)[row, column]
 
 

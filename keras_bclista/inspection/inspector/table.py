@@ -8,7 +8,7 @@ COLUMNS = ("x_mm", "z_mm", "amplitude", "significance", "tfm_only", "held_back",
 LEAST_SIGNIFICANCE = 4.15
 BELOW_WALL_DB = 40.0
 BLIND_WAVELENGTHS = 0.3  # above the wall
-MOST_PEAKS = 384  # in each view
+MAX_PEAKS = 384  # in each view
 
 
 class HeldBack(enum.IntEnum):

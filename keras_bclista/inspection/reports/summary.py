@@ -16,7 +16,7 @@ from keras_bclista.inspection.inspector.table import (
     BELOW_WALL_DB,
     BLIND_WAVELENGTHS,
     LEAST_SIGNIFICANCE,
-    MOST_PEAKS,
+    MAX_PEAKS,
     HeldBack,
 )
 from keras_bclista.inspection.reports import surveyed
@@ -72,7 +72,7 @@ def frame_record(
         "num_tfm_only": sum(_is_tfm_only(finding) for finding in findings.flaws),
         "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
         "num_from_outside": sum(_is_from_outside(echo, frame) for echo in held),
-        "is_full": max(clear.values(), default=0) > 0.8 * MOST_PEAKS,
+        "is_full": max(clear.values(), default=0) > 0.8 * MAX_PEAKS,
         "num_clipped_traces": num_clipped_traces,
         "num_lost_pairs": int(outputs["num_lost_pairs"]),
     }
@@ -165,7 +165,7 @@ def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
         "a flaw touches the region's edge, and may be larger than it reads": having("num_cut_off"),
         "an echo from outside the region piles up on its edge, and is not listed; widen the "
         "region to see its source": having("num_from_outside"),
-        f"a frame holds at most {MOST_PEAKS} peaks, so weak ones may be missing; image the region "
+        f"a frame holds at most {MAX_PEAKS} peaks, so weak ones may be missing; image the region "
         "in parts": having("is_full"),
         "echoes in the region are clipped, so amplitudes read low and ghosts may appear": having(
             "num_clipped_traces"

@@ -31,11 +31,11 @@ def close_pairs(setup: Setup) -> np.ndarray:
     return np.asarray(pairs[along_array[:: 1 + len(pairs) // _MOST_CLOSE_PAIRS]].T)
 
 
-def some_pairs(setup: Setup) -> np.ndarray:
+def some_pairs(setup: Setup, count: int = _MOST_PAIRS) -> np.ndarray:
     """The places among `distinct_pairs` of a sample of all spacings."""
     # An even stride would fall into step with the rows of the matrix.
     order = np.random.default_rng(0).permutation(setup.distinct_pairs.shape[1])
-    return np.sort(order[:_MOST_PAIRS])
+    return np.sort(order[:count])
 
 
 class Echoes:

@@ -14,6 +14,7 @@ from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.storage import storage_bytes
 
 ENGINES = ("auto", "conv", "factored", "gram", "coarse", "tiled")
+NO_ENGINE = "none"  # for a solver that only an `Inspector` runs, with matrices of its own
 
 # Measured on two cores; see docs/performance.md.
 _GRAM_STEP_SECONDS_PER_ENTRY = 0.16e-9
@@ -25,7 +26,7 @@ _UNNOTICED_BUILD_SECONDS = 3.0
 
 def choose_engine(setup: Setup, engine: str, num_steps: float) -> str:
     """Resolve `auto` for work that applies g(f(.)) `num_steps` times."""
-    if engine not in ENGINES:
+    if engine not in (*ENGINES, NO_ENGINE):
         raise InputError(f"unknown engine {engine!r}; choose from {', '.join(ENGINES)}")
     if engine in ("conv", "factored"):
         require_convolution(setup, f"the {engine} engine")
@@ -64,6 +65,8 @@ def make_engine(
     setup: Setup, name: str, transposes: Transposes, with_forward: bool = True
 ) -> Engine:
     """Build an engine, after checking that it fits in memory."""
+    if name == NO_ENGINE:
+        return Engine(setup, name=name)
     is_tiled = name == "tiled" or not setup.is_convolution
     if is_tiled and transposes.learned:
         raise InputError(

@@ -1,5 +1,6 @@
 """The operator on one A-scan for each distinct pair of elements, which halves the data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,13 @@ class Pairs(TableLayer):
     """Traces are (batch, pair, time), for the setup's `distinct_pairs`; in a full matrix, the mean
     of both directions.
 
-    They hold the first `num_samples` of the recording. Each method is given the engine, which
-    belongs to its solver.
+    They hold the first `num_samples` of the recording.
     """
 
     def __init__(self, engine: Engine, num_samples: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         setup, self.span = engine.setup, (0, num_samples)
+        self.engine: Callable[[], Any] = lambda: engine  # its owner saves its weights
         self.fmc_shape, (self.first, self.second) = setup.fmc_shape, setup.distinct_pairs
         ways = [self.second * self.fmc_shape[2] + self.first]
         if not setup.firings:
@@ -50,11 +51,11 @@ class Pairs(TableLayer):
         columns = ops.transpose(gather(traces, self.places, axis=1), (0, 2, 1))
         return ops.reshape(columns, (-1, *self.fmc_shape))
 
-    def adjoint(self, engine: Any, traces: Tensor) -> Tensor:
-        return engine.adjoint(self.unfold(traces))
+    def adjoint(self, traces: Tensor) -> Tensor:
+        return self.engine().adjoint(self.unfold(traces))
 
-    def forward(self, engine: Any, maps: Tensor) -> Tensor:
-        return self.fold(engine.forward(maps))[:, :, : self.span[1]]
+    def forward(self, maps: Tensor) -> Tensor:
+        return self.fold(self.engine().forward(maps))[:, :, : self.span[1]]
 
 
 class FactoredPairs(Pairs):
@@ -72,16 +73,16 @@ class FactoredPairs(Pairs):
         order[self._places[joined[joined >= 0]]] = np.flatnonzero(joined >= 0)
         self.order = self.add_table("order", order)
 
-    def adjoint(self, engine: FactoredEngine, traces: Tensor) -> Tensor:
-        parts = []
+    def adjoint(self, traces: Tensor) -> Tensor:
+        engine, parts = self.engine(), []
         for group, places in zip(engine.groups, self.in_groups, strict=True):
             rows = retime(gather(traces, places, axis=1), self.span, group.span, axis=2)
             rows = ops.reshape(rows, (-1, *group.pair_numbers.shape, group.length))
             parts.append(ops.transpose(rows, (3, 1, 0, 2)))
         return engine.backproject(parts)
 
-    def forward(self, engine: FactoredEngine, maps: Tensor) -> Tensor:
-        parts = []
+    def forward(self, maps: Tensor) -> Tensor:
+        engine, parts = self.engine(), []
         for group, traces in zip(engine.groups, engine.project(maps), strict=True):
             rows = ops.transpose(retime(traces, group.span, self.span), (2, 1, 3, 0))
             parts.append(ops.reshape(rows, (-1, group.pair_numbers.size, self.span[1])))
