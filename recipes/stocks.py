@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from keras import ops
 
 import keras_bclista as kb
+from keras_bclista.inspection.inspector.gram import Gram
+from keras_bclista.inspection.inspector.rays import Legs, RoundTrips
 from keras_bclista.physics import rays
 from keras_bclista.physics.rays import Route
 from keras_bclista.training.scenes import Scene
@@ -25,16 +28,15 @@ class Stock(NamedTuple):
 
 
 class Imager:
-    """Images as `G(p, q) = sum_f P(f) Q(f) S_out(f, p, q) S_back(f, p, q)`; see the near Gram."""
+    """Images as columns of the Gram matrix."""
 
     def __init__(self, setup: kb.Setup) -> None:
         self.setup, pulse = setup, setup.pulse
         self.frequencies = pulse.frequency * (1 + pulse.bandwidth * _SPREAD)
         self.spectrum = 2.0 ** (-4 * _SPREAD**2)
         self.spectrum /= np.linalg.norm(self.spectrum)
-        places = (setup.grid.x + 1j * setup.grid.z[:, None]).ravel()
-        route = self.route(places)
-        self.pixels = self.beams(route)
+        self.sums = Gram(setup, 2 * np.pi * self.frequencies, self.spectrum**2)
+        self.pixels = self.route((setup.grid.x + 1j * setup.grid.z[:, None]).ravel())
         gram = self.product(self.pixels, self.spectrum)
         self.norms = np.sqrt(gram.diagonal().real) + 1e-12
         self.gram = gram / np.outer(self.norms, self.norms).astype(np.float32)
@@ -44,29 +46,21 @@ class Imager:
         out, back = (g / (np.linalg.norm(g, axis=-1, keepdims=True) + 1e-30) for g in legs[1::2])
         return Route(legs.out_time, out, legs.back_time, back)
 
-    def beams(self, route: Route) -> list[np.ndarray]:
-        turns = -self.frequencies[:, None, None]
-        return [
-            gain.astype(np.complex64) * rays.turned(2 * np.pi * (turns * time % 1))
+    def trips(self, route: Route) -> RoundTrips:
+        rate = self.setup.sampling.rate
+        out, back = (
+            Legs(
+                *map(ops.convert_to_tensor, np.float32([rate * time, np.abs(gain), np.angle(gain)]))
+            )
             for time, gain in (route[:2], route[2:])
-        ]
-
-    def product(self, beams: list[np.ndarray], spectrum: np.ndarray) -> np.ndarray:
-        """(pixel, point)"""
-        ways = (
-            [beams]
-            if self.setup.firings or self.setup.views[0] == self.setup.views[0][::-1]
-            else [beams, beams[::-1]]
         )
-        total = np.zeros((self.pixels[0].shape[1], beams[0].shape[1]), np.complex64)
-        for place, weight in enumerate((self.spectrum * spectrum.conj()).astype(np.complex64)):
-            for way in ways:
-                out, back = (
-                    own[place] @ other[place].conj().T
-                    for own, other in zip(self.pixels, way, strict=True)
-                )
-                total += weight * out * back
-        return total
+        return RoundTrips(out, back)
+
+    def product(self, route: Route, spectrum: np.ndarray) -> np.ndarray:
+        """(pixel, point), for points whose echoes have this complex `spectrum`."""
+        terms = self.sums.by_frequency(self.trips(self.pixels), self.trips(route))
+        weights = np.complex64(self.spectrum * spectrum.conj()) / (1 + self.sums.is_two_way)
+        return np.tensordot(weights, terms.real, 1) + 1j * np.tensordot(weights, terms.imag, 1)
 
     def image(
         self, places: np.ndarray, strength: np.ndarray, rng: np.random.Generator
@@ -97,7 +91,7 @@ class Imager:
         spectrum = 2.0 ** (-4 * ((self.frequencies - centre) / (centre * width)) ** 2)
         late = np.exp(-2j * np.pi * self.frequencies * rng.uniform(1, 2.5) / pulse.frequency)
         spectrum = spectrum / np.linalg.norm(spectrum) * (1 + rng.uniform(-0.12, 0.12) * late)
-        return self.product(self.beams(Route(*sides)), spectrum) @ strength / self.norms
+        return self.product(Route(*sides), spectrum) @ strength / self.norms
 
 
 def random_flaw(setup: kb.Setup, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

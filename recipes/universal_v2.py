@@ -72,7 +72,7 @@ def _scene(stock: Stock, is_focused: bool, rng: np.random.Generator) -> tuple[np
     target, size = np.tensordot(weights, stock.targets[chosen], 1), np.abs(image)
     if not is_focused:
         return image, target, np.ones(size.shape, bool)
-    # As `FocusedSolver.candidates` picks them. Side lobes raise the speckle that it measures.
+    # As `ActiveSetSolver` picks them. Side lobes raise the clutter level that it measures.
     speckle = max(clutter, rng.uniform(0.3, 1) * np.quantile(size, 0.3))
     in_spot = ndimage.maximum_filter(size, (5, 2 * round(float(stock.spot)) + 1))
     support = (ndimage.maximum_filter(size, 3) > 2.2 * speckle) & (size > in_spot / 4)
