@@ -1,55 +1,113 @@
-"""What a measured frame costs, beside its TFM image. Prints a table of docs/performance.md.
+"""What a frame costs beside a TFM image of the full matrix. Prints tables of docs/performance.md.
 
 Run it on an idle machine. Each row runs in a process of its own.
 """
 
 import argparse
-import json
-import resource
+import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from measured import cases
+from scoring import table
 
 import keras_bclista as kb
 
-NUM_FRAMES = 16
+NUM_TURNS, FRAMES_PER_TURN = 5, 6
+NOTCH = "aluminium_notch.mat"
+STAGES = {
+    "conditioning": ["condition"],
+    "back wall": ["back_wall"],
+    "the pass": ["beamform"],
+    "TFM from it": ["make_tfm"],
+    "solver": ["solve"],
+    "peaks and their significance": [
+        "clutter_level",
+        "find_peaks",
+        "stray_wave_level",
+        "weigh",
+        "listing",
+    ],
+}
 
 
-def peak_gib(who: int = resource.RUSAGE_SELF) -> float:
-    return resource.getrusage(who).ru_maxrss / 2**20
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
 
 
-def scan(capture: kb.Capture, num_frames: int = NUM_FRAMES, **settings: object) -> dict:
-    """The time that each frame adds, from reading it to its flaws, with one frame repeated."""
+def scan(full: kb.Capture, num_firings: int | None = None, **region: object) -> dict:
+    """One frame, repeated: from reading it to its flaws, in turns with the peer."""
     import peers
 
-    ends = []
-    repeated = replace(
-        capture, num_frames=num_frames, positions=None, read_traces=lambda _: capture.read_traces(0)
+    from keras_bclista.inspection.binding import bind
+    from keras_bclista.inspection.frames import FrameWork
+    from keras_bclista.inspection.survey.options import Options
+
+    used = full.with_firings(num_firings) if num_firings else full
+    capture = replace(
+        used, num_frames=100, positions=None, read_traces=lambda _: used.read_traces(0)
     )
-    start = time.perf_counter()
-    result = kb.reconstruct(
-        repeated, progress=lambda *_: ends.append(time.perf_counter()), **settings
+    survey, inspector = bind(capture.part(range(1)), None, Options.from_mm(**region), None, False)
+    work = FrameWork(capture, survey, inspector, capture.num_frames, False)
+    envelope, fmc = peers.tfm_envelope(survey.setup), np.ascontiguousarray(full.fmc().T)
+    both = (
+        lambda: list(work.over(range(FRAMES_PER_TURN))),
+        lambda: [envelope(fmc) for _ in range(FRAMES_PER_TURN)],
     )
-    figures = {"total": time.perf_counter() - start, "gib": peak_gib()}
-    figures["frame"] = float(np.median(np.diff(ends[1:-1])))
-    envelope, data = peers.tfm_envelope(result.setup), np.ascontiguousarray(capture.fmc().T)
-    times = []
-    for _ in range(22):
-        start = time.perf_counter()
-        envelope(data)
-        times.append(time.perf_counter() - start)
-    pixels = result.tfm[0].size * len(result.views)
-    return {**figures, "tfm": float(np.median(times[2:])), "pixels": pixels}
+    work(0), envelope(fmc)
+    ours, tfm = np.median([list(map(seconds, both)) for _ in range(NUM_TURNS)], 0) / FRAMES_PER_TURN
+    return {
+        "figure": f"{ours / tfm:.1f} x: {1e3 * ours:.0f} ms against {1e3 * tfm:.0f} ms",
+        "profile": profile(inspector, capture, lambda: work(0)),
+    }
 
 
-def measured(path: str, settings: str = "{}", num_frames: str = str(NUM_FRAMES)) -> dict:
-    return scan(kb.read_capture(path), int(num_frames), **json.loads(settings))
+def profile(inspector: kb.Inspector, capture: kb.Capture, frame: Callable[[], object]) -> list[str]:
+    """Each stage as a graph of its own, in ms; the solver's rounds; and a whole frame alone."""
+    import tensorflow as tf
+
+    calls = []
+
+    def record(owner: object, name: str, label: str) -> None:
+        function = getattr(owner, name)
+
+        def recorded(*values: object, **named: object) -> object:
+            calls.append((label, tf.function(function, autograph=False), values, named))
+            return function(*values, **named)
+
+        setattr(owner, name, recorded)
+
+    def best(work: Callable[[], object]) -> float:
+        return 1e3 * min(seconds(work) for _ in range(5))
+
+    def read() -> np.ndarray:
+        return capture.folded(0, inspector.pairs.first, inspector.pairs.second)[0]
+
+    whole = best(frame)
+    record(inspector.solve, "round", "round")
+    for label, names in STAGES.items():
+        for name in filter(lambda name: hasattr(inspector, name), names):
+            record(getattr(inspector, name), "call", label)
+    inspector({"traces": read()[None]})
+    made, times = list(calls), dict.fromkeys(STAGES, 0.0)
+    for label, graph, values, named in made:
+        if label in times:
+            times[label] += best(lambda graph=graph, a=values, k=named: graph(*a, **k))
+    rounds = sum(call[0] == "round" for call in made)
+    return [f"{each:.0f}" for each in (best(read), *times.values(), whole, rounds)]
+
+
+def notch(folder: Path, num_firings: int | None) -> dict:
+    return scan(kb.read_capture(folder / NOTCH), num_firings)
 
 
 def weld() -> dict:
@@ -66,99 +124,60 @@ def weld() -> dict:
         return scan(capture, thickness_mm=25, x_range_mm=(37.5, 62.5), depth_range_mm=(1, 26))
 
 
-def crowded(kind: str, settings: str) -> dict:
-    """200 reflectors over 12 dB under 64 elements, or two flaws in grain under 32."""
-    from keras_bclista.phantoms.phantom import Flaw, Phantom, demo_setup
-
-    setup, rng = demo_setup(), np.random.default_rng(0)
-    if kind == "reflectors":
-        setup = setup.replace(probe=kb.Probe(num_elements=64, pitch=0.3e-3, element_width=0.25e-3))
-    flaws = [Flaw(-4, 14), Flaw(5, 18)]
-    if kind == "reflectors":
-        flaws = [Flaw(*row) for row in rng.uniform([-15, 6, -12], [15, 36, 0], (200, 3))]
-    phantom = Phantom(
-        setup,
-        flaws,
-        **({"wall_mm": 22, "effects": ["grain"]} if kind == "grain" else {"wall_mm": 40}),
-    )
-    geometry = {
-        "pitch_mm": 1e3 * setup.probe.pitch,
-        "sampling_mhz": 25,
-        "velocity": 5900,
-        "frequency_mhz": 5,
-    }
-    capture, reconstruct = kb.read_capture(next(phantom.frames()), **geometry), kb.reconstruct
+def command(*arguments: object) -> tuple[float, float]:
+    """Its seconds, and its peak in GiB."""
     start = time.perf_counter()
-    result = reconstruct(capture, **json.loads(settings))
-    figures = {"total": time.perf_counter() - start}
-    for name, rows in [("indications", result.indications), ("flaws", result.flaws)]:
-        places = np.reshape([(row.x_mm, row.z_mm) for row in rows], (-1, 1, 2))
-        near = np.linalg.norm(places - np.array(flaws)[:, :2], axis=2) < 0.6
-        figures[name] = f"{near.any(0).sum()} of {len(flaws)}, and {(~near.any(1)).sum()} others"
-    return figures
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{arguments} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
 
 
-def command(*arguments: str) -> dict:
-    start = time.perf_counter()
-    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-    return {"total": time.perf_counter() - start, "gib": peak_gib(resource.RUSAGE_CHILDREN)}
+def large_field(folder: Path) -> dict:
+    importing, _ = command("-c", "import keras")
+    with tempfile.TemporaryDirectory() as out:
+        flags = folder / "blocks" / "side_wall.mat", "--no-wall", "--out", out
+        total, peak = command("-m", "keras_bclista", "reconstruct", *flags)
+    ratio = f"{total / importing:.1f} x: {total:.0f} s against {importing:.1f} s"
+    return {"figure": f"{ratio}; {peak:.1f} GiB"}
 
 
-def measure(*case: object) -> dict:
-    arguments = [json.dumps(part) if isinstance(part, dict) else str(part) for part in case]
-    run = subprocess.run(
-        [sys.executable, __file__, "--case", *arguments], capture_output=True, text=True
+def onnx_size(folder: Path, name: str) -> dict:
+    (case,) = (case for case in cases() if case["file"] == name)
+    capture = kb.read_capture(folder / name, **case["settings"])
+    with tempfile.TemporaryDirectory() as out:
+        inspector = kb.build_inspector(capture, **case["options"])
+        path = kb.export_model(inspector, Path(out, "model.onnx"), indications=True)
+        return {"figure": f"{path.stat().st_size / 1e6:.0f} MB"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where the captures are")
+    parser.add_argument("--rows", type=int, nargs="+", help="only these, counted from 0")
+    folder, wanted = vars(parser.parse_args()).values()
+    rows = [
+        ("each further frame of the notch", "2.5 x", notch, folder, None),
+        ("the same with 8 firings", "1.5 x", notch, folder, 8),
+        ("a weld in three views", "3 x", weld),
+        ("`side_wall.mat --no-wall`, the whole command", "6 x; 3 GiB", large_field, folder),
+        ("the ONNX file of the notch", "78 MB", onnx_size, folder, NOTCH),
+        ("the ONNX file of `wave/weld.npz`", "476 MB", onnx_size, folder, "wave/weld.npz"),
+    ]
+    results = {}
+    for name, target, work, *arguments in (rows[at] for at in wanted or range(len(rows))):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            results[name] = {"target": target, **pool.apply(work, arguments)}
+    table(
+        ["work", "target", "measured"],
+        ([name, each["target"], each["figure"]] for name, each in results.items()),
     )
-    if run.returncode:
-        raise SystemExit(f"{case} failed: {run.stderr[-2000:]}")
-    return json.loads(run.stdout)
-
-
-def frame_row(label: str, row: dict) -> None:
-    times = f"{1e3 * row['frame']:.0f} ms | {1e3 * row['tfm']:.0f} ms"
-    print(
-        f"| {label} | {row['pixels']:,} | {times} | {row['frame'] / row['tfm']:.1f} x "
-        f"| {row['total']:.0f} s | {row['gib']:.2f} |",
-        flush=True,
+    table(
+        ["ms", "reading", *STAGES, "all, with the flaws", "rounds"],
+        ([name, *each["profile"]] for name, each in results.items() if "profile" in each),
     )
-
-
-def main(small: Path, large: list[Path]) -> None:
-    print("| scan | pixels | each further frame | its TFM | ratio | whole scan | peak GiB |")
-    print("|---|---|---|---|---|---|---|")
-    name = f"`{small.name}`"
-    frame_row(f"{name}, {NUM_FRAMES} frames", measure("measured", small))
-    frame_row(f"{10 * NUM_FRAMES} frames", measure("measured", small, {}, 10 * NUM_FRAMES))
-    frame_row("100 steps of BC-FISTA", measure("measured", small, {"model": "fista"}))
-    frame_row("`--exact`, 12 frames", measure("measured", small, {"exact": True}, 12))
-    tenth = {"x_range_mm": (0, 12.6), "z_range_mm": (13, 26.4)}
-    frame_row("a tenth of the region", measure("measured", small, tenth))
-    frame_row("a weld in three views", measure("weld"))
-
-    print("\n| one simulated frame | survey to flaws | within 0.6 mm: indications | flaws |")
-    print("|---|---|---|---|")
-    for kind, label in [("reflectors", "200 reflectors"), ("grain", "two flaws in grain")]:
-        for exact in (False, True):
-            row = measure("crowded", kind, {"exact": exact})
-            cells = [label + ", `--exact`" * exact, f"{row['total']:.1f} s"]
-            print(f"| {' | '.join([*cells, row['indications'], row['flaws']])} |", flush=True)
-
-    print(
-        '\n| whole command | time | over `python -c "import keras"` | peak GiB |\n|---|---|---|---|'
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        for path in large:
-            importing = measure("command", "-c", "import keras")["total"]
-            row = measure("command", "-m", "keras_bclista", "reconstruct", path, "--out", folder)
-            ratio = f"{row['total'] / importing:.1f} x {importing:.1f} s"
-            print(f"| `{path.name}` | {row['total']:.1f} s | {ratio} | {row['gib']:.2f} |")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--case"]:
-        print(json.dumps(globals()[sys.argv[2]](*sys.argv[3:])))
-    else:
-        parser = argparse.ArgumentParser(description=__doc__)
-        parser.add_argument("small", type=Path, help="a contact capture, to be repeated as a scan")
-        parser.add_argument("large", type=Path, nargs="*", help="captures for the whole command")
-        main(**vars(parser.parse_args()))
+    main()
