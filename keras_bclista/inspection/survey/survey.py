@@ -10,6 +10,7 @@ import pydantic
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.survey import direct, faults, focus
+from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.nominal import (
     WATER,
     defaults,
@@ -19,7 +20,6 @@ from keras_bclista.inspection.survey.nominal import (
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
-from keras_bclista.inspection.survey.sounding import Sounding
 from keras_bclista.inspection.survey.surface import find_surface
 from keras_bclista.inspection.survey.verdict import (
     MOST_SPEED_CORRECTION,
@@ -100,32 +100,32 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         described, fmc, faults.faulty_elements(echoes, bool(described.firings))
     )
     fmc *= setup.pair_mask
-    sounding = Sounding(fmc, setup, options)
+    analysis = FrameAnalysis(fmc, setup, options)
     calibration: Choices = {}
     if options.autofocus and setup.is_angled:
         raise InputError(
             "`autofocus` needs the direct view alone; leave it out, or give `views` L-L"
         )
     # Skip views need the thickness as it is, and a tilted beam may return nothing from the wall.
-    calibrates = not setup.is_angled and (sounding.search.wall or not setup.probe.tilt)
+    calibrates = not setup.is_angled and (analysis.search.wall or not setup.probe.tilt)
     if options.autofocus or (is_measured and calibrates):
-        setup, calibration = _calibrated(sounding, options)
-        sounding = Sounding(fmc, setup, options)
+        setup, calibration = _calibrated(analysis, options)
+        analysis = FrameAnalysis(fmc, setup, options)
 
     source = capture.origins.get("bandwidth")
-    measured = None if source else sounding.measured_pulse(faults.clipped_samples(raw))
+    measured = None if source else analysis.measured_pulse(faults.clipped_samples(raw))
     source = source or ("data" if measured else "nominal: no echo to measure")
     setup = setup.replace(pulse=measured or setup.pulse)
-    setup = setup.replace(grid=choose_grid(setup, sounding.dead_zone, sounding.search, options))
+    setup = setup.replace(grid=choose_grid(setup, analysis.dead_zone, analysis.search, options))
 
-    best = sounding.best_velocity()
-    advice = speed_advice(sounding, best)
+    best = analysis.best_velocity()
+    advice = speed_advice(analysis, best)
     is_stated = capture.origins.get("water_path_mm") != "the surface's echo"
     misfit = (
-        (wrong_surface(fmc, sounding.setup) if is_stated else None)
-        or wrong_model(sounding, best)
-        or wrong_speed(sounding, best)
-        or (None if options.thickness else false_wall(sounding))
+        (wrong_surface(fmc, analysis.setup) if is_stated else None)
+        or wrong_model(analysis, best)
+        or wrong_speed(analysis, best)
+        or (None if options.thickness else false_wall(analysis))
     )
     used = {*capture.receivers, *([] if capture.num_firings else capture.transmitters)}
     detected = sorted(used & {*setup.probe.dead_elements} - {*described.probe.dead_elements})
@@ -138,9 +138,9 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         *([advice] if advice and not misfit else []),
         *capture.warnings,
         *[partly] * (len(used) < capture.num_elements),
-        *_thickness_warning(capture, sounding),
+        *_thickness_warning(capture, analysis),
         *[f"elements {numbers} are dead or faulty, and are left out"] * bool(numbers),
-        *blind_spots(setup, sounding.dead_zone, sounding.search, options),
+        *blind_spots(setup, analysis.dead_zone, analysis.search, options),
     ]
     found = {"detected_dead_elements": numbers, "num_missing_pairs": len(setup.missing_pairs)}
     choices = {
@@ -151,17 +151,17 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         "pulse_frequency_mhz": (1e-6 * setup.pulse.frequency, source),
         "pulse_bandwidth": (setup.pulse.bandwidth, source),
         "views": (" ".join(setup.views), "flag" if options.views else "the array's tilt"),
-        "dead_zone_mm": (sounding.dead_zone / MM, "data"),
-        **_region_choices(setup, sounding.search, options),
+        "dead_zone_mm": (analysis.dead_zone / MM, "data"),
+        **_region_choices(setup, analysis.search, options),
     }
     return Survey(
         setup=setup,
-        search=sounding.search,
-        damping=sounding.damping,
-        dead_zone=sounding.dead_zone,
+        search=analysis.search,
+        damping=analysis.damping,
+        dead_zone=analysis.dead_zone,
         best_velocity=best.value if best else None,
         verdict=misfit,
-        is_silent=sounding.is_silent(),
+        is_silent=analysis.is_silent(),
         warnings=tuple(warnings),
         choices=choices,
     )
@@ -234,12 +234,15 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options) -> Capture:
     if np.abs(lags).max() * first.pulse.frequency < _NEGLIGIBLE_PERIODS:
         return capture
     options = replace(options, find_wall=False)
-    if not first.is_angled and (peaks := Sounding(fmc, first, options).overview.peaks()):
+    if not first.is_angled and (peaks := FrameAnalysis(fmc, first, options).overview.peaks()):
         # The whole recording may be too large to image.
         reach = _NEAR_WAVELENGTHS * first.wavelength + np.abs(lags).max() * first.medium.velocity
         x, z = ((at - reach, at + reach) for at in peaks[0][:2])
         options = replace(options, x_range=x, z_range=z, depth_range=None, pixel=None)
-    gain = Sounding(fmc, centre, options).tfm[0].max() / Sounding(fmc, first, options).tfm[0].max()
+    gain = (
+        FrameAnalysis(fmc, centre, options).tfm[0].max()
+        / FrameAnalysis(fmc, first, options).tfm[0].max()
+    )
     if max(gain, 1 / gain) > _DECISIVE_GAIN:
         return capture.overridden({"time_zero": "centre" if gain > 1 else "first"}, "data")
     doubt = (
@@ -249,32 +252,34 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options) -> Capture:
     return replace(capture, warnings=(*capture.warnings, doubt))
 
 
-def _thickness_warning(capture: Capture, sounding: Sounding) -> Iterator[str]:
-    wall, stated = sounding.search.wall, capture.settings.get("thickness_mm")
-    seen = wall and (wall.depth - sounding.setup.medium.water_path) / MM
-    if stated and seen and abs(seen - stated) > sounding.setup.wavelength / MM:
+def _thickness_warning(capture: Capture, analysis: FrameAnalysis) -> Iterator[str]:
+    wall, stated = analysis.search.wall, capture.settings.get("thickness_mm")
+    seen = wall and (wall.depth - analysis.setup.medium.water_path) / MM
+    if stated and seen and abs(seen - stated) > analysis.setup.wavelength / MM:
         yield f"the wall images at a thickness of {seen:.1f} mm, not at the stated {stated:g} mm"
 
 
-def _calibrated(sounding: Sounding, options: Options) -> tuple[Setup, dict[str, tuple[Any, str]]]:
+def _calibrated(
+    analysis: FrameAnalysis, options: Options
+) -> tuple[Setup, dict[str, tuple[Any, str]]]:
     """The setup with the speed or the delay that the known thickness, or the focus, asks for."""
     if options.thickness and not options.autofocus:
-        value = _from_thickness(sounding, options.thickness, options.calibrate)
+        value = _from_thickness(analysis, options.thickness, options.calibrate)
         source = "calibrated on the wall"
     else:
-        best = sounding.best_delay() if options.calibrate == "delay" else sounding.best_velocity()
+        best = analysis.best_delay() if options.calibrate == "delay" else analysis.best_velocity()
         if not best:
             raise InputError(
                 f"no echo is curved enough to tell the {options.calibrate}; leave out `autofocus`"
             )
         value, source = best.value, "autofocus"
     if options.calibrate == "delay":
-        return focus.with_delay(sounding.setup, value), {"delay_us": (1e6 * value, source)}
-    return focus.with_velocity(sounding.setup, value), {"velocity": (value, source)}
+        return focus.with_delay(analysis.setup, value), {"delay_us": (1e6 * value, source)}
+    return focus.with_velocity(analysis.setup, value), {"velocity": (value, source)}
 
 
-def _from_thickness(sounding: Sounding, known: float, quantity: str) -> float:
-    setup, wall = sounding.setup, sounding.search.wall
+def _from_thickness(analysis: FrameAnalysis, known: float, quantity: str) -> float:
+    setup, wall = analysis.setup, analysis.search.wall
     if not wall:
         raise InputError("no back wall was found to calibrate on; leave out `thickness_mm`")
     seen = wall.depth - setup.medium.water_path

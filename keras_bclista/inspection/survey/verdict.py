@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from keras_bclista.inspection.survey import faults
+from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import Best, is_clearly_better
 from keras_bclista.inspection.survey.options import MM
-from keras_bclista.inspection.survey.sounding import Sounding
 from keras_bclista.inspection.survey.surface import other_surface
 from keras_bclista.physics.setup import Setup
 
@@ -24,13 +24,13 @@ _MIN_OF_THE_WALL = 0.01  # 40 dB, as in the list
 _MISFIT = "the model does not fit this capture, so do not trust its flaws: "
 
 
-def wrong_model(sounding: Sounding, best: Best | None) -> str | None:
+def wrong_model(analysis: FrameAnalysis, best: Best | None) -> str | None:
     """`best` is the speed that focuses best."""
-    setup, wall = sounding.setup, sounding.search.wall
-    envelopes = np.abs(sounding.echoes.traces)
+    setup, wall = analysis.setup, analysis.search.wall
+    envelopes = np.abs(analysis.echoes.traces)
     loudest = np.median(envelopes.max(axis=1))
-    focused = sounding.focus.strength() * (best.gain if best else 1) if sounding.focus else 0
-    if focused < _BEYOND_DOUBT * loudest and faults.seem_shuffled(sounding.fmc, setup):
+    focused = analysis.focus.strength() * (best.gain if best else 1) if analysis.focus else 0
+    if focused < _BEYOND_DOUBT * loudest and faults.seem_shuffled(analysis.fmc, setup):
         return _MISFIT + "neighbouring elements hear unlike echoes; check the elements' order"
     ratio = best.value / setup.medium.velocity if best and best.gain > _LEAST_GAIN else 1
     if best and abs(ratio - 1) > MOST_SPEED_CORRECTION:
@@ -59,11 +59,11 @@ def wrong_model(sounding: Sounding, best: Best | None) -> str | None:
     return None
 
 
-def speed_advice(sounding: Sounding, best: Best | None) -> str | None:
-    velocity = sounding.setup.medium.velocity
+def speed_advice(analysis: FrameAnalysis, best: Best | None) -> str | None:
+    velocity = analysis.setup.medium.velocity
     if not (best and is_clearly_better(best, velocity)):
         return None
-    delay = sounding.best_delay()
+    delay = analysis.best_delay()
     instead = f"; if the speed is right, `delay_us` is {1e6 * delay.value:.2f}" if delay else ""
     return (
         f"the speed seems to be about {round(best.value, -1):.0f} m/s, where the echoes focus "
@@ -72,19 +72,19 @@ def speed_advice(sounding: Sounding, best: Best | None) -> str | None:
     )
 
 
-def wrong_speed(sounding: Sounding, best: Best | None) -> str | None:
-    if not best or abs(best.value / sounding.setup.medium.velocity - 1) < _MAX_SPEED_ERROR:
+def wrong_speed(analysis: FrameAnalysis, best: Best | None) -> str | None:
+    if not best or abs(best.value / analysis.setup.medium.velocity - 1) < _MAX_SPEED_ERROR:
         return None
-    advice = speed_advice(sounding, best)
+    advice = speed_advice(analysis, best)
     return advice and f"sizes and depths mean nothing at this speed: {advice}"
 
 
-def false_wall(sounding: Sounding) -> str | None:
+def false_wall(analysis: FrameAnalysis) -> str | None:
     """A wall is opaque, so whatever focuses behind it must mirror something before it."""
-    wall, wavelength = sounding.search.wall, sounding.setup.wavelength
-    if not wall or sounding.search.open_side:
+    wall, wavelength = analysis.search.wall, analysis.setup.wavelength
+    if not wall or analysis.search.open_side:
         return None
-    overview, tilt = sounding.overview, abs(wall.slope) * sounding.setup.probe.aperture / 2
+    overview, tilt = analysis.overview, abs(wall.slope) * analysis.setup.probe.aperture / 2
     before, behind = tilt + wavelength * np.array(_CLEAR_OF_THE_WALL_WAVELENGTHS)
     sources = filter(overview.is_point, overview.peaks(bottom=wall.depth - before))
     least = max(
@@ -93,7 +93,7 @@ def false_wall(sounding: Sounding) -> str | None:
     )
     for peak in overview.peaks(top=wall.depth + behind):
         # A source that is out of focus passes for no point, but lies where its copy says.
-        thickness = wall.depth - sounding.setup.medium.water_path
+        thickness = wall.depth - analysis.setup.medium.water_path
         depths = np.array([2 * wall.depth - peak.z, peak.z - thickness, peak.z - 2 * thickness])
         rows = np.any(np.abs(overview.z - depths[:, None]) < 2 * wavelength, axis=0)
         source = overview.image[rows & (overview.z < wall.depth - before)].max(initial=0)

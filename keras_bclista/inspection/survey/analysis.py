@@ -25,7 +25,7 @@ _MAX_PIXELS = 150_000  # of the TFM image: about a second
 _AGREEMENT = 0.04  # a hole's radius makes its best speed higher than the wall's
 
 
-class Sounding:
+class FrameAnalysis:
     """Each finding is worked out when it is first needed; some take a TFM image.
 
     Its `setup` has one view: the direct one if that is imaged, since only it shows a wall.
