@@ -101,7 +101,7 @@ def random_flaw(setup: kb.Setup, rng: np.random.Generator) -> tuple[np.ndarray, 
     around = centre + np.array([0, 1, 1j]) * wavelength / 100
     here, right, below = rays.route(setup, around.real, around.imag).mean_arrival(like=0)
     across = 1j * np.exp(1j * np.arctan2(below - here, right - here))
-    spot = float(rays.spot_width(setup, centre.real, centre.imag))
+    spot = float(rays.psf_width(setup, centre.real, centre.imag))
     kind = rng.choice(["point", "pair", "crack"], p=[0.55, 0.3, 0.15])
     if kind == "point":
         return np.array([centre]), np.ones(1)
@@ -138,6 +138,6 @@ def make_stock(setup: kb.Setup, rng: np.random.Generator) -> Stock:
     values, vectors = np.linalg.eigh(imager.gram)
     white = rng.standard_normal((len(values), NUM_NOISE_IMAGES, 2)) @ [1, 1j] / np.sqrt(2)
     noise = (vectors * np.sqrt(values.clip(0)) @ white).T.reshape(-1, *shape)
-    spot = rays.spot_width(setup, setup.grid.x.mean(), setup.grid.z.mean()) / setup.grid.x_step
+    spot = rays.psf_width(setup, setup.grid.x.mean(), setup.grid.z.mean()) / setup.grid.x_step
     stacks = (np.array(each, np.complex64) for each in (images, targets, noise))
     return Stock(imager.gram, float(values[-1]), float(spot), *stacks)

@@ -19,7 +19,7 @@ _PADDING_PERIODS = 40  # holds a pulse of bandwidth 0.2 with its tail
 _RING_DOWN_SCALE = 0.3  # of the strong echoes, to the unit that `effects` counts in
 
 
-class Frame(NamedTuple):
+class Recording(NamedTuple):
     """(time, receiver, firing) each. `sound` is the flawless twin, with the very same noise."""
 
     setup: Setup
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
     sound: np.ndarray
 
 
-def record(simulated: Simulated, index: int) -> Frame:
+def record(simulated: Simulated, index: int) -> Recording:
     """The frame `index` of a specimen, whose firings are those of `FIRINGS` in turn."""
     rng, setup = np.random.default_rng([simulated.specimen.seed, index]), simulated.specimen.setup
     pulse = setup.pulse.replace(
@@ -66,7 +66,7 @@ def record(simulated: Simulated, index: int) -> Frame:
         start_time=sampling.start_time + early / sampling.rate,
         num_samples=sampling.num_samples - early,
     )
-    return Frame(heard.replace(sampling=sampling), *both[:, early:].astype(np.float32))
+    return Recording(heard.replace(sampling=sampling), *both[:, early:].astype(np.float32))
 
 
 def _spectra(

@@ -56,14 +56,14 @@ def bind(
         if isinstance(solver, ExportedModel) and solver.takes_raw_frames:  # and equalises them
             solver = replace(solver, setup=_without_tail(solver.setup))
         found = found.noting({"model": (model.name if isinstance(model, Solver) else name, "flag")})
-    return found, Inspector(solver, found.setup, found.search, found.damping, dynamic_range_db)
+    return found, Inspector(solver, found.setup, found.search, found.muting, dynamic_range_db)
 
 
 def inspector_of_report(
     report: Mapping[str, Any], model: str, dynamic_range_db: float | None, exact: bool
 ) -> Inspector:
     """The one that made the report, with another model if so wished."""
-    setup, (search, damping) = stored_setup(report["setup"]), surveyed(report)
+    setup, (search, muting) = stored_setup(report["setup"]), surveyed(report)
     asked = report.get("settings", {}).get("dynamic_range_db", {})
     if asked.get("source") == "flag":
         dynamic_range_db = dynamic_range_db or asked["value"]
@@ -71,7 +71,7 @@ def inspector_of_report(
         solver = presets.build_preset(model, _without_tail(setup), "auto" if exact else NO_ENGINE)
     else:
         solver = loading.load_solver(model, _without_tail(setup))
-    return Inspector(solver, setup, search, damping, dynamic_range_db)
+    return Inspector(solver, setup, search, muting, dynamic_range_db)
 
 
 def _without_tail(setup: Setup) -> Setup:

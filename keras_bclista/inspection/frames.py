@@ -18,7 +18,7 @@ from keras_bclista.inspection.findings.rows import Indication
 from keras_bclista.inspection.findings.unexplained import unexplained_echo, wall_is_a_multiple
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.reports import summary
-from keras_bclista.inspection.reports.outcome import Record
+from keras_bclista.inspection.reports.outcome import JsonObject
 from keras_bclista.inspection.survey.clipping import ClippingCheck
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
@@ -32,7 +32,7 @@ _FRAMES_AT_ONCE = 2
 class Inspected(NamedTuple):
     """A frame that could not be used has only its `record`, with an "error"."""
 
-    record: Record
+    record: JsonObject
     flaws: Sequence[FlawFinding] = ()
     held_back: Sequence[Indication] = ()
     images: dict[str, np.ndarray] | None = None  # reflectivity, tfm and wall_mm

@@ -10,7 +10,7 @@ from keras_bclista.inspection.findings.scan import joined, without_chance_peaks
 from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import Inspected
 from keras_bclista.inspection.reports import summary
-from keras_bclista.inspection.reports.outcome import Record, is_covered
+from keras_bclista.inspection.reports.outcome import JsonObject, is_covered
 from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.reports.store import FrameStore, ImageStore
 from keras_bclista.inspection.survey.survey import Survey
@@ -83,7 +83,7 @@ class Gathered:
         )
 
 
-def _mark_lost_coupling(records: list[Record], has_wall: bool, chance: Counter[int]) -> None:
+def _mark_lost_coupling(records: list[JsonObject], has_wall: bool, chance: Counter[int]) -> None:
     """A frame without a flaw must show that sound entered the part: by the wall's echo, or where
     there is none, by grain that is at least half as loud as in the other such frames. `chance`
     counts the flaws in each frame that may be noise."""

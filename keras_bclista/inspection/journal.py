@@ -42,7 +42,7 @@ def identity(
     return {
         **{name: _plain(value) for name, (value, _) in survey.choices.items()},
         **more,
-        "the setup": zlib.crc32(survey.damping.tobytes() + surveyed.encode()),
+        "the setup": zlib.crc32(survey.muting.tobytes() + surveyed.encode()),
         "the solver": zlib.crc32(learned + json.dumps(config, default=str).encode()),
         "the release": release(),
     }

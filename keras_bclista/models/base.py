@@ -155,7 +155,7 @@ class SetupModel(SetupLayer, keras.Model):
         return {**super().get_config(), "engine": self.engine}
 
 
-def is_sound(batch: Tensor) -> Tensor:
+def is_finite(batch: Tensor) -> Tensor:
     """(batch, 1, 1, 1). Exports drop asserts and may turn a NaN into 0, but keep a comparison."""
     total = ops.sum(ops.reshape(batch, (-1, math.prod(batch.shape[1:]))), axis=1)
     return ops.reshape(ops.abs(total) < np.float32(np.inf), (-1, 1, 1, 1))
@@ -163,8 +163,8 @@ def is_sound(batch: Tensor) -> Tensor:
 
 def marked(outputs: Tensor, inputs: Tensor) -> Tensor:
     """`outputs`, all NaN for each frame whose input is damaged."""
-    sound = is_sound(ops.cast(keras.tree.flatten(inputs)[0], "float32"))
-    return ops.where(sound, outputs, np.float32(np.nan))
+    finite = is_finite(ops.cast(keras.tree.flatten(inputs)[0], "float32"))
+    return ops.where(finite, outputs, np.float32(np.nan))
 
 
 def _are_close(own: np.ndarray, other: np.ndarray) -> bool:

@@ -94,8 +94,8 @@ def _has_grating_lobes(setup: Setup) -> bool:
 def _typical_overlap(setup: Setup) -> float:
     """The pixels in the widest spot of the deepest row. It is near L, and costs no pass."""
     grid = setup.grid
-    spots = [rays.spot_width(setup, grid.x, grid.z[-1], view) for view in setup.views]
-    widest = sum(np.median(spot) if setup.is_angled else spot.max() for spot in spots)
+    widths = [rays.psf_width(setup, grid.x, grid.z[-1], view) for view in setup.views]
+    widest = sum(np.median(width) if setup.is_angled else width.max() for width in widths)
     across = 1.11 * widest / grid.x_step
     down = math.sqrt(math.pi / (2 * setup.pulse.alpha)) * setup.slowest_velocity / grid.z_step
     return float(np.clip(across, 1, grid.num_x) * np.clip(down, 1, grid.num_z))

@@ -24,9 +24,9 @@ def axis(setup: Setup, z: ArrayLike, view: str | None = None) -> np.ndarray:
     return np.asarray(entry + last * (depth if len(path) % 2 else thickness - depth))
 
 
-def typical_spot(setup: Setup, z: float) -> float:
+def typical_psf_width(setup: Setup, z: float) -> float:
     """How wide a point on the beam's axis images, in the view that blurs most."""
-    return max(float(rays.spot_width(setup, axis(setup, z, view), z, view)) for view in setup.views)
+    return max(float(rays.psf_width(setup, axis(setup, z, view), z, view)) for view in setup.views)
 
 
 @functools.lru_cache(maxsize=32)  # every frame asks for each of its views in turn
@@ -36,6 +36,6 @@ def visibility(setup: Setup) -> np.ndarray:
     An angled view must also hear it within 20 dB of the best pixel. A direct one is held only to
     its significance: its echoes fade with depth, but no beam passes it by.
     """
-    recorded = rays.recorded_share(setup) > 0.5
+    recorded = rays.recorded_fraction(setup) > 0.5
     loudness = rays.sensitivity(setup) * recorded if setup.is_angled else recorded
     return np.reshape(loudness / (_FAINTEST_SEEN * loudness.max() + 1e-300), setup.views_shape)

@@ -172,7 +172,7 @@ def column_energy(setup: Setup) -> float:
     return float(setup.pair_mask.sum() * setup.sampling.rate * setup.pulse.energy)
 
 
-def recorded_share(setup: Setup) -> np.ndarray:
+def recorded_fraction(setup: Setup) -> np.ndarray:
     """(z, x): the share of the receivers whose echo from the pixel falls in the recording.
 
     Each is paired with the firing at its own place in the order.
@@ -196,7 +196,7 @@ def deepest_recorded(setup: Setup) -> float:
     return medium.water_path + flight * medium.velocity / 2
 
 
-def spot_width(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None) -> np.ndarray:
+def psf_width(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None) -> np.ndarray:
     """About how wide a point images at -6 dB, across the beam."""
     probe, step, ends = setup.probe, setup.wavelength / 100, setup.live_span
     lateral, depth = np.asarray(x)[..., None] - ends * np.cos(probe.tilt), np.asarray(z)[..., None]

@@ -125,4 +125,4 @@ class Frame:
 
     def spot(self, position: complex) -> float:
         """How wide a point there images."""
-        return float(rays.spot_width(self.setup, position.real, position.imag))
+        return float(rays.psf_width(self.setup, position.real, position.imag))

@@ -10,7 +10,7 @@ from scipy import optimize
 from keras_bclista.inspection.findings.findings import FlawFinding
 from keras_bclista.inspection.findings.rows import Flaw, Indication
 from keras_bclista.inspection.findings.scan_path import ScanPath, Stations
-from keras_bclista.inspection.inspector.table import LEAST_SIGNIFICANCE
+from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 
 _SAME_PLACE_WAVELENGTHS = 1.0
 _MAX_MISSED_STATIONS = 2
@@ -24,7 +24,7 @@ def without_chance_peaks(
     Among many frames, noise passes one frame's threshold now and then, but not twice in one place.
     A flaw of a single frame must pass the level that is as rare in the whole scan.
     """
-    least = math.sqrt(LEAST_SIGNIFICANCE**2 + math.log(num_frames))
+    least = math.sqrt(MIN_SIGNIFICANCE**2 + math.log(num_frames))
 
     def is_chance(each: FlawFinding) -> bool:
         is_single = each.flaw.kind == "point" and each.flaw.first_frame == each.flaw.last_frame

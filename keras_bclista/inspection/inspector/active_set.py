@@ -25,7 +25,7 @@ from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, graph_when_eager
 from keras_bclista.layers.loops import State, if_so, repeat_while
-from keras_bclista.physics.beam import typical_spot
+from keras_bclista.physics.beam import typical_psf_width
 from keras_bclista.physics.setup import Setup
 
 # A candidate lies on the main lobe of an echo. The presets were trained with these.
@@ -77,7 +77,7 @@ class ActiveSetSolver(TableLayer):
         grid, self.setup, self.iterate, self.ray_table = setup.grid, setup, iterate, ray_table
         # Off the paper's convolution, point spread functions differ too much for one figure.
         self.min_overlap = overlap if setup.is_convolution else 1.0
-        widths = [typical_spot(setup.in_view(view), grid.z.mean()) for view in setup.views]
+        widths = [typical_psf_width(setup.in_view(view), grid.z.mean()) for view in setup.views]
         width = max(round(min(widths) / grid.x_step), 1)
         self.psf = (width if setup.is_angled else 2, width)  # in pixels, each way
         duration = math.sqrt(2) * setup.pulse.half_duration(_OF_ITS_ECHO)

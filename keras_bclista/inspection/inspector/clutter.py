@@ -7,7 +7,7 @@ from keras import ops
 
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
-from keras_bclista.physics.beam import typical_spot, visibility
+from keras_bclista.physics.beam import typical_psf_width, visibility
 from keras_bclista.physics.setup import Setup
 
 # How far around a pixel it is measured: some hundred resolution cells.
@@ -28,7 +28,7 @@ class ClutterLevel(TableLayer):
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         grid, rows = setup.grid, setup.wavelength / setup.grid.z_step
-        columns = _WIDTH_PSFS * typical_spot(setup, grid.z.mean()) / grid.x_step
+        columns = _WIDTH_PSFS * typical_psf_width(setup, grid.z.mean()) / grid.x_step
         self.along_z, self.within_layer, self.along_x = (
             self.add_table(name, images.averaging(length, reach))
             for name, length, reach in [

@@ -12,7 +12,7 @@ from keras_bclista.inspection.inspector.significance import Evidence
 from keras_bclista.inspection.inspector.table import (
     BELOW_WALL_DB,
     BLIND_WAVELENGTHS,
-    LEAST_SIGNIFICANCE,
+    MIN_SIGNIFICANCE,
     HeldBack,
 )
 from keras_bclista.inspection.inspector.wall import Plane
@@ -58,7 +58,7 @@ class Listing(TableLayer):
         """Why each peak is rejected, as a `HeldBack`."""
         peaks, floor = evidence.peaks, self.floor(plane)
         reason = ops.where(evidence.is_on_edge, int(HeldBack.ON_EDGE), int(HeldBack.NO))
-        is_significant = evidence.significance > LEAST_SIGNIFICANCE
+        is_significant = evidence.significance > MIN_SIGNIFICANCE
         reason = ops.where(is_significant, reason, int(HeldBack.IN_CLUTTER))
         reason = ops.where(evidence.is_covered, reason, int(HeldBack.OUT_OF_VIEW))
         is_behind = self.region.is_behind(plane, peaks.x, peaks.z, BLIND_WAVELENGTHS)

@@ -11,7 +11,7 @@ from keras_bclista.inspection.inspector.table import MAX_PEAKS
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.peak_reader import PeakReader
-from keras_bclista.physics.beam import typical_spot
+from keras_bclista.physics.beam import typical_psf_width
 from keras_bclista.physics.setup import Setup
 
 _HARDLY_FITTED = 0.2  # the map, over the image
@@ -43,7 +43,7 @@ class PeakFinder(TableLayer):
         self.setup, grid = setup, setup.grid
         self.read = PeakReader(setup, MAX_PEAKS)
         rows = _ALONE_WAVELENGTHS * setup.wavelength / grid.z_step
-        columns = 2 * typical_spot(setup, grid.z[-1]) / grid.x_step
+        columns = 2 * typical_psf_width(setup, grid.z[-1]) / grid.x_step
         self.near_z = self.add_table("near_z", images.averaging(grid.num_z, rows) > 0)
         self.near_x = self.add_table("near_x", images.averaging(grid.num_x, columns) > 0)
 

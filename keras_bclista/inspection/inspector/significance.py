@@ -7,10 +7,10 @@ from keras import ops
 
 from keras_bclista.inspection.inspector.peaks import Peaks
 from keras_bclista.inspection.inspector.scene import Scene
-from keras_bclista.inspection.survey.direct import passed_share
+from keras_bclista.inspection.survey.direct import passed_fraction
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
-from keras_bclista.physics.beam import typical_spot
+from keras_bclista.physics.beam import typical_psf_width
 from keras_bclista.physics.setup import Setup
 
 _OF_STRAY_WAVES = 0.7  # their phase turns steadily, so they cancel better than noise
@@ -45,11 +45,12 @@ class Significance(TableLayer):
         super().__init__(**kwargs)
         self.grid = grid = setup.grid
         passed = [
-            passed_share(view, muting, grid.z) / (passed_share(view, 1 + 0 * muting, grid.z) + 1e-9)
+            passed_fraction(view, muting, grid.z)
+            / (passed_fraction(view, 1 + 0 * muting, grid.z) + 1e-9)
             for view in map(setup.in_view, setup.views)
         ]
         self.passed = self.add_table("passed", np.clip(passed, _MIN_PASSED, 1).ravel())
-        width = typical_spot(setup, grid.z.mean()) / grid.x_step
+        width = typical_psf_width(setup, grid.z.mean()) / grid.x_step
         self.edge_strides = (1, max(round(width / 3), 1))
 
     def call(

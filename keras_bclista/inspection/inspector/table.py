@@ -5,7 +5,7 @@ import enum
 COLUMNS = ("x_mm", "z_mm", "amplitude", "significance", "tfm_only", "held_back", "view")
 
 # Noise has a Rayleigh envelope, which passes this many times its rms in one spot of 30 million.
-LEAST_SIGNIFICANCE = 4.15
+MIN_SIGNIFICANCE = 4.15
 BELOW_WALL_DB = 40.0
 BLIND_WAVELENGTHS = 0.3  # above the wall
 MAX_PEAKS = 384  # in each view

@@ -6,13 +6,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from keras_bclista.inspection.inspector.table import LEAST_SIGNIFICANCE
+from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
 
 _MAX_FRAMES_NAMED = 10
 
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 
 
 class Outcome(NamedTuple):
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     scope: str
 
 
-def decide(survey: Survey, records: list[Record], num_flaws: int, num_in_file: int) -> Outcome:
+def decide(survey: Survey, records: list[JsonObject], num_flaws: int, num_in_file: int) -> Outcome:
     doubts = list(_doubts(survey, records, num_flaws))
     scope = f"{_frames(records, num_in_file)}{_region(survey)}, {_level(survey)}"
     return Outcome("inconclusive" if doubts else "flaws" if num_flaws else "clear", doubts, scope)
@@ -39,7 +39,7 @@ def headline(report: Mapping[str, Any], num_flaws: int) -> str:
     )
 
 
-def is_covered(record: Record) -> bool:
+def is_covered(record: JsonObject) -> bool:
     """Whether a frame with no flaw shows that the metal is sound."""
     return "error" not in record and not record.get("lost_coupling")
 
@@ -53,7 +53,7 @@ def in_frames(frames: list[int], num_frames: int) -> str:
     return f"frame{'s' * (len(frames) > 1)} {named}{more}: "
 
 
-def _doubts(survey: Survey, records: list[Record], num_flaws: int) -> Iterator[str]:
+def _doubts(survey: Survey, records: list[JsonObject], num_flaws: int) -> Iterator[str]:
     if survey.verdict:
         yield survey.verdict
     covered = [record for record in records if is_covered(record)]
@@ -83,7 +83,7 @@ def _doubts(survey: Survey, records: list[Record], num_flaws: int) -> Iterator[s
         )
 
 
-def _frames(records: list[Record], num_in_file: int) -> str:
+def _frames(records: list[JsonObject], num_in_file: int) -> str:
     first, last = records[0]["frame"], records[-1]["frame"]
     if len(records) == num_in_file:
         return f"all {num_in_file} frames, " * (num_in_file > 1)
@@ -111,7 +111,7 @@ def _region(survey: Survey) -> str:
 
 
 def _level(survey: Survey) -> str:
-    clutter = f"{20 * math.log10(LEAST_SIGNIFICANCE):.0f} dB above the local clutter"
+    clutter = f"{20 * math.log10(MIN_SIGNIFICANCE):.0f} dB above the local clutter"
     if "below_wall_db" in survey.choices:
         floor = f"{survey.choices['below_wall_db'][0]:g} dB below the back wall's echo"
     else:

@@ -15,12 +15,12 @@ from keras_bclista.inspection.findings.rows import TFM_ONLY
 from keras_bclista.inspection.inspector.table import (
     BELOW_WALL_DB,
     BLIND_WAVELENGTHS,
-    LEAST_SIGNIFICANCE,
     MAX_PEAKS,
+    MIN_SIGNIFICANCE,
     HeldBack,
 )
 from keras_bclista.inspection.reports import surveyed
-from keras_bclista.inspection.reports.outcome import Record, decide, in_frames, is_covered
+from keras_bclista.inspection.reports.outcome import JsonObject, decide, in_frames, is_covered
 from keras_bclista.inspection.survey.survey import Choices, Survey
 from keras_bclista.io.capture import Capture
 
@@ -42,7 +42,7 @@ def frame_record(
     findings: Findings,
     outputs: Mapping[str, np.ndarray],
     num_clipped_traces: int,
-) -> Record:
+) -> JsonObject:
     frame = next(iter(frames.values()))
     listed = [echo for each in frames.values() for echo in each.echoes]
     held = [echo for each in frames.values() for echo in each.held_back]
@@ -57,7 +57,7 @@ def frame_record(
     held_back = collections.Counter(echo.held_back for echo in held)
     leading = [finding.indications[0] for finding in findings.flaws if finding.indications]
     clear = collections.Counter(
-        echo.view for echo in listed + held if echo.significance > LEAST_SIGNIFICANCE
+        echo.view for echo in listed + held if echo.significance > MIN_SIGNIFICANCE
     )
     return {
         "frame": index,
@@ -96,7 +96,9 @@ def _is_cut_off(x_mm: float, z_mm: float, frame: Frame) -> bool:
     return bool(to_edge < 1e3 * frame.setup.wavelength / 8)
 
 
-def summarise(capture: Capture, survey: Survey, records: list[Record], num_flaws: int) -> Record:
+def summarise(
+    capture: Capture, survey: Survey, records: list[JsonObject], num_flaws: int
+) -> JsonObject:
     imaged = [record for record in records if "error" not in record]
     walls = [record["wall"] for record in imaged if record["wall"]]
     depth = float(np.median([wall["depth_mm"] for wall in walls])) if walls else None
@@ -137,10 +139,10 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str) else np.round(value, 6).tolist()
 
 
-def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
+def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
     usual = 1e3 * survey.search.wall.depth if survey.search.wall else np.inf
 
-    def wall_moved(record: Record) -> bool:
+    def wall_moved(record: JsonObject) -> bool:
         depth = record["wall"]["depth_mm"] if record["wall"] else np.inf
         return bool(
             is_covered(record)
@@ -148,7 +150,7 @@ def _frame_warnings(survey: Survey, records: list[Record]) -> list[str]:
             and abs(depth - usual) > 1e3 * survey.setup.wavelength
         )
 
-    def having(test: str | Callable[[Record], bool]) -> list[int]:
+    def having(test: str | Callable[[JsonObject], bool]) -> list[int]:
         imaged = (record for record in records if "error" not in record)
         return [each["frame"] for each in imaged if (test(each) if callable(test) else each[test])]
 

@@ -13,8 +13,8 @@ from keras_bclista.physics.wall import Wall
 
 
 def to_report(survey: Survey) -> dict[str, Any]:
-    """The damping is mostly ones, and as plain numbers would be far the largest part."""
-    packed = zlib.compress(survey.damping.astype("<f2").tobytes())
+    """The muting is mostly ones, and as plain numbers would be far the largest part."""
+    packed = zlib.compress(survey.muting.astype("<f2").tobytes())
     return {
         "wall_search": survey.search.model_dump(mode="json"),
         "damping_float16_zlib_base64": base64.b64encode(packed).decode(),
@@ -27,6 +27,6 @@ def surveyed(report: Mapping[str, Any]) -> tuple[WallSearch, np.ndarray | None]:
         depth = report.get("wall_depth_mm")
         return WallSearch(wall=Wall(depth=1e-3 * depth) if depth else None), None
     packed = base64.b64decode(report["survey"]["damping_float16_zlib_base64"])
-    damping = np.frombuffer(zlib.decompress(packed), "<f2").astype(np.float32)
+    muting = np.frombuffer(zlib.decompress(packed), "<f2").astype(np.float32)
     search = WallSearch.model_validate(report["survey"]["wall_search"])
-    return search, damping.reshape(-1, report["setup"]["sampling"]["num_samples"])
+    return search, muting.reshape(-1, report["setup"]["sampling"]["num_samples"])

@@ -1,1 +1,1 @@
-"""Step 1, once per capture, in NumPy: faults, pulse, speed, wall and region."""
+"""Step 1, once per capture, in NumPy: faults, pulse, velocity, wall and region."""

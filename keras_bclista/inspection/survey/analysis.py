@@ -19,10 +19,10 @@ from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import DIRECT_VIEW
 
-_LEAST_COHERENCE_OF_A_POINT = 4.0
+_MIN_COHERENCE_OF_A_POINT = 4.0
 _CLEAR_OF_THE_WALL_WAVELENGTHS = 3
 _MAX_PIXELS = 150_000  # of the TFM image: about a second
-_AGREEMENT = 0.04  # a hole's radius makes its best speed higher than the wall's
+_AGREEMENT = 0.04  # a hole's radius makes its best velocity higher than the wall's
 
 
 class FrameAnalysis:
@@ -33,13 +33,13 @@ class FrameAnalysis:
 
     def __init__(self, fmc: np.ndarray, setup: Setup, options: Options) -> None:
         self._is_angled, sees_wall = setup.is_angled, DIRECT_VIEW in setup.views
-        self.damping = direct.damping(fmc, setup)
-        self.fmc = direct.damped(fmc, setup, self.damping)
+        self.muting = direct.muting(fmc, setup)
+        self.fmc = direct.muted(fmc, setup, self.muting)
         self.setup, self._options = (
             setup.in_view(DIRECT_VIEW if sees_wall else setup.views[0]),
             options,
         )
-        self.dead_zone = direct.dead_zone(self.setup, self.damping)
+        self.dead_zone = direct.dead_zone(self.setup, self.muting)
         self._close = Echoes.of(self.fmc, self.setup, close_pairs(self.setup))
         self.search = WallSearch()
         if options.find_wall and sees_wall:
@@ -74,15 +74,17 @@ class FrameAnalysis:
         for peak in envelope_peaks(*self.tfm):
             arrival, gain = self.echoes.from_points(np.array(peak.x), np.array(peak.z))
             values = self.echoes.at(arrival) * np.exp(-1j * np.angle(gain) * np.iscomplexobj(gain))
-            least = min(_LEAST_COHERENCE_OF_A_POINT, len(values) ** 0.5 / 2)
-            agreed = abs(values.sum()) > least * np.linalg.norm(values)
+            floor = min(_MIN_COHERENCE_OF_A_POINT, len(values) ** 0.5 / 2)
+            agreed = abs(values.sum()) > floor * np.linalg.norm(values)
             if agreed and not (wall and peak.z > wall.depth_at(peak.x) - clearance):
                 return peak
         return None
 
     @functools.cached_property
     def focus(self) -> Focus | None:
-        if self._is_angled:  # a weld's loudest echoes are mirrors and corners, which have no focus
+        if (
+            self._is_angled
+        ):  # a weld's strongest echoes are mirrors and corners, which have no focus
             return None
         reflector = self.search.wall or self.search.doubted or self.strongest_point
         return Focus(self.echoes, reflector) if reflector else None
@@ -113,7 +115,7 @@ class FrameAnalysis:
 
     def measured_pulse(self, clipped: np.ndarray) -> Pulse | None:
         wall = self.search.wall
-        # A wall sends a plane wave back whole, so loud that it is distorted before it clips.
+        # A wall sends a plane wave back whole, so strong that it is distorted before it clips.
         from_flaw = self.setup.firings and self.strongest_point
         if wall and not from_flaw and (measured := pulse.from_wall(self._close, wall, clipped)):
             return measured

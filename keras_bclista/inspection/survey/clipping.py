@@ -9,7 +9,7 @@ from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
 from keras_bclista.physics.wall import mirror_echo
 
-_MOST_DAMPING = 0.9
+_MUTED_BELOW = 0.9
 _RINGING_PERIODS = 8
 _PLACES = 65  # along the region's top and bottom
 
@@ -33,7 +33,7 @@ class ClippingCheck:
             setup.probe.num_elements // 4 + 1,
             round(_RINGING_PERIODS * rate / setup.pulse.frequency),
         )
-        direct = ndimage.maximum_filter(survey.damping < _MOST_DAMPING, reach)
+        direct = ndimage.maximum_filter(survey.muting < _MUTED_BELOW, reach)
         times = np.arange(setup.sampling.num_samples) / rate
         self._matters = (times >= start[:, None]) & (times <= stop[:, None])
         self._matters &= ~direct[groups(setup)[receivers, firings]]

@@ -2,8 +2,8 @@
 
 They are the same all along the array, so the median over pairs of one spacing measures them.
 Under a tilt or a delay law, pairs are grouped by when the waves arrive instead.
-Subtracting them smears flaws along the array. Instead their samples are damped, until they are
-no louder than the echoes from inside the part.
+Subtracting them smears flaws along the array. Instead their samples are muted, until they are
+no stronger than the echoes from inside the part.
 """
 
 import numpy as np
@@ -13,12 +13,12 @@ from keras_bclista.imaging.tfm import analytic_traces
 from keras_bclista.physics import beam, rays
 from keras_bclista.physics.setup import Setup
 
-_RAYLEIGH_SPEEDS = np.linspace(0.38, 0.6, 45)  # over the longitudinal speed, in any solid
-_MOST_PAIRS_OF_A_SPACING = 12
-_OF_THE_LOUDEST_ECHO, _OVER_THE_NOISE = 0.25, 3.0
+_RAYLEIGH_VELOCITIES = np.linspace(0.38, 0.6, 45)  # over the longitudinal velocity, in any solid
+_MAX_PAIRS_OF_A_SPACING = 12
+_OF_THE_STRONGEST_ECHO, _OVER_THE_NOISE = 0.25, 3.0
 _PEAKS_WITHIN_PERIODS = 4
-_LEAST_SHARE = 0.2
-_LEAST_DEAD_ZONE_WAVELENGTHS = 0.75
+_MIN_FRACTION = 0.2
+_MIN_DEAD_ZONE_WAVELENGTHS = 0.75
 
 
 def _flights(setup: Setup) -> np.ndarray:
@@ -36,7 +36,7 @@ def _by_spacing(setup: Setup) -> bool:
 
 
 def groups(setup: Setup) -> np.ndarray:
-    """(receiver, firing): each pair's row of the damping. It depends on the geometry alone."""
+    """(receiver, firing): each pair's row of the muting. It depends on the geometry alone."""
     probe = setup.probe
     if _by_spacing(setup):
         return np.asarray(np.rint(np.abs(probe.along - probe.along[:, None]) / probe.pitch), int)
@@ -46,7 +46,7 @@ def groups(setup: Setup) -> np.ndarray:
     return np.unique(steps, return_inverse=True)[1].reshape(steps.shape)
 
 
-def damping(fmc: np.ndarray, setup: Setup) -> np.ndarray:
+def muting(fmc: np.ndarray, setup: Setup) -> np.ndarray:
     """(group, time): a weight for each sample, which is 1 away from the direct waves."""
     typical = _typical_envelopes(fmc, setup)
     spacing, medium = np.arange(len(typical)) * setup.probe.pitch, setup.medium
@@ -77,12 +77,12 @@ def damping(fmc: np.ndarray, setup: Setup) -> np.ndarray:
     typical = np.nan_to_num(typical)
     direct = np.minimum(typical, 2 * np.max(waves, axis=0))
     recorded = typical.any(axis=1)
-    loudest = np.median(np.max(typical * (direct < typical / 6), axis=1)[recorded])
-    level = max(_OF_THE_LOUDEST_ECHO * loudest, _OVER_THE_NOISE * np.median(typical[recorded]))
+    strongest = np.median(np.max(typical * (direct < typical / 6), axis=1)[recorded])
+    level = max(_OF_THE_STRONGEST_ECHO * strongest, _OVER_THE_NOISE * np.median(typical[recorded]))
     return np.asarray((level + 1e-30) / np.maximum(direct, level + 1e-30), np.float32)
 
 
-def damped(fmc: np.ndarray, setup: Setup, weights: np.ndarray) -> np.ndarray:
+def muted(fmc: np.ndarray, setup: Setup, weights: np.ndarray) -> np.ndarray:
     return np.asarray(fmc * weights.T[:, groups(setup)])
 
 
@@ -93,10 +93,10 @@ def _typical_envelopes(fmc: np.ndarray, setup: Setup) -> np.ndarray:
     typical = np.full((rows.max() + 1, len(fmc)), np.nan)
     for group, row in enumerate(typical):
         pairs = np.flatnonzero(rows[receivers, firings] == group)
-        pairs = pairs[:: 1 + len(pairs) // _MOST_PAIRS_OF_A_SPACING]
+        pairs = pairs[:: 1 + len(pairs) // _MAX_PAIRS_OF_A_SPACING]
         if len(pairs):
             envelopes = np.abs(analytic_traces(fmc[:, receivers[pairs], firings[pairs]].T, setup))
-            # Smooth weights leave the spectrum of what they damp in place.
+            # Smooth weights leave the spectrum of what they mute in place.
             widened = ndimage.maximum_filter1d(np.median(envelopes, axis=0), round(period))
             row[:] = ndimage.gaussian_filter1d(widened, period / 4)
     return typical
@@ -137,12 +137,12 @@ def _surface_wave(typical: np.ndarray, setup: Setup) -> np.ndarray:
     apart = spacing > 2 * setup.wavelength
     if apart.sum() < 4:
         return np.zeros_like(typical)
-    flights = spacing[:, None] / (_RAYLEIGH_SPEEDS * setup.medium.velocity)
-    sizes = _along(typical[apart], setup.sampling.times - setup.pulse.delay, flights[apart])
-    return _wave(typical, setup, flights[:, sizes.argmax()], apart)
+    flights = spacing[:, None] / (_RAYLEIGH_VELOCITIES * setup.medium.velocity)
+    amplitudes = _along(typical[apart], setup.sampling.times - setup.pulse.delay, flights[apart])
+    return _wave(typical, setup, flights[:, amplitudes.argmax()], apart)
 
 
-def passed_share(setup: Setup, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
+def passed_fraction(setup: Setup, weights: np.ndarray, z: np.ndarray) -> np.ndarray:
     """How much of the echo of a point at each `z` on the beam's axis is left to image."""
     firings, receivers = setup.distinct_pairs
     arrival, gain = rays.route(setup, beam.axis(setup, z), z).echoes(firings, receivers)
@@ -154,11 +154,11 @@ def passed_share(setup: Setup, weights: np.ndarray, z: np.ndarray) -> np.ndarray
 
 def dead_zone(setup: Setup, weights: np.ndarray) -> float:
     """The z above which the direct waves, or a late start, leave too little of an echo."""
-    top = setup.medium.water_path + _LEAST_DEAD_ZONE_WAVELENGTHS * setup.wavelength
+    top = setup.medium.water_path + _MIN_DEAD_ZONE_WAVELENGTHS * setup.wavelength
     if setup.is_angled:  # what a view cannot see is shaded instead
         return top
     z = np.arange(top, max(rays.deepest_recorded(setup), top) + 1e-9, setup.wavelength / 4)[:4096]
-    passes = passed_share(setup, weights, z) >= _LEAST_SHARE
+    passes = passed_fraction(setup, weights, z) >= _MIN_FRACTION
     # Wide pairs hear a shallow point even before a late recording starts, but only edgeways.
     duration = setup.sampling.num_samples / setup.sampling.rate
     first_heard = rays.deepest_recorded(setup) - duration * setup.medium.velocity / 2

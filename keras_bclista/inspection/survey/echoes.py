@@ -11,8 +11,8 @@ from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
 _SAMPLES_PER_PERIOD = 40
-_CLOSE_WAVELENGTHS = 4  # such pairs find a wall even if the speed is some % off
-_MOST_CLOSE_PAIRS, _MOST_PAIRS = 240, 600
+_CLOSE_WAVELENGTHS = 4  # such pairs find a wall even if the velocity is some % off
+_MAX_CLOSE_PAIRS, _MAX_PAIRS = 240, 600
 
 
 def close_pairs(setup: Setup) -> np.ndarray:
@@ -28,10 +28,10 @@ def close_pairs(setup: Setup) -> np.ndarray:
     widest = max(_CLOSE_WAVELENGTHS * setup.wavelength, 2.5 * setup.probe.pitch)
     pairs = pairs[spacing <= spacing.min() + widest]
     along_array = np.argsort(pairs.sum(axis=1), kind="stable")
-    return np.asarray(pairs[along_array[:: 1 + len(pairs) // _MOST_CLOSE_PAIRS]].T)
+    return np.asarray(pairs[along_array[:: 1 + len(pairs) // _MAX_CLOSE_PAIRS]].T)
 
 
-def some_pairs(setup: Setup, count: int = _MOST_PAIRS) -> np.ndarray:
+def some_pairs(setup: Setup, count: int = _MAX_PAIRS) -> np.ndarray:
     """The places among `distinct_pairs` of a sample of all spacings."""
     # An even stride would fall into step with the rows of the matrix.
     order = np.random.default_rng(0).permutation(setup.distinct_pairs.shape[1])
@@ -79,5 +79,5 @@ class Echoes:
     def from_points(
         self, x: np.ndarray, z: np.ndarray, setup: Setup | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(..., pair): when the echoes of points arrive, and their sizes."""
+        """(..., pair): when the echoes of points arrive, and their amplitudes."""
         return rays.route(setup or self.setup, x, z).echoes(self.first, self.second)

@@ -12,7 +12,7 @@ from keras_bclista.physics.setup import Setup
 
 _DEAD_BELOW = 0.25  # of the neighbours' level
 _WILD_ABOVE = 6.0
-_LEAST_ELEMENTS_TO_ORDER = 12
+_MIN_ELEMENTS_TO_ORDER = 12
 
 
 def without_offsets(fmc: np.ndarray) -> np.ndarray:
@@ -25,7 +25,7 @@ def recorded_pairs(fmc: np.ndarray) -> np.ndarray:
 
 
 def faulty_elements(fmc: np.ndarray, together: bool = False) -> list[int]:
-    """Elements that are silent, or far weaker or louder than their neighbours.
+    """Elements that are silent, or far weaker or stronger than their neighbours.
 
     Levels are compared between pairs of equal spacing, which see much the same echoes; or if
     elements fire `together`, between the receivers of one firing.
@@ -69,7 +69,7 @@ def as_recorded(setup: Setup, fmc: np.ndarray, faulty: Sequence[int] = ()) -> Se
 def seem_shuffled(fmc: np.ndarray, setup: Setup) -> bool:
     """Whether most elements hear much the same as some other, which is not their neighbour."""
     alive = np.flatnonzero(setup.pair_mask.sum(axis=1) > setup.probe.num_elements / 2)
-    if len(alive) < _LEAST_ELEMENTS_TO_ORDER or setup.firings:
+    if len(alive) < _MIN_ELEMENTS_TO_ORDER or setup.firings:
         return False
     gathers = fmc[:, alive[:, None], alive[:: len(alive) // 6]].transpose(1, 2, 0)
     envelopes = np.abs(analytic_traces(gathers, setup))

@@ -1,4 +1,4 @@
-"""Checks the speed and the delay against the curvature of an echo."""
+"""Checks the velocity and the delay against the curvature of an echo."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +11,10 @@ from keras_bclista.inspection.survey.echoes import Echoes
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, mirror_echo
 
-_LEAST_GAIN = 1.1
-_LEAST_CONTRAST = 1.05
+_MIN_GAIN = 1.1
+_MIN_CONTRAST = 1.05
 _WORTH_A_WARNING = 0.025
-_MOST_PERIODS_OF_DELAY = 12
+_MAX_PERIODS_OF_DELAY = 12
 
 
 @dataclass(frozen=True)
@@ -34,38 +34,38 @@ class Focus:
     def best_velocity(self) -> Best | None:
         """None if the echo is too little curved to tell."""
         setup = self._setup
-        # Only a wall's place is known well enough to follow it to a very different speed.
+        # Only a wall's place is known well enough to follow it to a very different velocity.
         reach = (0.15, 3) if isinstance(self._reflector, Wall) else (0.8, 1.25)
         trials = setup.medium.velocity * np.exp(
             np.arange(np.log(reach[0]), np.log(reach[1]), 0.012)
         )
-        return self._best(lambda trial: self._strength(with_velocity(setup, trial)), trials)
+        return self._best(lambda trial: self._amplitude(with_velocity(setup, trial)), trials)
 
     def best_delay(self) -> Best | None:
-        setup, periods = self._setup, np.arange(-4, _MOST_PERIODS_OF_DELAY, 0.25)
+        setup, periods = self._setup, np.arange(-4, _MAX_PERIODS_OF_DELAY, 0.25)
         room = 2 * (self._depth - setup.medium.water_path) / setup.wavelength
         trials = setup.pulse.delay + periods[periods < 0.7 * room] / setup.pulse.frequency
-        return self._best(lambda trial: self._strength(with_delay(setup, trial)), trials)
+        return self._best(lambda trial: self._amplitude(with_delay(setup, trial)), trials)
 
-    def strength(self) -> float:
-        return self._strength(self._setup)
+    def amplitude(self) -> float:
+        return self._amplitude(self._setup)
 
     @property
     def _depth(self) -> float:
         return self._reflector.depth if isinstance(self._reflector, Wall) else self._reflector.z
 
-    def _best(self, strength: Callable[[float], float], trials: np.ndarray) -> Best | None:
-        strengths = np.array([strength(trial) for trial in trials])
-        top = int(strengths.argmax())
-        if strengths[top] < _LEAST_CONTRAST * strengths[[0, -1]].max():
+    def _best(self, amplitude: Callable[[float], float], trials: np.ndarray) -> Best | None:
+        amplitudes = np.array([amplitude(trial) for trial in trials])
+        top = int(amplitudes.argmax())
+        if amplitudes[top] < _MIN_CONTRAST * amplitudes[[0, -1]].max():
             return None
-        # Read off the summit's whole cap, which a weak curvature makes broad and rough.
+        # Read off the peak's whole cap, which a weak curvature makes broad and rough.
         finer = np.linspace(trials[max(top - 3, 0)], trials[min(top + 3, len(trials) - 1)], 25)
-        values = np.array([strength(trial) for trial in finer])
+        values = np.array([amplitude(trial) for trial in finer])
         cap = np.maximum(values - 0.97 * values.max(), 0)
-        return Best(float(cap @ finer / cap.sum()), values.max() / self._strength(self._setup))
+        return Best(float(cap @ finer / cap.sum()), values.max() / self._amplitude(self._setup))
 
-    def _strength(self, trial: Setup) -> float:
+    def _amplitude(self, trial: Setup) -> float:
         """The reflector moves so that its earliest echo keeps its time."""
         echoes, setup, surface = self._echoes, self._setup, self._setup.medium.water_path
         flight = 2 * (self._depth - surface) / setup.medium.velocity
@@ -92,7 +92,7 @@ def is_off(best: Best, velocity: float) -> bool:
 
 
 def is_clearly_better(best: Best, velocity: float) -> bool:
-    return best.gain > _LEAST_GAIN and is_off(best, velocity)
+    return best.gain > _MIN_GAIN and is_off(best, velocity)
 
 
 def with_velocity(setup: Setup, velocity: float) -> Setup:

@@ -12,7 +12,7 @@ from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, mirror_echo
 
-_MOST_TRACES = 512
+_MAX_TRACES = 512
 _STEPS_PER_PERIOD = 8
 _LAGS = np.arange(-4 * _STEPS_PER_PERIOD, 8 * _STEPS_PER_PERIOD + 1) / _STEPS_PER_PERIOD
 _CENTRE = int(np.abs(_LAGS).argmin())
@@ -23,18 +23,18 @@ _FFT_LENGTH = 2048
 def dominant_frequency(fmc: np.ndarray, rate: float) -> float | None:
     """A first guess where no label gives one: the peak of the mean power spectrum."""
     traces = fmc.reshape(len(fmc), -1)
-    traces = traces[:, :: 1 + traces.shape[1] // _MOST_TRACES] / np.abs(traces).max()
+    traces = traces[:, :: 1 + traces.shape[1] // _MAX_TRACES] / np.abs(traces).max()
     frequencies, power = signal.periodogram(traces, rate, ("tukey", 0.05), axis=0)
     smooth = ndimage.gaussian_filter1d(power.mean(axis=1), max(len(power) / 200, 2))
     noise = np.quantile(smooth, 0.2)
     smooth -= noise
     # The more traces are averaged, the flatter the noise's spectrum.
-    summits = signal.find_peaks(smooth, height=6 * noise / math.sqrt(traces.shape[1]))[0]
-    summits = summits[(summits > 6) & (frequencies[summits] < 0.45 * rate)]
-    if not len(summits):
+    peaks = signal.find_peaks(smooth, height=6 * noise / math.sqrt(traces.shape[1]))[0]
+    peaks = peaks[(peaks > 6) & (frequencies[peaks] < 0.45 * rate)]
+    if not len(peaks):
         return None
     # Weighting by frequency keeps slow drift from passing for the pulse.
-    return float(frequencies[summits[np.argmax((smooth * frequencies)[summits])]])
+    return float(frequencies[peaks[np.argmax((smooth * frequencies)[peaks])]])
 
 
 def from_wall(close: Echoes, wall: Wall, clipped: np.ndarray) -> Pulse | None:
@@ -43,10 +43,10 @@ def from_wall(close: Echoes, wall: Wall, clipped: np.ndarray) -> Pulse | None:
     arrival = mirror_echo(setup, close.first, close.second, wall.depth, wall.slope)[0]
     times = arrival + _LAGS[:, None] / setup.pulse.frequency
     samples = np.clip(np.rint(times * setup.sampling.rate).astype(int), 0, len(clipped) - 1)
-    sound = ~clipped[samples, close.second, close.first].any(axis=0)
-    if sound.sum() < max(len(sound) / 4, _GROUPS):
+    is_unclipped = ~clipped[samples, close.second, close.first].any(axis=0)
+    if is_unclipped.sum() < max(len(is_unclipped) / 4, _GROUPS):
         return None
-    echoes = close.at(times)[:, sound]
+    echoes = close.at(times)[:, is_unclipped]
     groups = np.array(
         [part @ part[_CENTRE].conj() for part in np.array_split(echoes, _GROUPS, axis=1)]
     )

@@ -19,7 +19,7 @@ _PIXEL_WAVELENGTHS = 0.25
 _BEHIND_WALL_WAVELENGTHS = 2
 _SHORT_OF_THE_SECOND_ECHO = 1.8
 _FLATTEST_SLOPE = 3.0  # about 72 degrees from the normal
-_FAIR_SHARE = 0.5
+_FAIR_FRACTION = 0.5
 
 
 def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Options) -> Grid:
@@ -82,7 +82,7 @@ def _square(across: Range, down: Range, pixel: float) -> Grid:
 
 
 def _reached(setup: Setup, top: float, bottom: float) -> tuple[Range, float]:
-    """The x range in which some view sees a fair share of the depths, and the deepest z seen."""
+    """The x range in which some view sees a fair fraction of the depths, and the deepest z seen."""
     legs = max(len(path) for view in setup.views for path in paths(view))
     depth = max(bottom - setup.medium.water_path, setup.medium.thickness or 0)
     reach = setup.probe.aperture + 2 * setup.medium.water_path + _FLATTEST_SLOPE * legs * depth
@@ -98,8 +98,8 @@ def _reached(setup: Setup, top: float, bottom: float) -> tuple[Range, float]:
     seen = beam.visibility(setup.replace(grid=rough)) >= 1
     if not seen.any():
         raise _out_of_reach(setup)
-    shares = seen.mean(axis=1).max(axis=0)
-    columns = x[shares >= _FAIR_SHARE * shares.max()]
+    fractions = seen.mean(axis=1).max(axis=0)
+    columns = x[fractions >= _FAIR_FRACTION * fractions.max()]
     deepest = z[seen.any(axis=(0, 2))][-1] + rough.z_step
     return (columns[0] - rough.x_step, columns[-1] + rough.x_step), min(deepest, bottom)
 
@@ -131,7 +131,7 @@ def blind_spots(
 ) -> Iterator[str]:
     """A warning for each part of the region in which a flaw could go unseen."""
     grid, medium, wall = setup.grid, setup.medium, search.wall
-    heard = rays.recorded_share(setup).reshape(len(setup.views), -1)
+    heard = rays.recorded_fraction(setup).reshape(len(setup.views), -1)
     unheard = float(np.mean(heard.max(axis=0) == 0))
     if unheard > 0.9:
         raise _out_of_reach(setup)

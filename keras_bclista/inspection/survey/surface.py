@@ -13,8 +13,8 @@ from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import from_each_element, mirror_echo
 
-_MOST_TILT = math.radians(32)  # no wave from water enters a metal beyond it
-_OF_THE_LOUDEST, _CLEAR_OF_NOISE = 0.4, 8
+_MAX_TILT = math.radians(32)  # no wave from water enters a metal beyond it
+_OF_THE_STRONGEST, _CLEAR_OF_NOISE = 0.4, 8
 _MAX_TILT_ERROR = math.radians(1.5)  # it turns a weld's beam by twice as much
 _MAX_HEIGHT_ERROR_WAVELENGTHS = 2  # in the couplant; a pulse delay that nobody stated is less
 _TILT_BEYOND_STATED = math.radians(12)  # as far as a wedge's and its beam's angles differ
@@ -45,18 +45,18 @@ def other_surface(fmc: np.ndarray, stated: Setup) -> tuple[float, float] | None:
     depth = medium.water_path + deeper * medium.velocity / medium.couplant_velocity
     from_wall = mirror_echo(stated, echoes.first, echoes.second, depth)[0]
     as_wall = np.abs(echoes.at(from_wall).mean()) * (deeper > 0)
-    as_surface = _strength(echoes, np.array(found[0]), found[1])
+    as_surface = _amplitude(echoes, np.array(found[0]), found[1])
     return found if as_surface > _MIN_OVER_A_WALL * as_wall else None
 
 
 def find_surface(fmc: np.ndarray, in_couplant: Setup) -> tuple[float, float]:
-    """The height of the array's centre and its tilt, for the first loud, flat echo.
+    """The height of the array's centre and its tilt, for the first strong, flat echo.
 
     `in_couplant` is the setup of a level array, in contact with nothing but the couplant.
     """
     # Only close pairs hear a tilted surface from a small patch, which a real one is flat over.
     close = Echoes.of(fmc, in_couplant, close_pairs(in_couplant)).of_one_firing()
-    if found := _first_flat_echo(close, _MOST_TILT):
+    if found := _first_flat_echo(close, _MAX_TILT):
         return found
     raise InputError(
         "the recording holds no flat echo that could be the surface; check `couplant_velocity` "
@@ -79,14 +79,14 @@ def _arrival(echoes: Echoes, height: np.ndarray, tilt: float) -> np.ndarray:
     return (from_each_element(setup, *pairs, between) if setup.firings else between(*pairs))[0]
 
 
-def _strength(echoes: Echoes, height: np.ndarray, tilt: float) -> np.ndarray:
+def _amplitude(echoes: Echoes, height: np.ndarray, tilt: float) -> np.ndarray:
     return np.asarray(np.abs(echoes.at(_arrival(echoes, height, tilt)).mean(axis=-1)))
 
 
 def _first_flat_echo(
     close: Echoes, max_tilt: float, max_height: float = np.inf
 ) -> tuple[float, float] | None:
-    setup, probe, strength = close.setup, close.setup.probe, functools.partial(_strength, close)
+    setup, probe, amplitude = close.setup, close.setup.probe, functools.partial(_amplitude, close)
     step = setup.wavelength / 2
     first, last = setup.medium.velocity / 2 * (setup.sampling.times[[0, -1]] - setup.pulse.delay)
     heights = np.arange(max(first, 4 * step), min(last, max_height), step)
@@ -94,22 +94,22 @@ def _first_flat_echo(
     tilts = np.linspace(-max_tilt, max_tilt, 2 * count + 1)
     trials = np.array(
         [
-            strength(heights, tilt) * (heights > probe.aperture / 2 * abs(math.sin(tilt)))
+            amplitude(heights, tilt) * (heights > probe.aperture / 2 * abs(math.sin(tilt)))
             for tilt in tilts
         ]
     )
     profile = trials.max(axis=0, initial=0)
-    summits = signal.find_peaks(profile, prominence=profile.max(initial=0) / 10)[0]
-    # Ring-down may be louder still, but it has no summit.
-    loud = summits[profile[summits] > _OF_THE_LOUDEST * profile[summits].max(initial=0)]
-    if not len(loud) or profile[loud[0]] < _CLEAR_OF_NOISE * np.median(trials):
+    peaks = signal.find_peaks(profile, prominence=profile.max(initial=0) / 10)[0]
+    # Ring-down may be stronger still, but it has no peak.
+    strong = peaks[profile[peaks] > _OF_THE_STRONGEST * profile[peaks].max(initial=0)]
+    if not len(strong) or profile[strong[0]] < _CLEAR_OF_NOISE * np.median(trials):
         return None
-    start = np.array([heights[loud[0]], tilts[trials[:, loud[0]].argmax()]])
+    start = np.array([heights[strong[0]], tilts[trials[:, strong[0]].argmax()]])
     steps = np.array([step, tilts[1] - tilts[0]])
 
     def weakness(shift: np.ndarray) -> float:
         height, tilt = start + shift * steps
-        return -float(strength(height, tilt)[0])
+        return -float(amplitude(height, tilt)[0])
 
     simplex = {
         "initial_simplex": [[-0.5, -0.3], [0.5, -0.3], [0, 0.5]],

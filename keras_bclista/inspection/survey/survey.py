@@ -22,12 +22,12 @@ from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
 from keras_bclista.inspection.survey.surface import find_surface
 from keras_bclista.inspection.survey.verdict import (
-    MOST_SPEED_CORRECTION,
+    MAX_VELOCITY_CORRECTION,
     false_wall,
-    speed_advice,
+    velocity_advice,
     wrong_model,
-    wrong_speed,
     wrong_surface,
+    wrong_velocity,
 )
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.io.capture import Capture
@@ -44,14 +44,14 @@ _DECISIVE_GAIN = 1.1  # in the image's peak; less could be noise
 
 @dataclass(frozen=True)
 class Survey:
-    """`damping` is (group, time). `verdict` says why the setup does not fit, if it does not.
+    """`muting` is (group, time). `verdict` says why the setup does not fit, if it does not.
 
     It `is_silent` if a back wall was looked for, and neither that nor grain noise was heard.
     """
 
     setup: Setup
     search: WallSearch
-    damping: np.ndarray
+    muting: np.ndarray
     dead_zone: float
     best_velocity: float | None
     verdict: str | None
@@ -95,7 +95,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     described = _described(capture, capture.settings, options.views)
     # A dead element still picks up the transmit pulse, so it is judged by its echoes.
     recorded = faults.as_recorded(described, fmc)
-    echoes = direct.damped(fmc, recorded, direct.damping(fmc, recorded))
+    echoes = direct.muted(fmc, recorded, direct.muting(fmc, recorded))
     setup = faults.as_recorded(
         described, fmc, faults.faulty_elements(echoes, bool(described.firings))
     )
@@ -119,12 +119,12 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     setup = setup.replace(grid=choose_grid(setup, analysis.dead_zone, analysis.search, options))
 
     best = analysis.best_velocity()
-    advice = speed_advice(analysis, best)
+    advice = velocity_advice(analysis, best)
     is_stated = capture.origins.get("water_path_mm") != "the surface's echo"
     misfit = (
         (wrong_surface(fmc, analysis.setup) if is_stated else None)
         or wrong_model(analysis, best)
-        or wrong_speed(analysis, best)
+        or wrong_velocity(analysis, best)
         or (None if options.thickness else false_wall(analysis))
     )
     used = {*capture.receivers, *([] if capture.num_firings else capture.transmitters)}
@@ -157,7 +157,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     return Survey(
         setup=setup,
         search=analysis.search,
-        damping=analysis.damping,
+        muting=analysis.muting,
         dead_zone=analysis.dead_zone,
         best_velocity=best.value if best else None,
         verdict=misfit,
@@ -196,8 +196,8 @@ def _frequency(capture: Capture, fmc: np.ndarray) -> float:
 def _described(
     capture: Capture, settings: Mapping[str, Any], views: tuple[str, ...] | None
 ) -> Setup:
-    sizes = capture.num_elements, capture.num_samples
-    return nominal_setup(settings, *sizes, views, capture.spacing, capture.laws)
+    counts = capture.num_elements, capture.num_samples
+    return nominal_setup(settings, *counts, views, capture.spacing, capture.laws)
 
 
 def _immersed(capture: Capture, fmc: np.ndarray) -> Capture:
@@ -262,7 +262,7 @@ def _thickness_warning(capture: Capture, analysis: FrameAnalysis) -> Iterator[st
 def _calibrated(
     analysis: FrameAnalysis, options: Options
 ) -> tuple[Setup, dict[str, tuple[Any, str]]]:
-    """The setup with the speed or the delay that the known thickness, or the focus, asks for."""
+    """The setup with the velocity or the delay that the known thickness, or the focus, asks for."""
     if options.thickness and not options.autofocus:
         value = _from_thickness(analysis, options.thickness, options.calibrate)
         source = "calibrated on the wall"
@@ -283,7 +283,7 @@ def _from_thickness(analysis: FrameAnalysis, known: float, quantity: str) -> flo
     if not wall:
         raise InputError("no back wall was found to calibrate on; leave out `thickness_mm`")
     seen = wall.depth - setup.medium.water_path
-    if abs(known / seen - 1) > MOST_SPEED_CORRECTION:
+    if abs(known / seen - 1) > MAX_VELOCITY_CORRECTION:
         raise InputError(
             f"the wall images at a thickness of {seen / MM:.1f} mm, too far from `thickness_mm` "
             f"{known / MM:g} to calibrate; check it, `velocity` and `start_us`"

@@ -11,13 +11,13 @@ from keras_bclista.inspection.survey.options import MM
 from keras_bclista.inspection.survey.surface import other_surface
 from keras_bclista.physics.setup import Setup
 
-MOST_SPEED_CORRECTION = 0.15
-_WATER_SPEEDS = (1300, 1700)
-_LEAST_GAIN = 1.3
-_LOUD_OVER_NOISE = 8
-# The best focus, as a share of the loudest echo in a typical A-scan.
+MAX_VELOCITY_CORRECTION = 0.15
+_WATER_VELOCITIES = (1300, 1700)
+_MIN_GAIN = 1.3
+_STRONG_OVER_NOISE = 8
+# The best focus, as a fraction of the strongest echo in a typical A-scan.
 _UNFOCUSED, _BEYOND_DOUBT = 0.12, 0.7
-_MAX_SPEED_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
+_MAX_VELOCITY_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
 _CLEAR_OF_THE_WALL_WAVELENGTHS = (1, 4)  # before and behind: its pulse has a tail
 _MIN_OVER_ITS_SOURCE = 2.0  # a flaw's mirror image is seldom stronger than the flaw
 _MIN_OF_THE_WALL = 0.01  # 40 dB, as in the list
@@ -25,16 +25,20 @@ _MISFIT = "the model does not fit this capture, so do not trust its flaws: "
 
 
 def wrong_model(analysis: FrameAnalysis, best: Best | None) -> str | None:
-    """`best` is the speed that focuses best."""
+    """`best` is the velocity that focuses best."""
     setup, wall = analysis.setup, analysis.search.wall
     envelopes = np.abs(analysis.echoes.traces)
-    loudest = np.median(envelopes.max(axis=1))
-    focused = analysis.focus.strength() * (best.gain if best else 1) if analysis.focus else 0
-    if focused < _BEYOND_DOUBT * loudest and faults.seem_shuffled(analysis.fmc, setup):
+    strongest = np.median(envelopes.max(axis=1))
+    focused = analysis.focus.amplitude() * (best.gain if best else 1) if analysis.focus else 0
+    if focused < _BEYOND_DOUBT * strongest and faults.seem_shuffled(analysis.fmc, setup):
         return _MISFIT + "neighbouring elements hear unlike echoes; check the elements' order"
-    ratio = best.value / setup.medium.velocity if best and best.gain > _LEAST_GAIN else 1
-    if best and abs(ratio - 1) > MOST_SPEED_CORRECTION:
-        if wall and not setup.medium.water_path and np.less(best.value, _WATER_SPEEDS).sum() == 1:
+    ratio = best.value / setup.medium.velocity if best and best.gain > _MIN_GAIN else 1
+    if best and abs(ratio - 1) > MAX_VELOCITY_CORRECTION:
+        if (
+            wall
+            and not setup.medium.water_path
+            and np.less(best.value, _WATER_VELOCITIES).sum() == 1
+        ):
             return (
                 f"{_MISFIT}its flat echo travelled at about {best.value:.0f} m/s, as in water; "
                 f"if the part is immersed, use `immersed`, or give `water_path_mm` "
@@ -48,8 +52,8 @@ def wrong_model(analysis: FrameAnalysis, best: Best | None) -> str | None:
     is_direct = not (setup.is_angled or setup.medium.shear_velocity)
     if (
         is_direct
-        and loudest > _LOUD_OVER_NOISE * np.median(envelopes)
-        and focused < _UNFOCUSED * loudest
+        and strongest > _STRONG_OVER_NOISE * np.median(envelopes)
+        and focused < _UNFOCUSED * strongest
     ):
         return (
             f"{_MISFIT}it has clear echoes, but none comes to a focus in the region; check "
@@ -59,7 +63,7 @@ def wrong_model(analysis: FrameAnalysis, best: Best | None) -> str | None:
     return None
 
 
-def speed_advice(analysis: FrameAnalysis, best: Best | None) -> str | None:
+def velocity_advice(analysis: FrameAnalysis, best: Best | None) -> str | None:
     velocity = analysis.setup.medium.velocity
     if not (best and is_clearly_better(best, velocity)):
         return None
@@ -72,10 +76,10 @@ def speed_advice(analysis: FrameAnalysis, best: Best | None) -> str | None:
     )
 
 
-def wrong_speed(analysis: FrameAnalysis, best: Best | None) -> str | None:
-    if not best or abs(best.value / analysis.setup.medium.velocity - 1) < _MAX_SPEED_ERROR:
+def wrong_velocity(analysis: FrameAnalysis, best: Best | None) -> str | None:
+    if not best or abs(best.value / analysis.setup.medium.velocity - 1) < _MAX_VELOCITY_ERROR:
         return None
-    advice = speed_advice(analysis, best)
+    advice = velocity_advice(analysis, best)
     return advice and f"sizes and depths mean nothing at this speed: {advice}"
 
 
@@ -87,7 +91,7 @@ def false_wall(analysis: FrameAnalysis) -> str | None:
     overview, tilt = analysis.overview, abs(wall.slope) * analysis.setup.probe.aperture / 2
     before, behind = tilt + wavelength * np.array(_CLEAR_OF_THE_WALL_WAVELENGTHS)
     sources = filter(overview.is_point, overview.peaks(bottom=wall.depth - before))
-    least = max(
+    floor = max(
         _MIN_OVER_ITS_SOURCE * max((peak.amplitude for peak in sources), default=0),
         _MIN_OF_THE_WALL * overview.image[np.abs(overview.z - wall.depth) < before].max(initial=0),
     )
@@ -97,7 +101,7 @@ def false_wall(analysis: FrameAnalysis) -> str | None:
         depths = np.array([2 * wall.depth - peak.z, peak.z - thickness, peak.z - 2 * thickness])
         rows = np.any(np.abs(overview.z - depths[:, None]) < 2 * wavelength, axis=0)
         source = overview.image[rows & (overview.z < wall.depth - before)].max(initial=0)
-        if peak.amplitude > max(least, _MIN_OVER_ITS_SOURCE * source) and overview.is_point(peak):
+        if peak.amplitude > max(floor, _MIN_OVER_ITS_SOURCE * source) and overview.is_point(peak):
             return (
                 f"something comes to a focus at x = {peak.x / MM:z.1f}, z = {peak.z / MM:.1f} mm, "
                 f"behind the supposed back wall at z = {wall.depth / MM:.1f} mm; to image below "

@@ -16,26 +16,26 @@ from keras_bclista.physics.record import Record
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, mirror_echo
 
-_MOST_SLOPE = math.tan(math.radians(12))
-_MOST_SLOPE_STEPS = 24
-_LEAST_ELEMENTS = 6
-_MOST_CANDIDATES = 24
+_MAX_SLOPE = math.tan(math.radians(12))
+_MAX_SLOPE_STEPS = 24
+_MIN_ELEMENTS = 6
+_MAX_CANDIDATES = 24
 _CLEAR_OF_NOISE, _RISE = 8, 2
-_LOUDEST_COPY = 1.2
+_STRONGEST_COPY = 1.2
 _FLATTER_THAN_A_POINT = 1.15
-_LEAST_COHERENCE = 0.2
+_MIN_COHERENCE = 0.2
 _PARTS = 6  # of the aperture
 _PRESENT_ABOVE = 0.25  # of the echo's strongest part
 _TAIL_WAVELENGTHS = 3
-_MOST_DELAY_WAVELENGTHS = 3
+_MAX_DELAY_WAVELENGTHS = 3
 _THINNEST_WAVELENGTHS = 3
-_MOST_THICKNESS_ERROR = 0.15
+_MAX_THICKNESS_ERROR = 0.15
 
 
 @dataclass(frozen=True)
 class FlatEcho:
     plane: Wall
-    strength: float
+    amplitude: float
     present: np.ndarray  # under each part of the aperture
 
     def shows_beside(self, other: "FlatEcho") -> bool:
@@ -69,9 +69,9 @@ def find_wall(close: Echoes, shallowest: float, thickness: float | None = None) 
     vouched = [
         place
         for place, echo in enumerate(flat)
-        if thickness and abs(thickness / (echo.plane.depth - surface) - 1) < _MOST_THICKNESS_ERROR
+        if thickness and abs(thickness / (echo.plane.depth - surface) - 1) < _MAX_THICKNESS_ERROR
     ]
-    index = max(vouched, key=lambda place: flat[place].strength, default=index)
+    index = max(vouched, key=lambda place: flat[place].amplitude, default=index)
     echo = flat[index]
     # So shallow, a stack of plies and a thin plate's multiples look alike.
     thin = echo.plane.depth - surface < _THINNEST_WAVELENGTHS * setup.wavelength
@@ -89,27 +89,29 @@ def find_wall(close: Echoes, shallowest: float, thickness: float | None = None) 
 
 
 def _is_one_of_many(echo: FlatEcho, heard: list[FlatEcho], setup: Setup) -> bool:
-    """Whether echoes as loud and as wide follow between its multiples, as in a stack of plies."""
+    """Whether echoes as strong and as wide follow between its multiples, as in a stack of plies."""
     surface = setup.medium.water_path
     orders = [
         (other.plane.depth - surface) / (echo.plane.depth - surface)
         for other in heard
-        if other.present.all() and other.strength > echo.strength / 2
+        if other.present.all() and other.amplitude > echo.amplitude / 2
     ]
     return sum(order > 1 and abs(order - round(order)) > 0.15 for order in orders) >= 2
 
 
 def _without_copies(echoes: list[FlatEcho], setup: Setup) -> list[FlatEcho]:
-    """Leave out each echo that is a louder one after one more trip to some flat reflector."""
+    """Leave out each echo that is a stronger one after one more trip to some flat reflector."""
     surface, originals = setup.medium.water_path, list[FlatEcho]()
 
     def repeats(late: FlatEcho, earlier: FlatEcho, mirror: FlatEcho) -> bool:
         # An uncorrected pulse delay counts once in each echo, not once in each trip.
         early = earlier.plane.depth + mirror.plane.depth - surface - late.plane.depth
-        most = min(_MOST_DELAY_WAVELENGTHS * setup.wavelength, (mirror.plane.depth - surface) / 8)
+        allowance = min(
+            _MAX_DELAY_WAVELENGTHS * setup.wavelength, (mirror.plane.depth - surface) / 8
+        )
         return (
-            -setup.wavelength / 2 < early < max(most, setup.wavelength / 2)
-            and late.strength < _LOUDEST_COPY * earlier.strength
+            -setup.wavelength / 2 < early < max(allowance, setup.wavelength / 2)
+            and late.amplitude < _STRONGEST_COPY * earlier.amplitude
             and not late.shows_beside(earlier)
         )
 
@@ -122,7 +124,7 @@ def _without_copies(echoes: list[FlatEcho], setup: Setup) -> list[FlatEcho]:
 def _disproves(late: FlatEcho, wall: FlatEcho, setup: Setup) -> bool:
     """Whether `late` could not be heard if `wall` were one."""
     depth, later = (echo.plane.depth - setup.medium.water_path for echo in (wall, late))
-    reflectivity = late.strength / wall.strength * math.sqrt(later / depth)
+    reflectivity = late.amplitude / wall.amplitude * math.sqrt(later / depth)
     if late.shows_beside(wall):
         return reflectivity > 0.15
     return reflectivity > (1 if later - depth < _TAIL_WAVELENGTHS * setup.wavelength else 0.4)
@@ -132,24 +134,24 @@ def _flat_echoes(close: Echoes, shallowest: float) -> list[FlatEcho]:
     """From the shallowest down."""
     setup, step = close.setup, close.setup.wavelength / 4
     depths = np.arange(shallowest, rays.deepest_recorded(setup), step)
-    if len(depths) < 3 or setup.probe.num_elements < _LEAST_ELEMENTS:
+    if len(depths) < 3 or setup.probe.num_elements < _MIN_ELEMENTS:
         return []
-    x, count = setup.probe.element_x, math.ceil(_MOST_SLOPE * setup.probe.aperture / step)
-    slopes = np.linspace(-_MOST_SLOPE, _MOST_SLOPE, 2 * min(count, _MOST_SLOPE_STEPS) + 1)
+    x, count = setup.probe.element_x, math.ceil(_MAX_SLOPE * setup.probe.aperture / step)
+    slopes = np.linspace(-_MAX_SLOPE, _MAX_SLOPE, 2 * min(count, _MAX_SLOPE_STEPS) + 1)
     level = mirror_echo(setup, close.first, close.second, depths)[0].astype(np.float32)
     sender = close.second if setup.firings else close.first  # a plane wave returns where it left
     tilt = ((x[sender] + x[close.second]) / setup.medium.velocity).astype(np.float32)
-    strength = np.abs([close.at(level + slope * tilt).mean(axis=1) for slope in slopes.tolist()])
-    profile = strength.max(axis=0)
-    least = max(_CLEAR_OF_NOISE * float(np.median(strength)), 0.03 * profile.max())
-    summits = signal.find_peaks(profile, height=least)[0]
-    loudness = np.sqrt(np.mean(np.abs(close.at(level)) ** 2, axis=1))
+    amplitude = np.abs([close.at(level + slope * tilt).mean(axis=1) for slope in slopes.tolist()])
+    profile = amplitude.max(axis=0)
+    floor = max(_CLEAR_OF_NOISE * float(np.median(amplitude)), 0.03 * profile.max())
+    peaks = signal.find_peaks(profile, height=floor)[0]
+    rms = np.sqrt(np.mean(np.abs(close.at(level)) ** 2, axis=1))
     found = []
-    for summit in np.sort(summits[np.argsort(-profile[summits])][:_MOST_CANDIDATES]):
+    for peak in np.sort(peaks[np.argsort(-profile[peaks])][:_MAX_CANDIDATES]):
         # Ring-down only dies away; an echo rises out of something quieter.
-        if profile[summit] > _RISE * loudness[max(summit - 32, 0) : summit].min():
-            slope = slopes[strength[:, summit].argmax()]
-            rough = Wall(depth=float(depths[summit]) * math.hypot(1, slope), slope=slope)
+        if profile[peak] > _RISE * rms[max(peak - 32, 0) : peak].min():
+            slope = slopes[amplitude[:, peak].argmax()]
+            rough = Wall(depth=float(depths[peak]) * math.hypot(1, slope), slope=slope)
             found.append(_examined(close, rough, slopes[1] - slopes[0]))
     return [echo for echo in found if echo]
 
@@ -170,7 +172,7 @@ def _examined(close: Echoes, rough: Wall, slope_step: float) -> FlatEcho | None:
     top = int(np.argmax(envelope * (np.abs(offsets) < 0.3)))
     if envelope[top] < envelope[top - 1 : top + 2].max():
         return None  # the flank of another echo
-    if envelope[top] ** 2 < _LEAST_COHERENCE * np.mean(np.abs(echoes[top]) ** 2):
+    if envelope[top] ** 2 < _MIN_COHERENCE * np.mean(np.abs(echoes[top]) ** 2):
         return None
     if envelope[top] < _FLATTER_THAN_A_POINT * _best_point(close, depths[top]):
         return None
@@ -185,8 +187,8 @@ def _best_point(close: Echoes, depth: float) -> float:
     """The strongest focus on any point whose echoes arrive with those of a plane at `depth`."""
     setup, surface = close.setup, close.setup.medium.water_path
     below, aperture = depth - surface, setup.probe.aperture
-    spot = setup.wavelength * max(below / aperture, 1)
-    across = np.arange(-1, 1, spot / 4 / (aperture + below / 4)) * (aperture + below / 4)
+    psf_width = setup.wavelength * max(below / aperture, 1)
+    across = np.arange(-1, 1, psf_width / 4 / (aperture + below / 4)) * (aperture + below / 4)
     sag = (across**2 + np.var(setup.probe.element_x)) * below / depth
     squares = below**2 - sag * np.linspace(0, 1, 5)[:, None]
     depths = surface + np.sqrt(np.maximum(squares, (setup.wavelength / 4) ** 2))
