@@ -44,7 +44,7 @@ _LOBE_FREE_WAVELENGTHS = 0.6  # of the pitch
 _MAX_FREQUENCIES = 64  # enough for the grating lobes of 32 elements
 _POWER_STEPS, _NORM_MARGIN = 6, 1.15
 _ECHO_WAVELENGTHS = 4  # how far around a pixel its echo's fit is summed
-_UNROLLED_ROUNDS = 4  # without loops; what they leave is listed from the image alone
+_UNROLLED_ROUNDS = 3  # without loops; what they leave is listed from the image alone
 
 
 class _Progress(NamedTuple):
