@@ -80,7 +80,9 @@ def _converted(function: Any) -> onnx.ModelProto:
                 output_names=outputs,
                 tensors_to_rename=names,
             )
-    _give_scalars_a_rank(converted)
+    for each in _graphs(converted):
+        _give_scalars_a_rank(each)
+        _find_nan_by_comparing(each)
     proto = converted.make_model("")
     for node in _nodes(proto.graph):
         if node.op_type == "Identity":  # a tensor list leaves its shape behind as a second input
@@ -88,11 +90,25 @@ def _converted(function: Any) -> onnx.ModelProto:
     return proto
 
 
+def _graphs(graph: tf2onnx.graph.Graph) -> Iterator[tf2onnx.graph.Graph]:
+    """It, and the bodies of its loops."""
+    yield graph
+    for node in graph.get_nodes():
+        for body in (node.get_body_graphs() or {}).values():
+            yield from _graphs(body)
+
+
+def _find_nan_by_comparing(graph: tf2onnx.graph.Graph) -> None:
+    """OpenVINO 2026.5 fuses `IsNaN` with its neighbours wrongly, and zeroes the frame."""
+    for node in [node for node in graph.get_nodes() if node.type == "IsNaN"]:
+        is_number = graph.make_node("Equal", [node.input[0]] * 2)
+        graph.replace_inputs(node, is_number.output)
+        node.type = "Not"
+
+
 def _give_scalars_a_rank(graph: tf2onnx.graph.Graph) -> None:
     """Otherwise ONNX Runtime applies them to an image of one channel a value at a time."""
     for node in list(graph.get_nodes()):
-        for body in (node.get_body_graphs() or {}).values():
-            _give_scalars_a_rank(body)
         if node.type not in ("Add", "Sub", "Mul", "Div"):
             continue
         shapes = [graph.get_shape(name) for name in node.input]
