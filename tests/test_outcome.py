@@ -50,7 +50,7 @@ def test_a_lost_frame_forbids_an_all_clear(flaws, outcome):
 def test_a_chance_peak_does_not_vouch_for_an_uncoupled_frame(monkeypatch):
     from keras_bclista.inspection.findings import scan
 
-    monkeypatch.setattr(scan, "LEAST_SIGNIFICANCE", 1e3)  # so that the peak counts as chance
+    monkeypatch.setattr(scan, "MIN_SIGNIFICANCE", 1e3)  # so that the peak counts as chance
     frames = np.array([plate(16), specimen([Flaw(0, 6.8)], seed=1), plate(16, seed=2)])
     result = kb.reconstruct(opened(frames), scan_step_mm=1, **REGION)
     assert [record["lost_coupling"] for record in result.report["frames"]] == [False, True, False]
@@ -69,7 +69,7 @@ def test_without_a_wall_something_must_show_that_sound_entered(effects, find_wal
 def test_a_strong_echo_that_is_not_listed_is_not_clear(monkeypatch):
     from keras_bclista.inspection.inspector import listing
 
-    monkeypatch.setattr(listing, "LEAST_SIGNIFICANCE", 1e3)  # a list that loses every flaw
+    monkeypatch.setattr(listing, "MIN_SIGNIFICANCE", 1e3)  # a list that loses every flaw
     result = kb.reconstruct(opened(plate(16, [Flaw(1, 11)])))
     assert (result.flaws, result.report["outcome"]) == ([], "inconclusive")
     place = re.search(r"x = (\S+), z = (\S+) mm", result.report["verdict"]).groups()

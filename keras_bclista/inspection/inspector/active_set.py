@@ -112,16 +112,16 @@ class ActiveSetSolver(TableLayer):
         """The priority of each pixel on a main lobe; those on a lobe's crest, without which a round
         is not worth its cost; and the image less the lobes' skirts."""
         magnitude = scene.magnitude * scene.masks.solved
-        weights = (1.0, ops.maximum(scene.masks.listed, _SIDE_LOBES))
-        peak, weighted = (images.nearby_max(magnitude * each, *self.psf) for each in weights)
+        # Of two mirror images, the one in the part comes first.
+        weights = (1.0, ops.maximum(scene.masks.listed, _SIDE_LOBES), 1 + 0.1 * scene.masks.in_part)
+        peak, weighted, rank = (images.nearby_max(magnitude * each, *self.psf) for each in weights)
         stands_out = images.nearby_max(scene.magnitude / scene.clutter, 1, 1) > _OVER_THE_CLUTTER
         strongest = ops.max(magnitude * ops.cast(stands_out, "float32"))
         floor = ops.maximum(_OF_THE_FRAME * strongest, _OF_THE_FLOOR * scene.floor)
         is_echo = stands_out & (weighted > ops.maximum(floor, DETECTION_RATIO * scene.clutter))
         is_crest = magnitude > _CREST * peak
         on_lobe = magnitude > ops.maximum(_OF_ITS_ECHO * peak, ops.minimum(floor, _TOP * peak))
-        # An echo's pixels stay together. Of two mirror images, the one in the part comes first.
-        priority = (peak + 0.01 * magnitude) * (1 + 0.1 * scene.masks.in_part)
+        priority = rank + 0.01 * magnitude  # an echo's pixels stay together
         skirt = ops.cast(is_echo & ~on_lobe, "float32") * ops.relu(magnitude - scene.clutter)
         priority *= ops.cast(is_echo & on_lobe, "float32")
         return priority, ops.cast(is_crest, "float32"), scene.magnitude - skirt
