@@ -17,7 +17,7 @@ class Masks(NamedTuple):
 
     interior: Tensor  # a wavelength or more above the back wall
     listed: Tensor  # where a peak may be an indication
-    solved: Tensor  # wider, or the lobes of echoes from beyond would pass for flaws
+    solved: Tensor  # a little wider, or echoes from beyond would pile up on its edge
     covered: Tensor  # by the view's beam
     in_part: Tensor  # covered, and between both surfaces
 
@@ -43,9 +43,14 @@ class Region(TableLayer):
             for wavelengths in (1, BLIND_WAVELENGTHS, -1)
         )
         covered, (top, bottom) = ops.cast(self.coverage >= 1, "float32"), self.surfaces or (0, 1e9)
-        in_part, everywhere = np.float32((z >= top) & (z <= bottom)), ops.ones_like(covered)
+        solved = reached * ops.cast(self.coverage > 0.5, "float32")
+        interior *= ops.ones_like(covered)
         return Masks(
-            interior * everywhere, above * covered, reached * everywhere, covered, covered * in_part
+            interior,
+            above * covered,
+            solved,
+            covered,
+            covered * np.float32((z >= top) & (z <= bottom)),
         )
 
     def is_behind(self, plane: Plane, x: Tensor, z: Tensor, wavelengths: float) -> Tensor:
