@@ -217,8 +217,10 @@ class ActiveSetSolver(TableLayer):
         merit = ops.sum(nearness * same_view * ops.sum(maps * iq, axis=1), axis=1)
         merit *= 1 + images.at(scene.masks.in_part, points)
         explains = ops.cast(merit > merit[:, None], "float32") * (1 - same_view)
-        left = iq - gram.masked(explains).applied_to(maps)
-        return maps * _is_unexplained(left, images.magnitude(iq))[:, None]
+        crosstalk, magnitude = gram.masked(explains).applied_to(maps), images.magnitude(iq)
+        # Two better views may each have fitted the whole echo, as all do at a corner.
+        once, twice = (_is_unexplained(iq - crosstalk / count, magnitude) for count in (1, 2))
+        return maps * (once * twice)[:, None]
 
 
 def _is_unexplained(residual: Tensor, magnitude: Tensor) -> Tensor:
