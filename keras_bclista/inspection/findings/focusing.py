@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage, optimize
 
+from keras_bclista.inspection.inspector.gram import mask_terms
 from keras_bclista.physics import rays
 from keras_bclista.physics.rays import Route
 from keras_bclista.physics.setup import Setup
@@ -18,6 +19,7 @@ class Patch:
     def __init__(self, image: np.ndarray, setup: Setup, around: np.ndarray) -> None:
         self.setup, grid, mask = setup, setup.grid, setup.pair_mask
         self._live = mask.any(axis=0), mask.any(axis=1)
+        self._terms = mask_terms(setup)
         margin = _MARGIN_WAVELENGTHS * setup.wavelength
         rows, columns = (
             slice(*np.searchsorted(axis, [place.min() - margin, place.max() + margin]))
@@ -57,9 +59,11 @@ class Patch:
 
         out = beams(*legs[:2])
         back = out if legs.back_time is legs.out_time else beams(*legs[2:])
-        terms = sums(out, out) * sums(back, back)
-        if self._two_way:
-            terms += sums(out, back) * sums(back, out)
+        terms = sum(
+            value * sums(out * of_firings, there) * sums(back * of_receivers, again)
+            for value, of_firings, of_receivers in self._terms
+            for there, again in [(out, back), (back, out)][: 1 + self._two_way]
+        )
         gram = np.tensordot(self._power, terms, 1)
         norms = np.sqrt(gram.diagonal().real) + 1e-300
         return self._at(points, legs), gram / norms / norms[:, None]

@@ -53,6 +53,19 @@ class Complex(NamedTuple):
         return ops.transpose(_inner(rows, self.real) + _inner(turned, self.imag))
 
 
+def mask_terms(setup: Setup) -> list[tuple[Any, ...]]:
+    """The pair mask as a sum of outer products: (factor, firings' weights, receivers' weights)."""
+    mask = setup.pair_mask.astype("float32")
+    if setup.firings:
+        receivers, values, firings = np.linalg.svd(mask, full_matrices=False)
+    else:
+        values, receivers = np.linalg.eigh(mask)
+        firings = receivers.T
+    order = np.argsort(-np.abs(values))[:_MAX_TERMS]
+    kept = order[np.abs(values[order]) > _MIN_TERM * np.abs(values).max()]
+    return [(float(values[at]), firings[at], receivers.T[at]) for at in kept]
+
+
 class Gram:
     """From evenly spaced angular `frequencies`, and their fractions of the pulse's `power`.
 
@@ -64,20 +77,10 @@ class Gram:
         self.turns = (frequencies / setup.sampling.rate).astype("float32")[:, None, None]
         self.power = power.astype("float32")[None]
         self.period = float(2 * np.pi / np.ptp(self.turns[:2]))  # samples
-        self.is_two_way, mask = is_two_way(setup), setup.pair_mask.astype(float)
-        if not setup.firings:
-            values, receivers = np.linalg.eigh(mask)
-            firings = receivers.T
-        else:
-            receivers, values, firings = np.linalg.svd(mask, full_matrices=False)
-        order = np.argsort(-np.abs(values))[:_MAX_TERMS]
-        self.terms: list[tuple[Any, ...]] = [
-            (
-                float(values[at]),
-                *(np.tile(np.float32(w), 2) for w in (firings[at], receivers.T[at])),
-            )
-            for at in order
-            if abs(values[at]) > _MIN_TERM * abs(values[order[0]])
+        self.is_two_way = is_two_way(setup)
+        self.terms = [
+            (value, *(np.tile(weights, 2) for weights in both))
+            for value, *both in mask_terms(setup)
         ]
 
     def __call__(self, rows: RoundTrips, columns: RoundTrips) -> Complex:
