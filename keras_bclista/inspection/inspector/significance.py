@@ -13,7 +13,7 @@ from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.physics.beam import typical_psf_width
 from keras_bclista.physics.setup import Setup
 
-_OF_STRAY_WAVES = 0.7  # their phase turns steadily, so they cancel better than noise
+_OF_STRAY_WAVES = 0.8  # their phase turns steadily, so they cancel better than noise
 _LOBE_ERROR = 0.06  # what other reflectors' lobes put under a peak is known only so well
 _TFM_MARGIN = 1.25  # the matched filter may show an echo so much stronger than TFM does
 _MIN_PASSED = 0.2  # of an echo, by the muting; amplitudes are corrected no further
