@@ -179,7 +179,9 @@ class ActiveSetSolver(TableLayer):
         same_view = ops.cast(ops.equal(view[:, None], view), "float32")
         own = gram.masked(same_view * placed[:, None] * placed)
         # Around the candidates lie side lobes, which a fit would have removed, and clutter.
+        # A solver has one noise level, and a loud window's would erase a quiet window's echo.
         around, magnitude, clutter = (images.at(each, layout.pixels) for each in scene[:3])
+        clutter = ops.minimum(clutter, 1 / ops.max(placed / images.at(scene.clutter, points)))
         support = layout.spread(placed[:, None])
         around *= ops.minimum(clutter / (magnitude + 1e-20), 1.0)[..., None] * (1 - support)
         mosaic = self.iterate(
