@@ -21,6 +21,7 @@ from keras_bclista.inspection.inspector.scene import (
     Fit,
     Scene,
 )
+from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, graph_when_eager
@@ -137,7 +138,7 @@ class ActiveSetSolver(TableLayer):
         layout = self.mosaic(points, is_left, priority * in_range)
         solved = if_so(
             ops.max(layout.is_placed) > 0,
-            lambda: self._solved(scene, points, iq, layout),
+            lambda: self._solved(scene, points, priority, iq, layout),
             ops.zeros((self.num_points, 4), "float32"),
         )
         maps, fitted = ops.split(solved, 2, axis=1)
@@ -172,16 +173,19 @@ class ActiveSetSolver(TableLayer):
         gram = self.far(self.ray_table(points), self.ray_table(sources))
         return gram.applied_to(gather(maps, sources))
 
-    def _solved(self, scene: Scene, points: Tensor, iq: Tensor, layout: Layout) -> Tensor:
+    def _solved(
+        self, scene: Scene, points: Tensor, priority: Tensor, iq: Tensor, layout: Layout
+    ) -> Tensor:
         """(point, 4): the I/Q values of the sparse map, and those of its image."""
         trips, placed = self.ray_table(points), layout.is_placed
         gram, view = self.near(trips, trips), images.coordinates(points, self.setup.views_shape)[0]
         same_view = ops.cast(ops.equal(view[:, None], view), "float32")
         own = gram.masked(same_view * placed[:, None] * placed)
         # Around the candidates lie side lobes, which a fit would have removed, and clutter.
-        # A solver has one noise level, and a loud window's would erase a quiet window's echo.
         around, magnitude, clutter = (images.at(each, layout.pixels) for each in scene[:3])
-        clutter = ops.minimum(clutter, 1 / ops.max(placed / images.at(scene.clutter, points)))
+        # A solver has one noise level, and a loud window's must not erase the weakest echo.
+        weakest = 1 / ops.max(placed / (priority + 1e-20))
+        clutter = ops.minimum(clutter, weakest / MIN_SIGNIFICANCE)
         support = layout.spread(placed[:, None])
         around *= ops.minimum(clutter / (magnitude + 1e-20), 1.0)[..., None] * (1 - support)
         mosaic = self.iterate(
