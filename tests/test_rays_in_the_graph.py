@@ -8,7 +8,7 @@ import pytest
 from reference import dense_matrix_of_views, relative_error
 from setups import random_geometry, small_probe
 
-from keras_bclista.inspection.inspector.beamformers import DelayAndSum
+from keras_bclista.inspection.inspector import beamformers
 from keras_bclista.inspection.inspector.gram import Gram
 from keras_bclista.inspection.inspector.rays import RayTable
 from keras_bclista.layers.engines import NO_ENGINE, Transposes, make_engine
@@ -75,14 +75,28 @@ def test_grating_lobes_need_more_frequencies():
     assert many < 0.02 < few
 
 
-@pytest.mark.parametrize("name", SETUPS)
-def test_the_delay_and_sum_is_the_adjoint_in_any_pieces(name):
-    setup, rng = SETUPS[name], np.random.default_rng(0)
+def error_of_the_adjoint(setup, kind):
+    rng = np.random.default_rng(0)
     matrix = dense(setup)
     fmc = matrix @ (rng.standard_normal(matrix.shape[1]) * (rng.random(matrix.shape[1]) < 0.2))
     expected = (fmc @ matrix).reshape(setup.map_shape) / rays.sensitivity(setup)[..., None]
     pairs = Pairs(make_engine(setup, NO_ENGINE, Transposes()), setup.fmc_shape[0])
-    beamform = DelayAndSum(setup, pairs, RayTable(setup))
-    beamform.piece = expected.size // 5
+    beamform = kind(setup, pairs, RayTable(setup))
     image = beamform(pairs.fold(np.float32(fmc).reshape(1, *setup.fmc_shape)))
-    assert relative_error(image * rays.column_energy(setup), expected) < 0.05
+    return relative_error(image * rays.column_energy(setup), expected)
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_the_delay_and_sum_is_the_adjoint_in_any_pieces(name, monkeypatch):
+    setup = SETUPS[name]
+    piece = 2 * int(np.prod(setup.views_shape)) // 5
+    monkeypatch.setattr(beamformers, "_LOOKUPS_PER_PIECE", piece * setup.pair_mask.size)
+    assert error_of_the_adjoint(setup, beamformers.DelayAndSum) < 0.05
+
+
+@pytest.mark.parametrize("steps_per_pitch", [0.5, 3])
+@pytest.mark.parametrize("setup", [small_probe(), with_transmitters(2, 9)], ids=["full", "few"])
+def test_the_sum_by_slices_is_the_adjoint(setup, steps_per_pitch, monkeypatch):
+    setup = setup.replace(grid=setup.grid.replace(x_step=setup.probe.pitch / steps_per_pitch))
+    monkeypatch.setattr(beamformers, "_SLICES_PER_PIECE", 5)
+    assert error_of_the_adjoint(setup, beamformers.SliceSum) < 0.05

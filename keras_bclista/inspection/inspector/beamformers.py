@@ -15,10 +15,11 @@ from keras_bclista.inspection.inspector.filters import TimeFilter, matched
 from keras_bclista.inspection.inspector.gram import Complex
 from keras_bclista.inspection.inspector.rays import Legs, RayTable, is_two_way
 from keras_bclista.layers.base import TableLayer, Tensor
-from keras_bclista.layers.compiled import gather
-from keras_bclista.layers.engines import exact_engine
+from keras_bclista.layers.compiled import gather, graph_when_eager
+from keras_bclista.layers.engines import NO_ENGINE, exact_engine
 from keras_bclista.layers.engines.factored import retime
 from keras_bclista.layers.engines.pairs import Pairs
+from keras_bclista.layers.engines.slice_group import add
 from keras_bclista.layers.loops import each_of
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
@@ -28,12 +29,19 @@ _MAX_TABLE_BYTES = 1.2 * memory.GIB  # of an exact engine; a coarse one has half
 _MAX_PAIRS_WITHOUT_TILES = 1024  # up to here a plain sum is about as fast as the tiled engine
 _SAMPLES_PER_BANDWIDTH = 14  # the nearest is then right to 5e-2, as a coarse engine is
 _LOOKUPS_PER_PIECE = 2**21  # 24 MB while they are summed
+_SLICES_PER_PIECE = 16  # about as much, for a thousand columns
 
 
 def pays_for_tables(setup: Setup) -> bool:
     """Whether an engine is worth its building, and fits into a bounded memory."""
     is_quicker = setup.is_convolution or setup.pair_mask.size > _MAX_PAIRS_WITHOUT_TILES
     return is_quicker and storage_bytes(setup)[exact_engine(setup)] < _MAX_TABLE_BYTES
+
+
+def beamformer(setup: Setup, pairs: Pairs, ray_table: RayTable) -> TableLayer:
+    if pairs.engine().name != NO_ENGINE:
+        return EngineBeamformer(setup, pairs)
+    return (SliceSum if setup.is_convolution else DelayAndSum)(setup, pairs, ray_table)
 
 
 class EngineBeamformer(TableLayer):
@@ -92,12 +100,13 @@ class DelayAndSum(TableLayer):
         self.places = self.add_table("places", self.baseband.places.ravel())
         self.gain = (1 + is_two_way(setup)) / math.sqrt(mask.sum())
         self.piece = min(max(_LOOKUPS_PER_PIECE // mask.size, 1), math.prod(self.views_shape))
+        self.focused = graph_when_eager(self._focused)
 
     def call(self, traces: Tensor) -> Tensor:
         samples = ops.reshape(gather(self.baseband(traces), self.places), (-1, 2))
         count = math.prod(self.views_shape)
         pieces = each_of(
-            lambda start: self._focused(
+            lambda start: self.focused(
                 samples, ops.minimum(start + ops.arange(self.piece), count - 1)
             ),
             np.arange(0, count, self.piece, dtype="int32"),
@@ -114,6 +123,63 @@ class DelayAndSum(TableLayer):
         values = gather(samples, sent[:, :, None] + (baseband.steps(back) + starts[0])[:, None])
         heard = _weighted_sum(baseband.weights(out), ops.reshape(values, (*values.shape[:2], -1)))
         return ops.stack([ops.sum(part, axis=1) for part in heard.times(baseband.weights(back))], 1)
+
+
+class SliceSum(TableLayer):
+    """The same sum for a convolution, a row of the grid at a time.
+
+    In a slice, a pair's delay depends only on the pixel's offset from its transmitter. So one
+    lookup fetches a sample of all the slice's A-scans, which is 30 x faster than one for each.
+    """
+
+    def __init__(self, setup: Setup, pairs: Pairs, ray_table: RayTable, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.ray_table, self.grid, count = ray_table, setup.grid, setup.probe.num_elements
+        self.baseband = Baseband(setup, pairs, ray_table)
+        lateral = setup.grid.x - setup.probe.element_x[:, None]
+        _, offsets = rays.distinct_distances(lateral - lateral.min(), setup.grid.x_step)
+        distances = ray_table.distances.numpy().T  # (element, x), as `offsets`
+        to_receiver = np.zeros((offsets.max() + 1, count), int)
+        places = np.full((count, count), len(pairs.first))
+        for spacing in range(count):
+            to_receiver[offsets[: count - spacing], spacing] = distances[spacing:]
+            places[spacing, : count - spacing] = np.diagonal(self.baseband.places, spacing)
+        self.to_receiver = self.add_table("to_receiver", to_receiver)  # (offset, slice)
+        self.places = self.add_table("places", places)  # (slice, transmitter)
+        self.of_pixels = self.add_table("of_pixels", offsets * count + np.arange(count)[:, None])
+        self.repeats = np.minimum(1 + np.arange(count), 2).astype("float32")
+        self.gain = 1 / math.sqrt(setup.pair_mask.sum())
+        self.focused = graph_when_eager(self._focused)
+
+    def call(self, traces: Tensor) -> Tensor:
+        baseband, count, groups = self.baseband(traces), len(self.repeats), {}
+        for first in range(0, count, _SLICES_PER_PIECE):  # later slices have fewer pairs
+            rows = gather(baseband, self.places[first : first + _SLICES_PER_PIECE, : count - first])
+            groups[first] = ops.reshape(
+                ops.transpose(rows, (0, 2, 1, 3)), (-1, 2 * (count - first))
+            )
+        rows = np.arange(self.grid.num_z, dtype="int32")
+        image = each_of(lambda row: self.focused(groups, row), rows, (self.grid.num_x, 2))
+        scales = ops.reshape(self.ray_table.scales, (1, *image.shape[:2], 1))
+        return image * (self.gain * ops.square(scales))
+
+    def _focused(self, groups: dict[int, Tensor], row: Tensor) -> Tensor:
+        """(x, 2), from each group's (slice and step, transmitter and I/Q) samples."""
+        baseband, legs, parts = self.baseband, self.ray_table.at_each_distance(row), []
+        steps, *of_legs = (
+            gather(each, self.to_receiver)
+            for each in (baseband.steps(legs), *baseband.weights(legs))
+        )
+        sent = Complex(*(each[:, :1] for each in of_legs))
+        weights = Complex(*of_legs).times(sent).masked(self.repeats)
+        starts = baseband.num_steps * (np.arange(steps.shape[1], dtype="int32") % _SLICES_PER_PIECE)
+        steps += steps[:, :1] + (starts - baseband.first_step)
+        for first, samples in groups.items():
+            own = np.s_[:, first : first + _SLICES_PER_PIECE]
+            own_weights = Complex(*(each[own] for each in weights))
+            sums = ops.stack(_weighted_sum(own_weights, gather(samples, steps[own])), axis=2)
+            parts.append(ops.pad(sums, [(0, 0), (0, first), (0, 0)]))
+        return ops.sum(gather(ops.reshape(add(parts), (-1, 2)), self.of_pixels), axis=0)
 
 
 def _weighted_sum(weights: Complex, values: Tensor) -> Complex:

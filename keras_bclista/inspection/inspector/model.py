@@ -109,11 +109,7 @@ class Inspector(SetupModel):
         self.condition = Conditioner(model, self.setup.pulse, self.muting, num_samples)
         if wall := self.search.wall:
             self.back_wall = BackWall(model.in_view(DIRECT_VIEW), wall, num_samples)
-        self.beamform = (
-            beamformers.DelayAndSum(model, pairs, ray_table)
-            if engine.name == NO_ENGINE
-            else beamformers.EngineBeamformer(model, pairs)
-        )
+        self.beamform = beamformers.beamformer(model, pairs, ray_table)
         self.make_tfm = TFMImage(model, pairs, ray_table)
         self.region = Region(model, self.search.open_side)
         self.clutter_level = ClutterLevel(model)

@@ -100,6 +100,11 @@ class RayTable(TableLayer):
         back = legs(self.heard, self.heard_starts[-1])
         return RoundTrips(back if self.is_symmetric else legs(self.sent, self.sent_starts[0]), back)
 
+    def at_each_distance(self, row: Tensor) -> Legs:
+        """(distance,) each: a convolution's rays to one row of the grid, without `scales`."""
+        rows = row * self.num_distances + np.arange(self.num_distances, dtype="int32")
+        return Legs(*ops.unstack(gather(self.heard, rows), 3, axis=-1))
+
 
 def _stacked(setup: Setup, flight: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """From (z, x or distance, ...) rays to (row, ..., delay and gain and phase)."""
