@@ -116,9 +116,9 @@ class DelayAndSum(TableLayer):
 
     def _focused(self, samples: Tensor, pixels: Tensor) -> Tensor:
         """(pixel, 2), from flat (firing, receiver, step) samples."""
-        out, back, baseband = *self.ray_table(pixels), self.baseband
-        starts = baseband.num_steps * np.arange(baseband.places.size, dtype="int32")
-        starts = starts.reshape(baseband.places.shape)
+        (out, back), baseband = self.ray_table(pixels), self.baseband
+        scans = np.arange(baseband.places.size, dtype="int32").reshape(baseband.places.shape)
+        starts = baseband.num_steps * scans
         sent = baseband.steps(out) + (starts[:, 0] - baseband.first_step)
         values = gather(samples, sent[:, :, None] + (baseband.steps(back) + starts[0])[:, None])
         heard = _weighted_sum(baseband.weights(out), ops.reshape(values, (*values.shape[:2], -1)))
