@@ -16,6 +16,7 @@ import keras_bclista as kb
 from keras_bclista import cli
 from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.inspection.binding import inspector_of_report
+from keras_bclista.inspection.inspector import beamformers
 
 ROOT = Path(__file__).parents[1]
 ROUGH = {"effects": ("tail", "ring-down"), "snr_db": 30}
@@ -75,6 +76,22 @@ def test_a_half_matrix_needs_no_mirroring_and_an_older_report_still_binds(scan):
     outputs = inspector.served(half)
     assert float(outputs["wall_depth_mm"][0]) == pytest.approx(16, abs=0.1)
     np.testing.assert_allclose(outputs["indications"][0, :2, :3], listed(result, 0), atol=0.06)
+
+
+@pytest.mark.parametrize("kind", [beamformers.SliceSum, beamformers.DelayAndSum])
+def test_a_pass_without_tables_in_onnx_runtime(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(beamformers, "SliceSum", kind)  # either can sum a convolution
+    monkeypatch.setattr(beamformers, "_MAX_TABLE_BYTES", 0)
+    frames, model = specimens.specimen(wall_mm=16)[None], tmp_path / "model.onnx"
+    inspector = kb.build_inspector(specimens.opened(frames), **specimens.REGION)
+    assert isinstance(inspector.beamform, kind)
+    kb.export_model(inspector, model, indications=True)
+    np.save(f"{model}.in.npy", frames)
+    subprocess.run([sys.executable, ROOT / "tests" / "consumer.py", "onnx", model], check=True)
+    outputs = np.load(f"{model}.out.npz")
+    assert outputs["num_indications"].tolist() == [2]
+    expected = [flaw[:2] for flaw in specimens.FLAWS]
+    np.testing.assert_allclose(outputs["indications"][0, :2, :2], expected, atol=0.1)
 
 
 def test_a_graph_without_loops(tmp_path):

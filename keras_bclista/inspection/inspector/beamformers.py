@@ -86,7 +86,7 @@ class Baseband(TableLayer):
     def steps(self, legs: Legs) -> Tensor:
         return ops.cast(ops.round(self.upsampling * legs.delays), "int32")
 
-    def weights(self, legs: Legs) -> Complex:
+    def apodisation(self, legs: Legs) -> Complex:
         return Complex.turned_by(legs.phases - self.turn * legs.delays).masked(legs.gains)
 
 
@@ -121,8 +121,12 @@ class DelayAndSum(TableLayer):
         starts = baseband.num_steps * scans
         sent = baseband.steps(out) + (starts[:, 0] - baseband.first_step)
         values = gather(samples, sent[:, :, None] + (baseband.steps(back) + starts[0])[:, None])
-        heard = _weighted_sum(baseband.weights(out), ops.reshape(values, (*values.shape[:2], -1)))
-        return ops.stack([ops.sum(part, axis=1) for part in heard.times(baseband.weights(back))], 1)
+        heard = _weighted_sum(
+            baseband.apodisation(out), ops.reshape(values, (*values.shape[:2], -1))
+        )
+        return ops.stack(
+            [ops.sum(part, axis=1) for part in heard.times(baseband.apodisation(back))], 1
+        )
 
 
 class SliceSum(TableLayer):
@@ -168,7 +172,7 @@ class SliceSum(TableLayer):
         baseband, legs, parts = self.baseband, self.ray_table.at_each_distance(row), []
         steps, *of_legs = (
             gather(each, self.to_receiver)
-            for each in (baseband.steps(legs), *baseband.weights(legs))
+            for each in (baseband.steps(legs), *baseband.apodisation(legs))
         )
         sent = Complex(*(each[:, :1] for each in of_legs))
         weights = Complex(*of_legs).times(sent).masked(self.repeats)
