@@ -42,6 +42,7 @@ class StrayWaveLevel(TableLayer):
         mirrored = (firings != receivers) & (not setup.firings)
         self.repeats = self.add_table("repeats", 1.0 + mirrored[:, None, None])
         self.num_traces = int(setup.pair_mask.sum())
+        self.has_several_views = len(setup.views) > 1
         self.filter = TimeFilter(matched(pulse, rate))
 
     def call(self, traces: Tensor, maps: Tensor, pixels: Tensor) -> Tensor:
@@ -53,8 +54,9 @@ class StrayWaveLevel(TableLayer):
         first = samples[..., :_NUM_CLEARED]
         fitted = self._fitted(maps, ops.reshape(first, (first.shape[0], -1)))
         later = [(0, 0), (0, 0), (0, samples.shape[2] - first.shape[2]), (0, 0)]
-        values -= ops.pad(ops.reshape(fitted, (*first.shape, 2)), later)
+        fitted = ops.pad(ops.reshape(fitted, (*first.shape, 2)), later)
         weights = self.repeats * ops.square(gains)
+        values -= fitted * (_share(values, fitted, weights) if self.has_several_views else 1.0)
         variance = ops.sum(self.repeats * weights * ops.sum(ops.square(values), axis=3), axis=0)
         return ops.sqrt(variance / (self.num_traces * ops.sum(weights, axis=0) + 1e-20))
 
@@ -75,3 +77,12 @@ class StrayWaveLevel(TableLayer):
             total += ops.matmul(ops.exp(-self.alpha / 2 * lags), ops.stack(echoes, axis=2))
         fitted = Complex.of(total).times(Complex.turned_by(-self.turn * samples))
         return math.sqrt(self.num_traces) * ops.stack(fitted, axis=2)
+
+
+def _share(values: Tensor, fitted: Tensor, weights: Tensor) -> Tensor:
+    """(view, peak, 1): how much of the fitted echoes the A-scans hold, by least squares.
+
+    Each view is solved alone, so several may have fitted the same echo.
+    """
+    held, whole = (ops.sum(weights[..., None] * fitted * each, (0, 3)) for each in (values, fitted))
+    return ops.clip(held / (whole + 1e-20), 0, 1)[..., None]
