@@ -11,6 +11,7 @@ from setups import random_geometry, small_probe
 from keras_bclista.inspection.inspector import beamformers
 from keras_bclista.inspection.inspector.gram import Gram
 from keras_bclista.inspection.inspector.rays import RayTable
+from keras_bclista.inspection.inspector.stray_waves import StrayWaveLevel
 from keras_bclista.layers.engines import NO_ENGINE, Transposes, make_engine
 from keras_bclista.layers.engines.pairs import Pairs
 from keras_bclista.physics import rays
@@ -100,3 +101,15 @@ def test_the_sum_by_slices_is_the_adjoint(setup, steps_per_pitch, monkeypatch):
     setup = setup.replace(grid=setup.grid.replace(x_step=setup.probe.pitch / steps_per_pitch))
     monkeypatch.setattr(beamformers, "_SLICES_PER_PIECE", 5)
     assert error_of_the_adjoint(setup, beamformers.SliceSum) < 0.05
+
+
+def test_an_echo_that_was_fitted_twice_is_no_stray_wave():
+    setup, pixel = SETUPS["two ways"], 13
+    echo = dense(setup)[:, 2 * pixel]
+    pairs = Pairs(make_engine(setup, NO_ENGINE, Transposes()), setup.fmc_shape[0])
+    traces = pairs.fold(np.float32(echo).reshape(1, *setup.fmc_shape))
+    image = beamformers.DelayAndSum(setup, pairs, RayTable(setup))(traces)
+    fit = np.float32(image) * (np.arange(18) == pixel).reshape(*setup.views_shape, 1)
+    level, peaks = StrayWaveLevel(setup, RayTable(setup)), np.int32([[pixel - 9], [pixel]])
+    unfitted, once, twice = (float(level(traces, k * fit, peaks)[1, 0]) for k in range(3))
+    assert max(once, twice) < 0.1 * unfitted
