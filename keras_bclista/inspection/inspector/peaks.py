@@ -72,7 +72,7 @@ class PeakFinder(TableLayer):
             is_found & (nearby < _ALONE * clusters.total),
             images.at(missed, pixel) > 0,
         )
-        shrinkage = images.at(fit.residual, pixel) * ops.cast(is_found, "float32")
+        shrinkage = images.at(fit.residual, pixel) * images.at(interior, pixel)
         amplitude = ops.where(
             is_alone | tfm_only, height, ops.minimum(clusters.total + shrinkage, height)
         )
