@@ -1,14 +1,21 @@
+import gc
 import os
 from pathlib import Path
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
-# The tests run side by side, where spinning BLAS threads only get in each other's way.
+# The tests run side by side, where spinning threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+os.environ.setdefault("TF_NUM_INTEROP_THREADS", "1")
+# Their models are tiny, so building graphs and compiling them is most of their time.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import pytest
 
 from keras_bclista import cli
+
+gc.set_threshold(100_000, 20, 20)  # a graph is many small objects, none of them garbage
 
 
 @pytest.fixture
