@@ -1,6 +1,7 @@
 """One ray from an element to a point, through the couplant and along a path such as "TT"."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +13,24 @@ from keras_bclista.physics.setup import Setup
 Rays = tuple[np.ndarray, np.ndarray]  # travel times and amplitudes
 
 
+class Ray(NamedTuple):
+    """What a ray's amplitude depends on. Slownesses are in s/m."""
+
+    time: np.ndarray
+    exists: np.ndarray
+    in_metal: np.ndarray  # m
+    along_face: np.ndarray  # its slowness along the array
+    obliquity: np.ndarray  # its cosine at the array, over that at the surface
+    slownesses: list[np.ndarray]  # along the surface where it enters, and at each skip
+    last_cosine: np.ndarray  # from the normal, as it leaves the last of those
+    widening: np.ndarray  # m^2/s: between flat surfaces, the sum of speed * length / cosine^2
+
+
 def trace(
     setup: Setup, lateral: ArrayLike, z: ArrayLike, element_z: ArrayLike = 0.0, path: str = "L"
 ) -> Rays:
-    """To points `lateral` towards +x of an element. Amplitudes may be complex."""
-    medium, probe = setup.medium, setup.probe
+    """Through flat surfaces, to points `lateral` towards +x of an element."""
+    medium, tilt = setup.medium, setup.probe.tilt
     lateral, depth = np.broadcast_arrays(lateral, np.asarray(z, float) - medium.water_path)
     layers, exists = _crossed(setup, depth, path)
     in_specimen = len(layers)
@@ -24,33 +38,43 @@ def trace(
         layers.append((medium.couplant_velocity, medium.water_path - np.asarray(element_z)))
     slowness, cosines = _refracted(layers, lateral)
     lengths = [height / cosine for (_, height), cosine in zip(layers, cosines, strict=True)]
-    time = sum(length / speed for (speed, _), length in zip(layers, lengths, strict=True))
+    legs = list(zip((speed for speed, _ in layers), lengths, cosines, strict=True))
+    along_face, obliquity = slowness, np.ones(())
+    if tilt:
+        down = cosines[-1] / medium.couplant_velocity
+        along_face = slowness * np.cos(tilt) - down * np.sin(tilt)
+        obliquity = np.cos(tilt) + np.sin(tilt) * slowness / down
+    ray = Ray(
+        time=np.asarray(sum(length / speed for speed, length, _ in legs)),
+        exists=exists,
+        in_metal=np.asarray(sum(lengths[:in_specimen])),
+        along_face=along_face,
+        obliquity=obliquity,
+        slownesses=[slowness] * len(path),
+        last_cosine=cosines[0],
+        widening=np.asarray(sum(speed * length / cosine**2 for speed, length, cosine in legs)),
+    )
+    return ray.time, amplitude_of(setup, ray, path)
 
-    amplitude = exists * np.ones_like(time)
+
+def amplitude_of(setup: Setup, ray: Ray, path: str) -> np.ndarray:
+    """It is complex past a critical angle."""
+    medium, width, frequency = setup.medium, setup.probe.element_width, setup.pulse.frequency
+    amplitude = ray.exists * np.ones_like(ray.time)
     if medium.attenuation:
-        amplitude *= 10 ** (-medium.attenuation * sum(lengths[:in_specimen]) / 20)
-    if probe.element_width:
-        along_face, obliquity = slowness, 1.0
-        if probe.tilt:
-            sine, cosine = np.sin(probe.tilt), np.cos(probe.tilt)
-            down = cosines[-1] / medium.couplant_velocity
-            along_face = slowness * cosine - down * sine
-            obliquity = np.maximum(cosine + sine * slowness / down, 0)
-        directivity = np.sinc(probe.element_width * setup.pulse.frequency * along_face)
-        amplitude = amplitude * directivity * obliquity * cosines[0]
+        amplitude *= 10 ** (-medium.attenuation * ray.in_metal / 20)
+    if width:
+        directivity = np.sinc(width * frequency * ray.along_face)
+        amplitude = amplitude * directivity * np.maximum(ray.obliquity, 0) * ray.last_cosine
     if medium.beam_spread:
-        widening = sum(
-            speed * length / cosine**2
-            for (speed, _), length, cosine in zip(layers, lengths, cosines, strict=True)
-        )
-        amplitude = (
-            amplitude * layers[0][0] / cosines[0] / np.sqrt(setup.pulse.frequency * widening)
-        )
+        speed = medium.speed(path[-1])
+        amplitude = amplitude * speed / ray.last_cosine / np.sqrt(frequency * ray.widening)
     if medium.shear_velocity:
-        amplitude = amplitude * interfaces.transmission(medium, slowness, path[0])
-        for incident, reflected in itertools.pairwise(path):
-            amplitude = amplitude * interfaces.reflection(medium, slowness, incident, reflected)
-    return np.asarray(time), amplitude
+        entering, *skipping = ray.slownesses
+        amplitude = amplitude * interfaces.transmission(medium, entering, path[0])
+        for slowness, modes in zip(skipping, itertools.pairwise(path), strict=True):
+            amplitude = amplitude * interfaces.reflection(medium, slowness, *modes)
+    return amplitude
 
 
 def _crossed(
