@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from curved_reference import curved_ray
 from scipy import optimize
 
 
@@ -86,6 +87,10 @@ def element_places(probe):
 def ray(setup, x, z, legs):
     """Each element's time and amplitude, by bisection and by solving the boundary conditions."""
     probe, medium, frequency = setup.probe, setup.medium, setup.pulse.frequency
+    if setup.part:
+        found = [curved_ray(setup, place, x, z, legs) for place in element_places(probe)]
+        gains = [gain * coefficients(medium, slownesses, legs) for _, gain, slownesses in found]
+        return np.array([time for time, *_ in found]), np.array(gains)
     speed = {"L": medium.velocity, "T": medium.shear_velocity}
     depth, along = z - medium.water_path, element_places(probe)
     last = depth if len(legs) % 2 else medium.thickness - depth
@@ -111,11 +116,11 @@ def ray(setup, x, z, legs):
     gain = gain * np.sinc(probe.element_width * frequency * np.sin(off_axis) / first)
     gain = gain * 10 ** (-medium.attenuation * lengths[1:].sum(axis=0) / 20)
     if medium.shear_velocity:
-        gain = gain * [coefficients(medium, each, legs) for each in slowness]
+        gain = gain * [coefficients(medium, [each] * len(legs), legs) for each in slowness]
     return np.sum(lengths / speeds, axis=0), gain
 
 
-def coefficients(medium, slowness, legs):
+def coefficients(medium, slownesses, legs):
     """The product of a ray's transmission and reflections, in a solid of unit density."""
     shear, lame = medium.shear_velocity**2, medium.velocity**2 - 2 * medium.shear_velocity**2
 
@@ -136,8 +141,11 @@ def coefficients(medium, slowness, legs):
         waves = np.array([wave(mode, 1, p) for mode in "LT"]).T
         return np.linalg.solve([waves[1] + give * waves[0], waves[2]], [1, 0])
 
-    total = entering(slowness)["LT".index(legs[0])] / entering(0)[0] * (1 if legs[0] == "L" else -1)
-    for incident, reflected in itertools.pairwise(legs):
+    total = entering(slownesses[0])["LT".index(legs[0])] / entering(0)[0]
+    total *= 1 if legs[0] == "L" else -1
+    for slowness, (incident, reflected) in zip(
+        slownesses[1:], itertools.pairwise(legs), strict=True
+    ):
         returning = np.array([wave(mode, -1, slowness)[1:] for mode in "LT"]).T
         total *= np.linalg.solve(returning, -wave(incident, 1, slowness)[1:])["LT".index(reflected)]
     return total

@@ -92,7 +92,11 @@ def random_geometry(seed):
         views=views[seed % 4],
         firings=firings if seed % 5 > 2 else (),
     )
-    # The recording cuts echoes off at both ends.
+    return with_echoes_cut_off(setup)
+
+
+def with_echoes_cut_off(setup):
+    """By a recording that starts late and ends early."""
     places = setup.grid.x[0], setup.grid.z[0]
     arrivals = [
         sum(ray(setup, *places, legs)[0][0] for legs in view.split("-")) for view in setup.views
@@ -100,6 +104,45 @@ def random_geometry(seed):
     start, stop = min(arrivals), max(arrivals) + 1e-6
     num_samples = int((stop - start) * setup.sampling.rate)
     return setup.replace(sampling=setup.sampling.replace(start_time=start, num_samples=num_samples))
+
+
+def random_outline(seed):
+    """Wavy plates and pipes in water, and pipes under a fitted wedge."""
+    rng, has_wedge = np.random.default_rng(seed), seed % 3 == 2
+    thickness, x = rng.uniform(7e-3, 10e-3), np.linspace(-40e-3, 40e-3, 1601)
+    lengths, phases = rng.uniform(15e-3, 40e-3, (2, 1)), rng.uniform(0, 7, (2, 1))
+    waves = np.sum(0.005 * lengths * np.sin(2 * np.pi * x / lengths + phases), axis=0)
+    part = kb.Part(thickness=thickness, outline=np.transpose([x, waves]).tolist())
+    if seed % 3:
+        part = kb.Part(thickness=thickness, outer_radius=rng.uniform(60e-3, 150e-3))
+    tilt = np.radians(rng.uniform(27, 31) if has_wedge else rng.uniform(-3, 3))
+    height, frequency = rng.uniform(5e-3, 9e-3), rng.uniform(3e6, 5e6)
+    views = [("T-T", "TT-T"), ("TT-TT", "TTT-T")] if has_wedge else [("L-L",), ("L-L", "LL-L")]
+    setup = kb.Setup(
+        probe=kb.Probe(num_elements=4, pitch=0.7e-3, element_width=0.3e-3, tilt=tilt),
+        pulse=kb.Pulse(frequency=frequency),
+        medium=kb.Medium(
+            velocity=5900,
+            shear_velocity=3230,
+            beam_spread=True,
+            attenuation=50,
+            water_path=height,
+            couplant_velocity=2330 if has_wedge else 1480,
+        ),
+        sampling=kb.Sampling(rate=4 * frequency, num_samples=1),
+        grid=kb.Grid(
+            x_start=rng.uniform(-3e-3, 2e-3) + 11e-3 * has_wedge,
+            x_step=0.4e-3,
+            num_x=3,
+            z_start=height + rng.uniform(4e-3, 6e-3),
+            z_step=0.3e-3,
+            num_z=2,
+        ),
+        quadrature=True,
+        views=views[seed % 2],
+        part=part,
+    )
+    return with_echoes_cut_off(setup)
 
 
 def small_probe(num_elements=12, quadrature=True, water_path=0.0):

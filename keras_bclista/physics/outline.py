@@ -4,8 +4,9 @@ x is counted from the array's centre, and depth from the nominal top surface the
 cross-section is the complex number x + 1j depth.
 """
 
+import functools
 import math
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 import pydantic
@@ -13,6 +14,8 @@ from numpy.typing import ArrayLike
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from keras_bclista.physics.record import Record
+
+_STEEPEST_SINE = 0.95  # rays are traced over a pipe as far as 72 degrees from its crown
 
 
 class Weld(Record):
@@ -93,6 +96,14 @@ class Part(Record):
         (left, right), radius = self.sides or (-np.inf, np.inf), self.outer_radius or np.inf
         return max(left, -radius), min(right, radius)
 
+    def traced_span(self, of_back: bool = False) -> tuple[float, float]:
+        """The x between which rays can meet its top, or its back wall. Sides do not stop them."""
+        if self.outer_radius:
+            reach = _STEEPEST_SINE * (self.outer_radius - of_back * (self.thickness or 0))
+            return -reach, reach
+        left, right = self.span if self.is_polygon else (-np.inf, np.inf)
+        return left + 1e-9, right - 1e-9
+
     def top(self, x: ArrayLike) -> np.ndarray:
         """The depth of the surface that faces the probe; NaN beside the part."""
         x = np.asarray(x, float)
@@ -153,6 +164,23 @@ class Part(Record):
         crosses = (start.real <= x) != (end.real <= x)
         fraction = (x - start.real) / np.where(crosses, (end - start).real, 1)
         return np.sort(np.where(crosses, start.imag + fraction * (end - start).imag, np.nan))
+
+
+class Nominal(NamedTuple):
+    """A part as rays see it: a drawing's cap and bead are not right to a wavelength."""
+
+    part: Part
+    is_top_level: bool
+    is_back_level: bool
+
+
+@functools.lru_cache(maxsize=16)
+def nominal(part: Part) -> Nominal:
+    plain = part.replace(sides=None, weld=None)
+    x = np.array([x for x, _ in part.outline] or [0.0])
+    x = np.clip(np.concatenate([x - 1e-8, x + 1e-8]), *plain.traced_span())
+    top, back, is_round = plain.top(x), plain.back(x), bool(part.outer_radius)
+    return Nominal(plain, not (is_round or top.any()), not is_round and np.allclose(back, back[0]))
 
 
 def _half_chord(radius: float, x: np.ndarray) -> np.ndarray:

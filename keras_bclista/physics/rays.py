@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_bclista.physics import views
+from keras_bclista.physics.fermat import through_outline
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.tracing import Rays, fired, trace
 
@@ -44,6 +45,8 @@ class Route(NamedTuple):
 def from_elements(setup: Setup, x: ArrayLike, z: ArrayLike, path: str = "L") -> Rays:
     """(..., element)"""
     probe = setup.probe
+    if setup.is_curved and (setup.medium.water_path or len(path) > 1):
+        return through_outline(setup, x, z, path)
     lateral = np.asarray(x)[..., None] - probe.element_x
     return trace(setup, lateral, np.asarray(z)[..., None], probe.element_z, path)
 
@@ -198,13 +201,11 @@ def deepest_recorded(setup: Setup) -> float:
 
 def psf_width(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None) -> np.ndarray:
     """About how wide a point images at -6 dB, across the beam."""
-    probe, step, ends = setup.probe, setup.wavelength / 100, setup.live_span
-    lateral, depth = np.asarray(x)[..., None] - ends * np.cos(probe.tilt), np.asarray(z)[..., None]
-    out, back = views.paths(view or setup.views[0])
+    step, (out, back) = setup.wavelength / 100, views.paths(view or setup.views[0])
     sines = []
     for path in {back} if setup.firings else {out, back}:
         here, right, below = (
-            trace(setup, lateral + aside, depth + down, -ends * np.sin(probe.tilt), path)[0]
+            _from_the_ends(setup, np.asarray(x) + aside, np.asarray(z) + down, path)
             for aside, down in [(0, 0), (step, 0), (0, step)]
         )
         direction = (below - here) + 1j * (right - here)
@@ -214,3 +215,11 @@ def psf_width(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None)
         sines.append(sine * setup.slowest_velocity / setup.medium.speed(path[-1]))
     focused_both_ways = not setup.firings or len(setup.firings) > 1
     return np.asarray((0.45 if focused_both_ways else 0.63) * setup.wavelength / np.mean(sines, 0))
+
+
+def _from_the_ends(setup: Setup, x: np.ndarray, z: np.ndarray, path: str) -> np.ndarray:
+    """(..., 2): the travel times from both ends of the live aperture."""
+    if setup.is_curved:
+        return from_elements(setup, x, z, path)[0][..., np.flatnonzero(setup.alive)[[0, -1]]]
+    ends = setup.live_span * np.exp(-1j * setup.probe.tilt)
+    return trace(setup, x[..., None] - ends.real, z[..., None], ends.imag, path)[0]

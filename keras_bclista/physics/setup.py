@@ -5,9 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 import pydantic
+from numpy.typing import ArrayLike
 from pydantic import Field, NonNegativeInt
 
 from keras_bclista.errors import InputError
+from keras_bclista.physics.outline import Part, nominal
 from keras_bclista.physics.parts import Firing, Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.record import Record, explain
@@ -27,6 +29,9 @@ class Setup(Record):
     stacked along z. `firings` replace the full matrix's one firing per element; `missing_pairs`
     are then (receiver, firing).
 
+    `part` is the outline at which rays refract and skip. Its depth 0 lies `medium.water_path`
+    below the array's centre. Without it the surfaces are flat and endless.
+
     >>> Setup.paper(64).fmc_shape
     (895, 64, 64)
     """
@@ -41,8 +46,9 @@ class Setup(Record):
     format_version: int = SETUP_FORMAT
     views: tuple[str, ...] = (DIRECT_VIEW,)
     firings: tuple[Firing, ...] = Field(default=(), repr=False)
+    part: Part | None = None
 
-    omitted_at_default = ("views", "firings")
+    omitted_at_default = ("views", "firings", "part")
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -51,6 +57,39 @@ class Setup(Record):
         if isinstance(version, int) and version > SETUP_FORMAT:
             raise ValueError(f"setup format {version} is newer than this release; upgrade it")
         return fields
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _skip_off_the_part(cls, fields: Any) -> Any:
+        if not (isinstance(fields, dict) and fields.get("part") and fields.get("medium")):
+            return fields
+        part, medium = Part.model_validate(fields["part"]), Medium.model_validate(fields["medium"])
+        if medium.thickness or not _skips(fields.get("views", ())):
+            return fields
+        thickness = float(nominal(part).part.back(0) - nominal(part).part.top(0) * part.is_polygon)
+        known = thickness if math.isfinite(thickness) else None
+        return {**fields, "medium": medium.replace(thickness=known)}
+
+    @pydantic.model_validator(mode="after")
+    def _check_outline(self) -> Self:
+        part, medium, probe = self.part, self.medium, self.probe
+        if not part:
+            return self
+        if not math.isclose(
+            part.thickness or medium.thickness or 0, medium.thickness or part.thickness or 0
+        ):
+            raise ValueError("the part and the medium differ in their thickness")
+        if not part.span[0] < 0 < part.span[1]:
+            raise ValueError("the part must lie under the array's centre, which is at x = 0")
+        gaps = self.top_z(probe.element_x) - probe.element_z
+        if medium.water_path and np.any(gaps <= 0) and not probe.tilt:
+            raise ValueError("the part's surface reaches the array; check `water_path_mm`")
+        if not medium.water_path and np.abs(gaps).max() > self.wavelength / 20:
+            raise ValueError(
+                "a probe in contact needs a flat surface at depth 0; over a curved one, give "
+                "`water_path_mm` or the wedge, or use `immersed`"
+            )
+        return self
 
     @pydantic.model_validator(mode="after")
     def _check_parts_agree(self) -> Self:
@@ -65,7 +104,7 @@ class Setup(Record):
                 f"a pulse of {self.pulse.frequency:g} Hz is far too slow for a sampling rate of "
                 f"{self.sampling.rate:g} Hz; give both in Hz"
             )
-        if grid.z_start <= self.medium.water_path and not self.medium.thickness:
+        if grid.z_start <= self.medium.water_path and not (self.medium.thickness or self.is_curved):
             raise ValueError("the grid must start below the water path")
         receivers, senders = np.array(self.missing_pairs, int).reshape(-1, 2).T.tolist()
         for named, count, kind in [
@@ -93,7 +132,7 @@ class Setup(Record):
                 raise ValueError(
                     f"the view {view} skips off the back wall, and needs `thickness_mm`"
                 )
-        if probe.tilt and np.any(probe.element_z >= medium.water_path):
+        if probe.tilt and np.any(probe.element_z >= self.top_z(probe.element_x)):
             raise ValueError(
                 f"tilted by {math.degrees(probe.tilt):.3g} degrees, the array would reach into the "
                 f"part; its centre must be over {1e3 * probe.element_z.max():.3g} mm high"
@@ -131,7 +170,7 @@ class Setup(Record):
     def to_stored(self) -> dict[str, Any]:
         """The fields as plain values, from which `stored_setup` makes the same setup again."""
         parts = (self.probe, self.pulse, self.medium, self.sampling, self.grid, *self.firings)
-        for part in (self, *parts):
+        for part in filter(None, (self, *parts, self.part)):
             if not type(part).__module__.startswith("keras_bclista."):
                 raise InputError(
                     f"{type(part).__name__} is a subclass, whose code cannot be stored; "
@@ -166,6 +205,7 @@ class Setup(Record):
             "a tilted array": self.probe.tilt,
             "unevenly spaced elements": self.probe.positions,
             "delay laws": self.firings,
+            "a curved surface": self.is_curved,
             f"the views {' '.join(self.views)}": self.is_angled,
         }
         return " and ".join(cause for cause, applies in causes.items() if applies) or None
@@ -178,6 +218,33 @@ class Setup(Record):
     def is_angled(self) -> bool:
         """Whether it looks along other paths than the direct longitudinal one."""
         return self.views != (DIRECT_VIEW,)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether its rays meet a surface that is not level."""
+        if not self.part:
+            return False
+        _, is_top_level, is_back_level = nominal(self.part)
+        if self.medium.thickness:
+            return not (is_top_level and is_back_level)
+        return bool(self.medium.water_path) and not is_top_level
+
+    def top_z(self, x: ArrayLike) -> np.ndarray:
+        """The z of the surface that rays enter. A weld's cap is left out."""
+        if not self.part:
+            return np.full(np.shape(x), self.medium.water_path)
+        part = nominal(self.part).part
+        return np.asarray(self.medium.water_path + part.top(np.clip(x, *part.traced_span())))
+
+    def back_z(self, x: ArrayLike) -> np.ndarray:
+        """The z of the stated back wall, or infinity. A weld's root bead is left out."""
+        flat = np.full(np.shape(x), self.medium.water_path + (self.medium.thickness or np.inf))
+        if not self.part:
+            return flat
+        part = nominal(self.part).part
+        if not (part.thickness or part.is_polygon):
+            return flat
+        return np.asarray(self.medium.water_path + part.back(np.clip(x, *part.traced_span(True))))
 
     def in_view(self, view: str) -> Self:
         return self if self.views == (view,) else self.replace(views=(view,))
@@ -233,6 +300,10 @@ class Setup(Record):
         """(2, pair): the firing and the receiver of each pair in the fit, reciprocal ones once."""
         mask = self.pair_mask.T
         return np.array(np.nonzero(mask if self.firings else np.triu(mask)))
+
+
+def _skips(views: Any) -> bool:
+    return any(len(view) > len(DIRECT_VIEW) for view in views if isinstance(view, str))
 
 
 def stored_setup(fields: Any) -> Setup:
