@@ -23,12 +23,16 @@ def cases(manifest: Path = MANIFEST) -> list[dict]:
         case["settings"] = record[settings] if isinstance(settings, str) else settings
         case["group"] = "measured" if case.get("measured") else "simulated"
         case.setdefault("options", {})
+        if part := case["options"].get("part"):
+            case["options"]["part"] = kb.Part.model_validate(part)
     return record["capture"]
 
 
 def our_rows(result: kb.Result) -> list[Row]:
+    height = result.report["surface"]["height_mm"]
     return [
-        Row(row.x_mm + 1j * row.depth_mm, row.length_mm, row.amplitude_db) for row in result.flaws
+        Row(row.x_mm + 1j * (row.z_mm - height), row.length_mm, row.amplitude_db)
+        for row in result.flaws
     ]
 
 

@@ -1,5 +1,6 @@
 """Captures recorded or simulated by others, against what is known of their flaws."""
 
+import json
 from pathlib import Path
 
 import measured as benchmark
@@ -13,9 +14,8 @@ from keras_bclista.inspection.survey.survey import survey
 CASES = {Path(case["file"]).stem: case for case in benchmark.cases()}
 # The others take a minute each; `benchmarks/measured.py` runs them.
 QUICK = ["aluminium_notch", "five_holes", "near_wall", "cracks", "corrosion", "grainy"]
-# The wall is not found in these, so imaging goes on below it.
-NO_WALL_FOUND = ["side_wall", "long_pulse", "concrete", "thick_block"]
-WALLS = [name for name, case in CASES.items() if "wall" in case and name not in NO_WALL_FOUND]
+# The delay of the long pulse is not known, so its wall reads too deep.
+WALLS = [name for name, case in CASES.items() if "wall" in case and name != "long_pulse"]
 
 
 def opened(folder, name, **changes):
@@ -40,9 +40,9 @@ def test_each_flaw_once_and_nothing_else(measured, name):
     ("name", "changes", "outcome"),
     [
         ("clean_15mhz", {}, "clear"),
-        ("bump", {}, "inconclusive"),
+        ("bump", {"water_path_mm": 8}, "inconclusive"),
         ("long_pulse", {}, "inconclusive"),
-        ("long_pulse", {"velocity": 5660}, "inconclusive"),
+        ("long_pulse", {"velocity": 5660}, "flaws"),
         ("long_reflector", {"velocity": None}, "inconclusive"),
     ],
 )
@@ -54,11 +54,32 @@ def test_the_outcome(measured, name, changes, outcome):
 def test_the_wall(measured, name):
     found = survey(opened(measured, name), Options(**CASES[name]["options"]))
     thickness = found.search.wall.depth - found.setup.medium.water_path
-    assert 1e3 * thickness == pytest.approx(CASES[name]["wall"], abs=0.3)
+    assert 1e3 * thickness == pytest.approx(CASES[name]["wall"], abs=CASES[name].get("within", 0.3))
     assert found.verdict is None
     if name == "tilted_plate":
         assert found.setup.medium.water_path == pytest.approx(6.9e-3, abs=0.2e-3)
         assert np.degrees(found.setup.probe.tilt) == pytest.approx(12.1, abs=0.5)
+
+
+def test_holes_under_a_bump(measured):
+    result = kb.reconstruct(opened(measured, "bump"), immersed=True)
+    score = benchmark.score(CASES["bump"], benchmark.our_rows(result))
+    assert len(score.position_errors) == len(result.flaws) == 3
+    assert max(score.position_errors) < 0.3
+    true = json.loads((measured / "wave" / "bump.json").read_text())
+    x = np.array(true["element_x_mm"])
+    top = true["water_path_mm"] + np.interp(x, true["top"]["x_mm"], true["top"]["z_mm"])
+    assert 1e3 * result.setup.top_z(1e-3 * x) == pytest.approx(top, abs=0.1)
+
+
+def test_a_lone_flat_layer_is_a_flaw_and_the_sides_are_geometry(measured):
+    result = kb.reconstruct(opened(measured, "long_reflector"))
+    assert [(flaw.kind, round(flaw.z_mm, 1)) for flaw in result.flaws] == [("planar", 25.5)]
+    assert result.setup.part.sides == pytest.approx((-0.025, 0.025), abs=1e-3)
+
+
+def test_a_skin_is_no_wall(measured):
+    assert survey(opened(measured, "wires"), Options()).search.wall is None
 
 
 def test_a_weld(measured):

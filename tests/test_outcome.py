@@ -77,22 +77,23 @@ def test_a_strong_echo_that_is_not_listed_is_not_clear(monkeypatch):
 
 
 @pytest.mark.parametrize("thin_mm", [7.5, 5.2])
-def test_a_multiple_is_not_given_as_the_thickness(thin_mm):
+def test_a_wall_is_followed_to_any_thinness_and_not_to_its_multiple(thin_mm):
     result = kb.reconstruct(opened(np.array([plate(16), plate(16, seed=1), plate(thin_mm)])))
-    assert result.report["outcome"] == "inconclusive"
-    assert "frame 2: what was taken for the back wall is a multiple" in result.report["verdict"]
-    assert np.isnan(result.wall_mm[2]).all()
-    assert result.report["min_thickness_mm"] == pytest.approx(16, abs=0.1)
+    assert result.report["frames"][2]["wall"]["depth_mm"] == pytest.approx(thin_mm, abs=0.1)
+    assert result.report["min_thickness_mm"] == pytest.approx(thin_mm, abs=0.1)
+    assert [(flaw.kind, flaw.first_frame) for flaw in result.flaws] == [("wall_loss", 2)]
 
 
 def test_a_focus_behind_the_wall_casts_doubt_on_it_unless_it_mirrors_a_flaw():
-    def verdict(flaws, wall_mm, **options):
+    def surveyed(flaws, wall_mm, **options):
         fmc = specimen(flaws, WIDE, snr_db=40) + simulate_wall(WIDE, Wall(depth=1e-3 * wall_mm), 10)
-        return survey(opened(fmc, start_us=0), Options.from_mm(**options)).verdict
+        return survey(opened(fmc, start_us=0), Options.from_mm(**options))
 
-    assert "behind the supposed back wall at z = 4.2" in verdict([Flaw(-2, 14)], 4.2)
-    assert verdict([Flaw(-2, 14)], 4.2, thickness_mm=4.2) is None
-    assert verdict([Flaw(2, 8), Flaw(2, 22, -4)], 15) is None
+    skin = surveyed([Flaw(-2, 14)], 4.2)
+    assert (skin.search.wall, skin.setup.grid.z[-1] > 14e-3) == (None, True)
+    assert "flat echo at z = 4.2 mm may be a wall" in skin.warnings[0]
+    assert surveyed([Flaw(-2, 14)], 4.2, thickness_mm=4.2).search.wall
+    assert surveyed([Flaw(2, 8), Flaw(2, 22, -4)], 15).search.wall
 
 
 def under_a_wedge(tilt_deg, height_mm):

@@ -125,7 +125,9 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
             capture.overridden(stated, "flag"),
             replace(options, thickness=None, views=None),
         )
-    if options != Options(calibrate=options.calibrate, find_wall=options.find_wall):
+    if options != Options(
+        calibrate=options.calibrate, find_wall=options.find_wall, part=options.part
+    ):
         raise InputError(
             "this model has a fixed grid and speed; leave out `x_range_mm`, `z_range_mm`, "
             "`pixel_mm`, `thickness_mm`, `views`, `immersed` and `autofocus`, "
@@ -165,7 +167,8 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
     supplied = {key: value for key, value in fixed.items() if given[key] is None or key in exactly}
     capture = capture.overridden({**supplied, "bandwidth": setup.pulse.bandwidth}, "model")
     x, z = (axis[[0, -1]] + [0, 1e-9] for axis in (setup.grid.x, setup.grid.z))
-    found = survey(capture, replace(options, x_range=tuple(x), z_range=tuple(z), views=setup.views))
+    fixed_region = replace(options, x_range=tuple(x), z_range=tuple(z), views=setup.views)
+    found = survey(capture, replace(fixed_region, part=options.part or setup.part))
     _require_fit(list(_unlike(found.setup, setup)))
     from_model: dict[str, Any] = {
         "x_range_mm": 1e3 * x,
@@ -184,6 +187,12 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
 def _unlike(found: Setup, model: Setup) -> Iterator[str]:
     if not np.allclose(found.probe.along, model.probe.along, atol=model.probe.pitch / 20):
         yield "its elements lie elsewhere"
+    x = model.probe.element_x
+    if (
+        np.abs(found.top_z(x) - found.top_z(0) - model.top_z(x) + model.top_z(0)).max()
+        > model.wavelength / 20
+    ):
+        yield "its surface has another shape"
     for one, other in zip(found.firings, model.firings, strict=True):
         if not (
             np.allclose(one.delays, other.delays, atol=1e-9)

@@ -15,7 +15,7 @@ from keras_bclista.inspection.findings.findings import FlawFinding, frame_findin
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.inspection.findings.profile import wall_brightness
 from keras_bclista.inspection.findings.rows import Indication
-from keras_bclista.inspection.findings.unexplained import unexplained_echo, wall_is_a_multiple
+from keras_bclista.inspection.findings.unexplained import unexplained_echo
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.reports import summary
 from keras_bclista.inspection.reports.outcome import JsonObject
@@ -50,7 +50,7 @@ class FrameWork:
         show_held_back: bool,
     ) -> None:
         self._capture, self._setup, self._wall = capture, survey.setup, survey.search.wall
-        self._dead_zone = survey.dead_zone
+        self._survey = survey
         self._pairs, self._show_held_back = inspector.pairs, show_held_back
         self._count_clipped, self._one_at_a_time = ClippingCheck(survey), threading.Lock()
         self._brightness = np.zeros(self._setup.grid.num_x)
@@ -84,19 +84,20 @@ class FrameWork:
 
         probe = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
         detours = Detours(setup, traces[:, : pairs.span[1]]) if setup.is_angled else None
-        frames = Frame.read(setup, outputs)
-        findings = frame_findings(frames, index, probe, self._brightness, self._wall, detours)
-        direct = frames.get(DIRECT_VIEW)
-        if is_multiple := bool(direct and wall_is_a_multiple(direct, findings.wall_mm)):
-            findings.wall_mm[:] = np.nan  # no thickness is better than twice the true one
+        frames = Frame.read(setup, outputs, self._wall.curvature if self._wall else 0.0)
+        findings = frame_findings(
+            frames, index, probe, self._brightness, self._wall, detours, self._survey.part_in(index)
+        )
         record = summary.frame_record(
             index, probe, frames, findings, outputs, self._count_clipped(traces)
         )
-        record |= {"checksum": checksum, "wall_is_a_multiple": is_multiple}
-        record["wall"] = None if is_multiple else record["wall"]
-        record["unexplained"] = unexplained_echo(frames, self._dead_zone)
+        moved = self._survey.watch.moved(traces, setup) if self._survey.watch else 0.0
+        record |= {"checksum": checksum, "surface_moved_mm": round(1e3 * moved, 2)}
+        record["unexplained"] = unexplained_echo(
+            frames, self._survey.dead_zone, self._survey.part_in(index)
+        )
         images = {name: outputs[name] for name in ("reflectivity", "tfm")}
-        held_back = findings.held_back if self._show_held_back else ()
+        held_back = findings.geometry + findings.held_back * self._show_held_back
         return Inspected(record, findings.flaws, held_back, {**images, "wall_mm": findings.wall_mm})
 
     def over(self, indices: Sequence[int]) -> Iterator[Inspected]:

@@ -90,6 +90,5 @@ def _mark_lost_coupling(records: list[JsonObject], has_wall: bool, chance: Count
     empty = [record for record in records if record.get("num_flaws") == chance[record["frame"]]]
     usual = statistics.median([record["background"] for record in empty] or [0])
     for record in empty:
-        has_echo = record["wall"] or record["wall_is_a_multiple"]
         is_quiet = record["background"] < usual / 2
-        record["lost_coupling"] = not has_echo if has_wall else is_quiet
+        record["lost_coupling"] = not record["wall"] if has_wall else is_quiet

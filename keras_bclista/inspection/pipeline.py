@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -22,6 +23,7 @@ from keras_bclista.inspection.reports import summary
 from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.io.capture import Capture
+from keras_bclista.physics.outline import Part
 
 
 class _Default(float):
@@ -57,6 +59,7 @@ def reconstruct(
     views: str | Sequence[str] | None = None,
     depth_range_mm: tuple[float, float] | None = None,
     immersed: bool = False,
+    part: Part | None = None,
     dynamic_range_db: float = _DEFAULT_RANGE,
     show_held_back: bool = False,
     exact: bool = False,
@@ -73,7 +76,8 @@ def reconstruct(
     default is `bclista_universal_v2`. The region and pixel size come from the data unless given.
     A known `thickness_mm`, or `autofocus`, corrects the speed or the delay. `views`, such as
     "T-T TT-T", come from the wedge unless given; those that skip take `thickness_mm` as it is.
-    `immersed` finds the surface's height and tilt from its echo. The list reaches
+    `immersed` finds the surface's height, tilt and shape from its echo. `part` states a pipe, an
+    outline, sides or a weld, whose echoes are then geometry. The list reaches
     40 dB below the back wall's echo; without a wall, or if it is given, `dynamic_range_db` below
     a frame's strongest reflector. `show_held_back` adds the peaks that did not make the list to
     the indications. `exact` solves every pixel with the exact operator, many times more slowly.
@@ -94,12 +98,17 @@ def reconstruct(
         views,
         depth_range_mm,
         immersed,
+        part,
     )
     asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
     require_capture(capture)
     chosen, path = _chosen(capture, frames), _scan_path(capture, scan_step_mm, scan_along)
     survey, inspector = bind(capture.part(chosen), model, options, asked_range, exact)
     survey = survey.noting(summary.range_choices(survey, asked_range))
+    if path:
+        # A part is stated as in the file's first frame, and measured in the first that is run.
+        origin = 0 if part or capture.drawing else path.along[chosen.start]
+        survey = replace(survey, along=1e-3 * (path.along - origin))
     gathered = Gathered(survey.setup, chosen, progress)
     with files.claimed(Path(checkpoint)) if checkpoint else contextlib.nullcontext():
         journal = None

@@ -13,6 +13,7 @@ from scipy import sparse
 from keras_bclista import memory
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.io import geometry
+from keras_bclista.physics.outline import Part
 
 MAX_ELEMENTS = 1024
 _MAX_SAMPLES = 2**18
@@ -68,7 +69,8 @@ class Capture:
     `num_firings`, elements fire together and `transmitters` number the firings; `laws` is then
     (firing, delay in seconds and weight, element), unless `plane_waves_deg` describes them.
     `immersed` says that the surface must be found from its echo. `reopen` can be sent to another
-    process, and opens the same file there.
+    process, and opens the same file there. `drawing` is the part, in the first frame, if the file
+    says more of it than its thickness.
     """
 
     format: str
@@ -90,6 +92,7 @@ class Capture:
     laws: np.ndarray | None = field(default=None, repr=False)
     immersed: bool = False
     reopen: Callable[[], "Capture"] | None = field(default=None, repr=False)
+    drawing: Part | None = None
 
     def __post_init__(self) -> None:
         check_sizes(self.num_frames, len(self.transmitters), self.num_samples)

@@ -21,7 +21,7 @@ _NODES_PER_FRESNEL_ZONE = 8  # the nearest is then late by a period over 500
 _SAMPLES_PER_NODE = 8  # of a surface's table
 _NEWTON_STEPS = 2
 _MAX_FOCUSING = 4.0  # in intensity, at each surface; rays promise infinity at a caustic
-_FLATTEST_SLOPE = 3.0  # of a leg: 72 degrees from upright
+FLATTEST_SLOPE = 3.0  # of a leg: 72 degrees from upright
 _MIN_LEG_WAVELENGTHS = 0.25  # nearer to a surface, and beyond it, the last leg is extrapolated
 _POINTS_AT_ONCE = 512  # their arrays stay in the processor's cache
 
@@ -87,11 +87,11 @@ def _lattice(setup: Setup, path: str) -> _Lattice:
     assert setup.part
     medium, elements, thickness = setup.medium, _elements(setup), setup.medium.thickness or 0.0
     speeds = [medium.couplant_velocity] * bool(medium.water_path) + [*map(medium.speed, path)]
-    reach = _FLATTEST_SLOPE * (medium.water_path - elements.imag.min())
+    reach = FLATTEST_SLOPE * (medium.water_path - elements.imag.min())
     zone = math.sqrt(speeds[0] / setup.pulse.frequency * (medium.water_path or thickness))
     step, surfaces = zone / _NODES_PER_FRESNEL_ZONE, []
     for skips in range(not medium.water_path, len(path)):
-        ends = elements.real[[0, -1]] + (reach + _FLATTEST_SLOPE * skips * thickness) * np.r_[-1, 1]
+        ends = elements.real[[0, -1]] + (reach + FLATTEST_SLOPE * skips * thickness) * np.r_[-1, 1]
         left, right = np.clip(ends, *setup.part.traced_span(of_back=skips % 2 == 1))
         nodes_x = np.linspace(left, right, math.ceil((right - left) / step) + 2)
         surfaces.append(_Surface(setup.back_z if skips % 2 else setup.top_z, nodes_x))
@@ -167,7 +167,9 @@ def _bends(
     legs = [end - start for start, end in itertools.pairwise([elements, *points, ends])]
     lengths, speeds = [np.abs(leg) + 1e-12 for leg in legs], lattice.speeds
     ways = [leg / length for leg, length in zip(legs, lengths, strict=True)]
-    pivots, slopes, couplings, carried = [], [], [], np.zeros(())
+    pivots: list[np.ndarray] = []
+    slopes: list[np.ndarray] = []
+    couplings, carried = [], np.zeros(())
     for at, (tangent, bend) in enumerate(zip(tangents, bends, strict=True)):
         turn = ways[at] / speeds[at] - ways[at + 1] / speeds[at + 1]
         before, after = (

@@ -193,10 +193,10 @@ def recorded_fraction(setup: Setup) -> np.ndarray:
 
 def deepest_recorded(setup: Setup) -> float:
     """The z straight under an element whose echo is the recording's last sample."""
-    medium = setup.medium
-    in_couplant = 2 * medium.water_path / medium.couplant_velocity
+    medium, surface = setup.medium, float(setup.top_z(0))
+    in_couplant = 2 * surface / medium.couplant_velocity
     flight = setup.sampling.end_time - setup.pulse.delay - in_couplant
-    return medium.water_path + flight * medium.velocity / 2
+    return surface + flight * medium.velocity / 2
 
 
 def psf_width(setup: Setup, x: ArrayLike, z: ArrayLike, view: str | None = None) -> np.ndarray:

@@ -51,7 +51,7 @@ def unfolded(setup: Setup, traces: np.ndarray) -> np.ndarray:
 def simulate_wall(setup: Setup, wall: Wall, amplitude: float = 1.0) -> np.ndarray:
     """The mirror echo of a plane, of `amplitude` at normal incidence."""
     firings, receivers = setup.distinct_pairs
-    arrival, gain = mirror_echo(setup, firings, receivers, wall.depth, wall.slope)
+    arrival, gain = mirror_echo(setup, firings, receivers, wall)
     lag = np.arange(setup.sampling.num_samples) / setup.sampling.rate - arrival[:, None]
     sizes = amplitude * gain / np.abs(gain).max()
     return unfolded(setup, (setup.pulse.analytic(lag.astype(np.float32)) * sizes[:, None]).real)

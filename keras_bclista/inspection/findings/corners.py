@@ -21,19 +21,24 @@ def crack_from_surface(frames: Mapping[str, Frame], seed: Echo) -> Feature | Non
     medium, wavelength = frame.setup.medium, frame.setup.wavelength
     if not medium.thickness:
         return None
-    for level, inward in [(medium.water_path + medium.thickness, -1j), (medium.water_path, 1j)]:
-        way = np.linspace(seed.position, complex(seed.position.real, level), 16)
+    for z_at, side in [(frame.setup.back_z, -1j), (frame.setup.top_z, 1j)]:
+        x = seed.position.real + wavelength * np.array([-1, 0, 1])
+        before, level, after = z_at(x)
+        along = np.exp(1j * np.arctan2(after - before, 2 * wavelength))
+        inward, away = side * along, ((seed.position - complex(x[1], level)) / along).imag
+        way = np.linspace(seed.position, seed.position - 1j * along * away, 16)
         sizes = np.abs([frame.image[frame.pixel(point)] for point in way])
-        is_near = abs(seed.position.imag - level) < wavelength
+        is_near = abs(away) < wavelength
         if not (is_near or (_is_half_skip(seed.view) and sizes.min() > _UNBROKEN * seed.amplitude)):
             continue
-        foot = _foot(frame, way[-1])
+        foot = _foot(frame, way[-1], along)
         face = _face_height(frames, foot, inward)
         tips = [
             echo
             for each in frames.values()
             for echo in each.echoes + each.held_back
-            if _could_be_tip(echo, (echo.position - foot) / inward, face, wavelength)
+            if echo.amplitude < seed.amplitude  # a tip only diffracts
+            and _could_be_tip(echo, (echo.position - foot) / inward, face, wavelength)
         ]
         tip = max(tips, key=lambda echo: echo.amplitude, default=None)
         if tip:
@@ -49,10 +54,9 @@ def _is_half_skip(view: str) -> bool:
     return len(out) != len(back)
 
 
-def _foot(frame: Frame, near: complex) -> complex:
-    trials = near + np.linspace(-1.5, 1.5, 61) * frame.setup.wavelength
-    (row, _), columns = frame.pixel(near), [frame.pixel(trial)[1] for trial in trials]
-    sizes = np.abs(frame.image[row, columns]).astype(float)
+def _foot(frame: Frame, near: complex, along: complex) -> complex:
+    trials = near + along * np.linspace(-1.5, 1.5, 61) * frame.setup.wavelength
+    sizes = np.abs([frame.image[frame.pixel(trial)] for trial in trials]).astype(float)
     return complex(np.average(trials, weights=np.maximum(sizes - 0.7 * sizes.max(), 0) + 1e-300))
 
 

@@ -85,8 +85,8 @@ class Detours:
         """The detours out by one flaw and back by the other that arrive most like `own`."""
         setup, out, back = self._setup, self._ends(first), self._ends(second)
         hops = [np.abs(out.points[:, None] - back.points)]
-        if thickness := setup.medium.thickness:
-            mirrored = back.points.conj() + 2j * (setup.medium.water_path + thickness)
+        if setup.medium.thickness:
+            mirrored = back.points.conj() + 2j * setup.back_z(back.points.real)
             hops.append(np.abs(out.points[:, None] - mirrored))
         relayed = out.relays[:, None] & back.relays
         allowed = [hops[0] == 0 if first is second else relayed, relayed][: len(hops)]

@@ -10,11 +10,14 @@ from keras_bclista.imaging.peaks import Peak, size_at_half_height
 from keras_bclista.inspection.findings.detours import Detours
 from keras_bclista.inspection.findings.features import find_features
 from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
+from keras_bclista.inspection.findings.geometry import is_geometry
 from keras_bclista.inspection.findings.profile import thinning, wall_profile
 from keras_bclista.inspection.findings.rows import SPARSE, TFM_ONLY, Flaw, Indication
 from keras_bclista.inspection.findings.views import merged_features, views_of
+from keras_bclista.inspection.inspector.table import HeldBack
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.views import DIRECT_VIEW
-from keras_bclista.physics.wall import Wall
+from keras_bclista.physics.wall import Wall, thickness_above
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,12 @@ class FlawFinding:
 
 @dataclass(frozen=True)
 class Findings:
-    """`wall_mm` is the wall's depth in the part at each x of the grid, or NaN."""
+    """`wall_mm` is the metal above the wall at each x of the grid, or NaN."""
 
     flaws: list[FlawFinding]
     held_back: list[Indication]
     wall_mm: np.ndarray
+    geometry: list[Indication]
 
 
 def frame_findings(
@@ -42,6 +46,7 @@ def frame_findings(
     brightness: np.ndarray,
     usual: Wall | None,
     detours: Detours | None,
+    part: Part | None,
 ) -> Findings:
     """`usual` is the surveyed wall, and `brightness` its `wall_brightness`. An angled beam, and
     only that, has `detours`."""
@@ -61,8 +66,24 @@ def frame_findings(
     def rows(echoes: Iterable[Echo]) -> list[Indication]:
         return [_indication(frames[echo.view], echo, index, probe) for echo in echoes]
 
+    def view_of(feature: Feature) -> Frame:
+        return frames[feature.echoes[0].view] if feature.echoes else first
+
+    strongest = max((feature.amplitude for feature in features), default=0)
+    geometry = [
+        each for each in features if is_geometry(view_of(each), part or Part(), each, strongest)
+    ]
+    features = [each for each in features if each not in geometry]
+    of_flaws = {echo for feature in features for echo in feature.echoes}
+    of_outline = dict.fromkeys(
+        echo
+        for each in geometry
+        for echo in each.echoes
+        if not (echo.held_back or echo in of_flaws)
+    )
+
     def finding(feature: Feature) -> FlawFinding:
-        own = frames[feature.echoes[0].view] if feature.echoes else first
+        own = view_of(feature)
         views = (views_of(frames, feature) if detours else []) or own.setup.views
         flaw = _flaw(own, feature, index, usual if thinned else first.wall, views)
         listed = rows(echo for echo in feature.echoes if not echo.held_back)
@@ -71,7 +92,8 @@ def frame_findings(
     return Findings(
         flaws=[finding(feature) for feature in features],
         held_back=rows(echo for frame in frames.values() for echo in frame.held_back),
-        wall_mm=1e3 * (surface - first.setup.medium.water_path),
+        wall_mm=1e3 * thickness_above(first.setup, surface),
+        geometry=rows(echo._replace(held_back=HeldBack.GEOMETRY) for echo in of_outline),
     )
 
 
@@ -146,7 +168,7 @@ def _flaw(
         kind=feature.kind,
         x_mm=1e3 * position.real,
         z_mm=1e3 * position.imag,
-        depth_mm=1e3 * (position.imag - frame.setup.medium.water_path),
+        depth_mm=1e3 * (position.imag - frame.top(position.real)),
         length_mm=length,
         height_mm=height,
         angle_deg=angle,

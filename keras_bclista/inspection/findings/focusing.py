@@ -37,7 +37,7 @@ class Patch:
 
     def _route(self, points: np.ndarray) -> Route:
         """With gains of unit norm."""
-        shallowest = self.setup.medium.water_path + self.setup.wavelength / 10
+        shallowest = self.setup.top_z(points.real) + self.setup.wavelength / 10
         legs = rays.route(self.setup, points.real, np.maximum(points.imag, shallowest))
         out, back = (gain * live for gain, live in zip(legs[1::2], self._live, strict=True))
         out, back = (g / (np.linalg.norm(g, axis=-1, keepdims=True) + 1e-300) for g in (out, back))

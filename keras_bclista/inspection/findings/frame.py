@@ -78,8 +78,10 @@ class Frame:
     wall_amplitude: float
 
     @classmethod
-    def read(cls, setup: Setup, outputs: Mapping[str, np.ndarray]) -> dict[str, Self]:
-        """Each view's by its name."""
+    def read(
+        cls, setup: Setup, outputs: Mapping[str, np.ndarray], curvature: float = 0.0
+    ) -> dict[str, Self]:
+        """Each view's by its name. `curvature` is the surveyed wall's."""
         echoes = [
             Echo(
                 1e-3 * complex(x, z),
@@ -96,7 +98,11 @@ class Frame:
         strength = np.linalg.norm(outputs["reflectivity"], axis=-1) * rays.sensitivity(setup)
         images = (np.split(each, len(setup.views)) for each in (outputs["tfm"], image, strength))
         depth = 1e-3 * float(outputs["wall_depth_mm"])
-        wall = Wall(depth=depth, slope=float(outputs["wall_slope"])) if depth > 0 else None
+        wall = (
+            Wall(depth=depth, slope=float(outputs["wall_slope"]), curvature=curvature)
+            if depth > 0
+            else None
+        )
         return {
             view: cls(
                 setup=setup.in_view(view),
@@ -110,6 +116,10 @@ class Frame:
             )
             for view, tfm, image, strength in zip(setup.views, *images, strict=True)
         }
+
+    def top(self, x: float) -> float:
+        """The z of the surface."""
+        return float(self.setup.top_z(x))
 
     def pixel(self, position: complex) -> tuple[int, int]:
         grid = self.setup.grid

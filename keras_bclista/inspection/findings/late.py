@@ -86,7 +86,7 @@ def _is_face(flaw: Feature, steepest: float = 60) -> bool:
 
 def _seen_from(frame: Frame, flaw: Feature) -> complex:
     """The place on the surface from which the flaw is loudest."""
-    surface, half = frame.setup.medium.water_path, frame.setup.probe.aperture / 2
+    surface, half = frame.top(flaw.middle.real), frame.setup.probe.aperture / 2
     if not _is_face(flaw):
         return complex(np.clip(flaw.middle.real, -half / 2, half / 2), surface)
     foot = flaw.middle.real + np.tan(np.radians(flaw.angle)) * (flaw.middle.imag - surface)

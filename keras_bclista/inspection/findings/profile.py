@@ -89,7 +89,7 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
     """The surface over a gap in the wall, unless the gap is only the shadow of a flaw."""
     setup, grid = frame.setup, frame.setup.grid
     x, plane = grid.x[gap], wall.depth_at(grid.x)
-    width, thickness = len(x) * grid.x_step, wall.depth - setup.medium.water_path
+    width, thickness = len(x) * grid.x_step, wall.depth - frame.top(0)
     if width < _LEAST_GAP_SPOTS * frame.spot(complex(x.mean(), wall.depth)):
         return None
     tallest = max(min(width / _GAP_OVER_HEIGHT[0], thickness / 3), width / _GAP_OVER_HEIGHT[1])

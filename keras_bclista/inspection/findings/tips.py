@@ -60,7 +60,7 @@ def notch_under(frame: Frame, seed: Echo) -> Feature | None:
         return None
     x, grid = seed.position.real, setup.grid
     height = float(wall.depth_at(x)) - seed.position.imag
-    tallest = min(_TALLEST_WAVELENGTHS * wavelength, (wall.depth - setup.medium.water_path) / 2)
+    tallest = min(_TALLEST_WAVELENGTHS * wavelength, (wall.depth - frame.top(0)) / 2)
     if not 0.8 * wavelength < height < tallest:
         return None
     in_wall = np.abs(grid.z[:, None] - wall.depth_at(grid.x)) < 0.6 * wavelength

@@ -11,17 +11,18 @@ from scipy import ndimage
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.inspection.inspector.table import HeldBack
 from keras_bclista.physics import beam
+from keras_bclista.physics.outline import Part
 
-_MIN_OVER_MEDIAN = 6.0  # grain noise reaches 4.5 times its median in a million resolution cells
-_MIN_OF_THE_WALL = 0.05  # 26 dB below the back wall's echo
+_OVER_THE_GRAIN = 6.0  # grain noise reaches 4.5 times its median in a million resolution cells
+_NOTABLE_OF_THE_WALL = 0.05  # 26 dB below the back wall's echo
 _MIN_OF_THE_LISTED = 0.5  # of the strongest; its lobes, tail and converted echoes stay below
 _RING_DOWN_WAVELENGTHS = 4  # below the dead zone, what muting leaves is still louder than grain
-_MULTIPLES = (2, 3, 4)  # later ones are too weak to be taken for the wall
-_MIN_COVERED = 0.8  # of the wall's width; a shorter lamination leaves some of it in plain view
-_WALL_WAVELENGTHS = 1.5  # the height of a surface's own image
+WALL_WAVELENGTHS = 1.5  # the height of a surface's own image
 
 
-def unexplained_echo(frames: Mapping[str, Frame], dead_zone: float) -> dict[str, float] | None:
+def unexplained_echo(
+    frames: Mapping[str, Frame], dead_zone: float, part: Part | None
+) -> dict[str, float] | None:
     """The place and the amplitude of the strongest, if there is one."""
     known = [
         echo
@@ -33,11 +34,12 @@ def unexplained_echo(frames: Mapping[str, Frame], dead_zone: float) -> dict[str,
     strongest = max((echo.amplitude for echo in known if echo.held_back in is_own), default=0)
     found = []
     for view, frame in frames.items():
-        if not (inside := _interior(frame, dead_zone)).any():
+        columns, (left, right) = frame.setup.grid.x, (part or Part()).span
+        if not (inside := _interior(frame, dead_zone) & (columns > left) & (columns < right)).any():
             continue
         level = max(
-            _MIN_OVER_MEDIAN * float(np.median(frame.tfm[beam.visibility(frame.setup)[0] >= 1])),
-            _MIN_OF_THE_WALL * frame.wall_amplitude if frame.wall else 0,
+            _OVER_THE_GRAIN * float(np.median(frame.tfm[beam.visibility(frame.setup)[0] >= 1])),
+            _NOTABLE_OF_THE_WALL * frame.wall_amplitude if frame.wall else 0,
             _MIN_OF_THE_LISTED * strongest,
         )
         # At half the level, one reflector's image is in one piece.
@@ -54,30 +56,12 @@ def unexplained_echo(frames: Mapping[str, Frame], dead_zone: float) -> dict[str,
     return {"x_mm": round(1e3 * x, 2), "z_mm": round(1e3 * z, 2), "amplitude": amplitude}
 
 
-def wall_is_a_multiple(frame: Frame, wall_mm: np.ndarray) -> bool:
-    """Whether a louder flat echo lies all along the wall, at a whole fraction of its depth.
-
-    `wall_mm` is its depth in each column, or NaN.
-    """
-    setup, columns = frame.setup, np.flatnonzero(np.isfinite(wall_mm))
-    if not len(columns):
-        return False
-
-    def echo(order: int) -> np.ndarray:
-        level = setup.medium.water_path + 1e-3 * wall_mm[columns] / order
-        is_near = np.abs(setup.grid.z[:, None] - level) < setup.wavelength / 2
-        return np.asarray(np.max(frame.tfm[:, columns] * is_near, axis=0))
-
-    wall = np.maximum(echo(1), frame.wall_amplitude / 2)  # the image may end above it
-    return any(np.mean(echo(order) > wall) > _MIN_COVERED for order in _MULTIPLES)
-
-
 def _interior(frame: Frame, dead_zone: float) -> np.ndarray:
     """(z, x): in view, and clear of the part's surfaces and of the image's edges."""
-    setup, medium = frame.setup, frame.setup.medium
-    z, bottom = setup.grid.z[:, None], medium.water_path + (medium.thickness or np.inf)
-    above = (frame.wall.depth_at(setup.grid.x) if frame.wall else bottom) - z
+    setup, x, z = frame.setup, frame.setup.grid.x, frame.setup.grid.z[:, None]
+    above = (frame.wall.depth_at(x) if frame.wall else setup.back_z(x)) - z
+    z = z - (setup.top_z(x) - setup.top_z(0))
     inside = (z > dead_zone + _RING_DOWN_WAVELENGTHS * setup.wavelength) & (
-        above > _WALL_WAVELENGTHS * setup.wavelength
+        above > WALL_WAVELENGTHS * setup.wavelength
     )
     return np.asarray(ndimage.binary_erosion(inside & (beam.visibility(setup)[0] >= 1)))

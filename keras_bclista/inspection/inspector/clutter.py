@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
 from keras import ops
 
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
+from keras_bclista.layers.compiled import gather
 from keras_bclista.physics.beam import typical_psf_width, visibility
 from keras_bclista.physics.setup import Setup
 
@@ -14,6 +16,7 @@ from keras_bclista.physics.setup import Setup
 _DEPTH_WAVELENGTHS, _WIDTH_PSFS = 4, 5
 _LAYER_DEPTH_WAVELENGTHS = 0.8
 _LAYER_WEIGHT = 0.7  # its few pixels make a rough estimate
+_MAX_LAYER = 2.0  # over the depths around it: plies repeat, and a lone bright layer is a flaw
 _MAX_OVER_ITS_DEPTH = 2.0
 
 
@@ -21,7 +24,7 @@ class ClutterLevel(TableLayer):
     """Input: a (view, z, x) magnitude, the mask of the part's interior, and an `exponent`.
 
     Output: (view, z, x), the rms level, from the mean of that power of the magnitude. The smaller
-    the exponent, the less a few flaws move it. Clutter that lies in a thin layer counts in full.
+    the exponent, the less a few flaws move it. Clutter that lies in thin layers counts in full.
     A patch far brighter than the rest of its depth, such as porosity, does not.
     """
 
@@ -38,9 +41,32 @@ class ClutterLevel(TableLayer):
             ]
         )
         self.heard = self.add_table("heard", 1.0 * (visibility(setup) >= 1))
+        self.is_curved = setup.is_curved
+        if (
+            self.is_curved
+        ):  # (both ways, z, x): layers, and the surface's ringing, follow the surface
+            top = setup.top_z(grid.x)
+            shifts = (
+                np.rint((top - top.min()) / grid.z_step).astype(int)
+                * np.array([1, -1])[:, None, None]
+            )
+            moved = (np.arange(grid.num_z)[:, None] + shifts) % grid.num_z
+            self.flattening = self.add_table(
+                "flattening", moved * grid.num_x + np.arange(grid.num_x)
+            )
 
     def call(self, magnitude: Tensor, interior: Tensor, exponent: float) -> Tensor:
         weights = self.heard * interior + 1e-6
+        if not self.is_curved:
+            return self._level(magnitude, weights, exponent)
+        flat = (
+            gather(images.flat(each), self.flattening[0], axis=1) for each in (magnitude, weights)
+        )
+        return gather(
+            images.flat(self._level(next(flat), next(flat), exponent)), self.flattening[1], axis=1
+        )
+
+    def _level(self, magnitude: Tensor, weights: Tensor, exponent: float) -> Tensor:
         powers = ops.exp(exponent * ops.log(magnitude + 1e-20)) * weights
         across = [ops.matmul(part, ops.transpose(self.along_x)) for part in (powers, weights)]
         means = []
@@ -48,6 +74,7 @@ class ClutterLevel(TableLayer):
             sums, counts = (ops.matmul(along_z, part) for part in across)
             of_depth = ops.sum(sums, 2, keepdims=True) / ops.sum(counts, 2, keepdims=True)
             means.append(ops.minimum(sums / counts, of_depth * _MAX_OVER_ITS_DEPTH**exponent))
-        mean = ops.maximum(means[0], means[1] * _LAYER_WEIGHT**exponent)
+        layer = ops.minimum(means[1] * _LAYER_WEIGHT**exponent, means[0] * _MAX_LAYER**exponent)
+        mean = ops.maximum(means[0], layer)
         rayleigh_mean = math.gamma(1 + exponent / 2)  # of that power, at an rms of 1
         return ops.exp(ops.log(mean / rayleigh_mean) / exponent)

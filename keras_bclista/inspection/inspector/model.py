@@ -22,7 +22,7 @@ from keras_bclista.inspection.inspector.significance import Levels, Significance
 from keras_bclista.inspection.inspector.stray_waves import StrayWaveLevel
 from keras_bclista.inspection.inspector.table import COLUMNS
 from keras_bclista.inspection.inspector.tfm import TFMImage
-from keras_bclista.inspection.inspector.wall import THICKNESS_RANGE, BackWall, Plane
+from keras_bclista.inspection.inspector.wall import MAX_THICKENING, BackWall, Plane
 from keras_bclista.inspection.inspector.whole_grid import WholeGridSolver, takes_image
 from keras_bclista.inspection.survey.direct import groups
 from keras_bclista.inspection.survey.wall import WallSearch
@@ -110,8 +110,8 @@ class Inspector(SetupModel):
         if wall := self.search.wall:
             self.back_wall = BackWall(model.in_view(DIRECT_VIEW), wall, num_samples)
         self.beamform = beamformers.beamformer(model, pairs, ray_table)
-        self.make_tfm = TFMImage(model, pairs, ray_table)
-        self.region = Region(model, self.search.open_side)
+        self.make_tfm = TFMImage(model, pairs, ray_table, wall.curvature if wall else 0.0)
+        self.region = Region(model, self.search)
         self.clutter_level = ClutterLevel(model)
         self.solve = (
             ActiveSetSolver(model, solver.on_image, solver.overlap, ray_table)
@@ -249,7 +249,9 @@ def _samples_needed(setup: Setup, search: WallSearch) -> int:
     last = max(np.max(legs.out_time.max(-1) + legs.back_time.max(-1)) for legs in routes)
     if wall := search.wall:
         firings, receivers = setup.distinct_pairs
-        deepest = surface + THICKNESS_RANGE[1] * (wall.depth - surface) + abs(wall.slope) * half
-        last = max(last, mirror_echo(setup, firings, receivers, deepest)[0].max())
+        deeper = (MAX_THICKENING - 1) * (wall.depth - surface) + abs(wall.slope) * half
+        last = max(
+            last, mirror_echo(setup, firings, receivers, wall.replace(slope=0), deeper)[0].max()
+        )
     needed = math.ceil((last + _FILTER_PERIODS / setup.pulse.frequency) * setup.sampling.rate)
     return int(np.clip(needed, 1, setup.sampling.num_samples))

@@ -43,12 +43,15 @@ class Significance(TableLayer):
 
     def __init__(self, setup: Setup, muting: np.ndarray, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.grid = grid = setup.grid
+        grid = setup.grid
+        # The muting is the same at each depth below the surface, here taken under the array.
+        depths = grid.z[:, None] - (setup.top_z(grid.x) - setup.top_z(0))
         passed = [
             passed_fraction(view, muting, grid.z)
             / (passed_fraction(view, 1 + 0 * muting, grid.z) + 1e-9)
             for view in map(setup.in_view, setup.views)
         ]
+        passed = [np.interp(depths, grid.z, each) for each in passed]
         self.passed = self.add_table("passed", np.clip(passed, _MIN_PASSED, 1).ravel())
         width = typical_psf_width(setup, grid.z.mean()) / grid.x_step
         self.edge_strides = (1, max(round(width / 3), 1))
@@ -65,7 +68,7 @@ class Significance(TableLayer):
         agreed = images.nearby_max(ops.minimum(scene.magnitude, _TFM_MARGIN * tfm), 1, 1)
         confirmed = images.at(agreed, peaks.pixel) * ops.minimum(_TFM_MARGIN * borne_out, 1.0)
         confirmed = ops.minimum(peaks.amplitude, confirmed)
-        passed = images.at(self.passed, peaks.pixel // self.grid.num_x)
+        passed = images.at(self.passed, peaks.pixel)
         return Evidence(
             peaks=peaks._replace(amplitude=peaks.amplitude / passed),
             confirmed=confirmed / passed,

@@ -20,3 +20,4 @@ class HeldBack(enum.IntEnum):
     IN_CLUTTER = 3
     BEHIND_WALL = 4
     OUT_OF_VIEW = 5
+    GEOMETRY = 6  # decided by the findings, not in the graph

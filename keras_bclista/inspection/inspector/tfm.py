@@ -36,9 +36,12 @@ class TFMImage(TableLayer):
     Output: (view, z, x), the delay-and-sum envelope, in the image's units.
     """
 
-    def __init__(self, setup: Setup, pairs: Pairs, ray_table: RayTable, **kwargs: Any) -> None:
+    def __init__(
+        self, setup: Setup, pairs: Pairs, ray_table: RayTable, curvature: float = 0.0, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         self.setup, self.ray_table, self.places = setup, ray_table, pairs.places
+        self.curvature = curvature  # of the wall
         self.gram = Gram(setup, *setup.pulse.band())
         reach = setup.pulse.half_duration(_WALL_LEVEL) * setup.medium.velocity / math.sqrt(2)
         self.wall_rows = math.ceil(reach / setup.grid.z_step)  # on each side
@@ -71,7 +74,7 @@ class TFMImage(TableLayer):
         own = images.at(image, pixels)
         whole = own + Complex(*map(ops.transpose, focusing)).applied_to(wall.amplitudes)
         is_above = (
-            wall.plane.depth + wall.plane.slope * x - z > self.wall_rows * self.setup.grid.z_step
+            wall.plane.depth_at(x, self.curvature) - z > self.wall_rows * self.setup.grid.z_step
         )
         lost = (1 - images.magnitude(whole) / (images.magnitude(own) + 1e-20)) * ops.cast(
             is_above, "float32"
@@ -81,7 +84,7 @@ class TFMImage(TableLayer):
 
     def _image_of(self, wall: WallEcho, view: int) -> Tensor:
         grid, mask, half = self.setup.grid, self.setup.pair_mask, self.wall_rows
-        depths = wall.plane.depth + wall.plane.slope * grid.x.astype("float32")
+        depths = wall.plane.depth_at(grid.x.astype("float32"), self.curvature)
         first = ops.cast(ops.round((depths - grid.z_start) / grid.z_step), "int32") - half
         offsets, columns = np.arange(2 * half + 1, dtype="int32")[:, None], ops.arange(grid.num_x)
         rows = view * grid.num_z + ops.clip(first + offsets, 0, grid.num_z - 1)

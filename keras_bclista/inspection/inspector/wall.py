@@ -19,7 +19,10 @@ from keras_bclista.layers.compiled import gather, pick
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, image_of_wall, mirror_echo
 
-THICKNESS_RANGE = (0.5, 1.4)  # of the surveyed wall's
+MAX_THICKENING = 1.4  # over the surveyed wall; the A-scans are kept only so far
+_THINNEST_WAVELENGTHS = 2  # above that, its echo runs into the surface's
+_MULTIPLES = (2, 3, 4)  # later ones are too weak to be taken for the wall
+_OF_ITS_MULTIPLE = 10.0  # under half its depth, a wall must repeat, which ring-down does not
 _SLOPE_STEPS = 3  # each way
 _SAMPLES_PER_PERIOD = 32
 _FRACTIONS = 32  # of a sample
@@ -38,6 +41,14 @@ class Plane(NamedTuple):
     slope: Tensor
     amplitude: Tensor  # how bright it images; 0 where no wall is seen
 
+    def depth_at(self, x: Tensor, curvature: float) -> Tensor:
+        """A bore's `curvature` is the surveyed one."""
+        depth = self.depth + self.slope * x
+        if not curvature:
+            return depth
+        sine = ops.clip(curvature * x, -1, 1)
+        return depth + sine * x / (1 + ops.sqrt(1 - ops.square(sine)))
+
 
 class WallEcho(NamedTuple):
     plane: Plane
@@ -50,20 +61,28 @@ class BackWall(TableLayer):
 
     def __init__(self, setup: Setup, wall: Wall, num_samples: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        rate, surface = setup.sampling.rate, setup.medium.water_path
+        rate, surface = setup.sampling.rate, float(setup.top_z(0))
         self.setup, self.step, self.surveyed = setup, setup.wavelength / 4, wall
         self.slope_step = self.step / setup.probe.aperture
-        above, below = (np.array(THICKNESS_RANGE) - 1) * (wall.depth - surface) / self.step
-        rows = np.arange(math.floor(above) - 1, math.ceil(below) + 2)
+        thickness = (wall.depth - surface) / self.step
+        thinnest = min(_THINNEST_WAVELENGTHS * setup.wavelength / self.step, thickness / 2)
+        rows = np.arange(
+            math.floor(thinnest - thickness) - 1, math.ceil((MAX_THICKENING - 1) * thickness) + 2
+        )
         self.shallowest = wall.depth + self.step * rows[0]
         self.prior = self.add_table("prior", np.where(np.abs(rows[1:-1]) <= 2, 1, _ELSEWHERE))
+        depths = thickness + rows[1:-1]
+        related = np.rint(depths * np.array([2, *1 / np.array(_MULTIPLES)])[:, None] - depths[0])
+        related = np.where((related >= 0) & (related < len(depths)), related, len(depths))
+        related[0, depths >= thickness / 2] = np.flatnonzero(depths >= thickness / 2)
+        self.related = self.add_table("related", related.astype(int))  # its repeat, its sources
         firings, receivers = setup.distinct_pairs
 
-        def samples(depth: Any, slope: float) -> np.ndarray:
-            return mirror_echo(setup, firings, receivers, depth, slope)[0] * rate
+        def samples(surface: Wall, deeper: Any = 0.0) -> np.ndarray:
+            return mirror_echo(setup, firings, receivers, surface, deeper)[0] * rate
 
-        arrivals = samples(wall.depth + self.step * rows, wall.slope)
-        tilt = samples(wall.depth, wall.slope + self.slope_step) - samples(wall.depth, wall.slope)
+        arrivals = samples(wall, self.step * rows)
+        tilt = samples(wall.replace(slope=wall.slope + self.slope_step)) - samples(wall)
         self.arrivals = self.add_table("arrivals", arrivals)
         self.tilt = self.add_table("tilt", tilt)
 
@@ -112,7 +131,7 @@ class BackWall(TableLayer):
         return traces - echoes, WallEcho(plane, amplitudes, arrivals)
 
     def _find(self, traces: Tensor) -> Plane:
-        """The strongest flat echo, with a preference for where the wall was."""
+        """The strongest specular echo that is no multiple, preferring where the wall was."""
         analytic = self.analytic(self.sharpen(gather(traces, self.close, axis=1))[..., 0])
         analytic = ops.pad(ops.reshape(analytic, (1, -1, 2)), [(0, 0), (0, 1), (0, 0)])
         echoes = gather(analytic, self.trials, axis=1)  # (1, depth and slope, pair, 2)
@@ -121,20 +140,29 @@ class BackWall(TableLayer):
         profile = ops.max(by_depth, axis=2)
         inner = profile[:, 1:-1]
         is_peak = (inner >= profile[:, :-2]) & (inner >= profile[:, 2:])
-        row = images.argmax(ops.where(is_peak, inner * self.prior, 0.0)) + 1
+        # A wall that lies under only part of the array is as bright as that part.
+        third = echoes.shape[2] // 3
+        parts = ops.reshape(echoes[:, :, : 3 * third], (1, -1, 3, third, 2))
+        parts = images.magnitude(ops.mean(parts, axis=3))
+        spanning = ops.max(ops.reshape(ops.min(parts, axis=2), by_depth.shape), axis=2)[:, 1:-1]
+        nearby = images.nearby_max(ops.where(is_peak, spanning, 0.0)[..., None], 2, 0)[0, :, 0]
+        sources = ops.max(gather(ops.pad(nearby, [(0, 1)]), self.related[1:]), axis=0)
+        repeats = gather(
+            ops.pad(images.nearby_max(inner[..., None], 2, 0)[0, :, 0], [(0, 1)]), self.related[0]
+        )
+        is_wall = is_peak & (inner > sources) & (inner < _OF_ITS_MULTIPLE * repeats)
+        row = images.argmax(ops.where(is_wall, inner * self.prior, 0.0)) + 1
         across = pick(by_depth, row)
         column = ops.clip(images.argmax(across), 1, num_slopes - 2)
 
         best = pick(echoes, row * num_slopes + column)
         power = ops.mean(ops.sum(ops.square(best), axis=-1), axis=1)
         is_flat = ops.square(pick(profile, row)) > _MIN_COHERENCE * power
-        # A wall that lies under only part of the array is as bright as that part.
-        third = best.shape[1] // 3
-        parts = ops.mean(ops.reshape(best[:, : 3 * third], (1, 3, third, 2)), axis=2)
+        brightest = ops.max(pick(parts, row * num_slopes + column), axis=1)
         return Plane(
             depth=self.shallowest + self.step * _refined(profile, row),
             slope=self.surveyed.slope + self.slope_step * (_refined(across, column) - _SLOPE_STEPS),
-            amplitude=ops.where(is_flat, self.gain * ops.max(images.magnitude(parts), axis=1), 0.0),
+            amplitude=ops.where(is_flat, self.gain * brightest, 0.0),
         )
 
     def _arrivals(self, plane: Plane) -> Tensor:
@@ -151,12 +179,13 @@ class BackWall(TableLayer):
         It is what the (view, z, x) `image` holds all along the wall at that height, and at least
         a fraction of the wall's own skirt.
         """
-        grid = self.setup.grid
-        level_with = z[..., None] + plane.slope * (np.float32(grid.x[self.columns]) - x[..., None])
+        grid, curvature = self.setup.grid, self.surveyed.curvature
+        height = plane.depth_at(x, curvature) - z
+        level_with = plane.depth_at(np.float32(grid.x[self.columns]), curvature) - height[..., None]
         rows = ops.clip((level_with - grid.z_start) / grid.z_step + 0.5, 0, grid.num_z - 1)
         strip = pick(images.flat(image), ops.cast(rows, "int32") * grid.num_x + self.columns)
         along = ops.exp(ops.mean(ops.log(strip + 1e-20), axis=-1))
-        lag = 2 * (plane.depth + plane.slope * x - z) / self.setup.medium.velocity
+        lag = 2 * height / self.setup.medium.velocity
         skirt = ops.exp(-self.setup.pulse.alpha / 2 * ops.square(lag))
         level = ops.maximum(_STEADY * along, _SKIRT_LEFT * plane.amplitude * skirt)
         return ops.where((plane.amplitude > 0) & (skirt > 0.01), level, 0.0)

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
 from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
@@ -65,11 +63,12 @@ def _doubts(survey: Survey, records: list[JsonObject], num_flaws: int) -> Iterat
             f"x = {echo['x_mm']:z.1f}, z = {echo['z_mm']:.1f} mm; look at the TFM image there, and "
             "check `velocity`, `delay_us`, the thickness, and that the surface is flat"
         )
-    if thin := [record["frame"] for record in covered if record["wall_is_a_multiple"]]:
+    if moved := [record for record in covered if record["surface_moved_mm"]]:
+        furthest = max((record["surface_moved_mm"] for record in moved), key=abs)
         yield (
-            f"{in_frames(thin, len(records))}what was taken for the back wall is a multiple of a "
-            "louder flat echo, so the wall is laminated or much thinner, and no thickness is "
-            "given; run those `frames` alone"
+            f"{in_frames([record['frame'] for record in moved], len(records))}the top surface has "
+            f"moved, by up to {furthest:+.2f} mm, so flaws are misplaced or lost there; run those "
+            "`frames` alone, with `immersed`"
         )
     if not num_flaws and survey.is_silent:
         yield (
@@ -93,8 +92,8 @@ def _frames(records: list[JsonObject], num_in_file: int) -> str:
 
 def _region(survey: Survey) -> str:
     setup, wall = survey.setup, survey.search.wall
-    grid, surface, slack = setup.grid, setup.medium.water_path, setup.wavelength
-    known = wall.depth if wall else surface + (setup.medium.thickness or np.inf)
+    grid, surface, slack = setup.grid, float(setup.top_z(0)), setup.wavelength
+    known = wall.depth if wall else float(setup.back_z(0))
     end = known if math.isfinite(known) else rays.deepest_recorded(setup)
     top = max(grid.z[0], surface if setup.is_angled else survey.dead_zone)
     bottom = grid.z[-1] if survey.search.open_side else min(grid.z[-1], end)

@@ -12,12 +12,14 @@ import jinja2
 import numpy as np
 
 from keras_bclista.errors import with_flags
-from keras_bclista.inspection.findings.rows import Flaw
+from keras_bclista.inspection.findings.rows import Flaw, Indication
+from keras_bclista.inspection.reports.drawing import part_lines
 from keras_bclista.inspection.reports.maps import ScanMaps
 from keras_bclista.inspection.reports.outcome import headline, is_covered
 from keras_bclista.inspection.reports.pictures import ends_of, layers_of
 from keras_bclista.inspection.reports.store import Images, release
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import wall_z
 
 FRAME_BYTES = 12_000_000  # beside 5 MB of Plotly, and up to 5 MB of maps and rows
 _MOST_FLAWS, _MOST_FRAMES, _MOST_PIXELS = 1000, 1000, 450
@@ -31,10 +33,12 @@ def page(
     views: Mapping[str, Images],
     maps: ScanMaps,
     wall_mm: np.ndarray,
+    geometry: list[Indication],
 ) -> str:
     records, listed = report["frames"], flaws[:_MOST_FLAWS]
     numbers = np.array([record["frame"] for record in records])
-    x, depth = 1e3 * setup.grid.x, 1e3 * (setup.grid.z - setup.medium.water_path)
+    height = 1e3 * setup.medium.water_path
+    x, depth = 1e3 * setup.grid.x, 1e3 * setup.grid.z - height
     reference = maps.loudest or 1.0
     frames: dict[int, Any] = {}
     layers, room = {}, FRAME_BYTES
@@ -45,14 +49,18 @@ def page(
         ]
         if (room := room - sum(len(image) for pair in pictures for image in pair)) < 0 and frames:
             break
-        walls = [
-            None if math.isnan(value) else round(value, 2)
-            for value in _shrunk(wall_mm[row, None], np.fmin)[0].tolist()
-        ]
+        walls = _rounded(
+            _shrunk(1e3 * wall_z(setup, 1e-3 * wall_mm[row, None]) - height, np.fmin)[0]
+        )
         room -= 6 * len(walls)
         frames[int(numbers[row])] = {
             "images": pictures,
             "wall": walls,
+            "geometry": [
+                [round(each.x_mm, 2), round(each.z_mm - height, 2)]
+                for each in geometry
+                if each.frame == numbers[row]
+            ],
             "along": records[row].get("along_mm", 0),
         }
         for view in views.values():
@@ -71,8 +79,12 @@ def page(
             for name, each in layers.items()
         ],
         "frames": frames,
-        "surfaces": [0, 1e3 * setup.medium.thickness] if setup.medium.thickness else [],
-        "flaws": [_flaw(flaw) for flaw in listed],
+        "part": [
+            {"name": name, "x": _rounded(line.real), "depth": _rounded(line.imag)}
+            for name, line in part_lines(setup).items()
+        ],
+        "part_moves": bool(setup.part and not setup.part.outer_radius),
+        "flaws": [_flaw(flaw, height) for flaw in listed],
         "scan": len(records) > 1
         and {
             "frames": _axis(numbers, _MOST_FRAMES),
@@ -112,6 +124,10 @@ def page(
     )
 
 
+def _rounded(values: np.ndarray) -> list[float | None]:
+    return [None if math.isnan(value) else round(value, 2) for value in values.tolist()]
+
+
 def _most_wanted(records: list[dict[str, Any]], flaws: list[Flaw]) -> list[int]:
     """Rows: each flaw's strongest frame, and then the others, ever more closely spaced."""
     first, bits = records[0]["frame"], len(records).bit_length()
@@ -138,14 +154,14 @@ def _left_out(shown: int, usable: int, flaws: int, frames: int, pixels: int) -> 
         yield "some detail: neighbouring pixels or frames show as the loudest, or thinnest, of them"
 
 
-def _flaw(flaw: Flaw) -> dict[str, Any]:
-    ends = ends_of(flaw) + 1j * (flaw.depth_mm - flaw.z_mm)
+def _flaw(flaw: Flaw, height: float) -> dict[str, Any]:
+    ends = ends_of(flaw) - 1j * height
     return {
         "number": flaw.flaw,
         "kind": flaw.kind,
         "frames": [flaw.first_frame, flaw.last_frame],
         "strongest": flaw.strongest_frame,
-        "place": [round(flaw.x_mm, 2), round(flaw.depth_mm, 2)],
+        "place": [round(flaw.x_mm, 2), round(flaw.z_mm - height, 2)],
         "x": ends.real.round(2).tolist(),
         "depth": ends.imag.round(2).tolist(),
     }

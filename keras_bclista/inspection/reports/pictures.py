@@ -15,13 +15,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from keras_bclista.errors import with_flags
-from keras_bclista.inspection.findings.rows import Flaw
+from keras_bclista.inspection.findings.rows import Flaw, Indication
+from keras_bclista.inspection.reports.drawing import part_lines
 from keras_bclista.inspection.reports.maps import ScanMaps
 from keras_bclista.inspection.reports.outcome import headline
 from keras_bclista.inspection.reports.store import Images
 from keras_bclista.inspection.reports.tables import flaw_lines
 from keras_bclista.physics import beam, rays
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import wall_z
 
 _SHOWN_DB = 40
 _MOST_NUMBERED, _MOST_MARKED = 12, 2000
@@ -33,6 +35,18 @@ _MARKS: dict[str, dict[str, Any]] = {
     "wall_loss": {**_HOLLOW, "color": "#f0b000", "marker": "|", "markersize": 8},
 }
 _UNSEEN: dict[str, Any] = {"facecolor": "#808080a0", "edgecolor": "#c8c8c8", "hatch": "//"}
+_GEOMETRY: dict[str, Any] = {
+    **_HOLLOW,
+    "color": "0.65",
+    "marker": "s",
+    "linestyle": "",
+    "markersize": 9,
+}
+_LINES: dict[str, dict[str, Any]] = {
+    "outline": {"color": "white", "linewidth": 0.9},
+    "bevel": {"color": "white", "linewidth": 0.6, "linestyle": "--"},
+    "centre line": {"color": "white", "linewidth": 0.6, "linestyle": "-."},
+}
 _WALL: dict[str, Any] = {"color": "#4d9fff", "linewidth": 1.2}
 
 
@@ -70,6 +84,7 @@ def frame_picture(
     frame: int,
     views: Mapping[str, Images],
     wall_mm: np.ndarray,
+    geometry: list[Indication],
 ) -> Figure:
     """The TFM envelope beside the sparse image, with the flaws drawn in and listed underneath.
 
@@ -95,6 +110,7 @@ def frame_picture(
     # Under a wedge the array's height means nothing to an inspector.
     top, surface = 1e3 * setup.medium.water_path * setup.is_angled, 1e3 * setup.medium.water_path
     x, z, steps = 1e3 * grid.x, 1e3 * grid.z - top, (1e3 * grid.x_step, 1e3 * grid.z_step)
+    lines = part_lines(setup, record.get("along_mm", 0))
     for row, (prefix, (*images, seen)) in zip(panels, layers.items(), strict=True):
         for axes, name, image in zip(
             row, ("TFM envelope", f"Sparse image ({model})"), images, strict=True
@@ -102,9 +118,11 @@ def frame_picture(
             shown = _show(axes, _decibels(image, reference), x, z, steps)
             _shade(axes, x, z, seen)
             axes.set_title(prefix + name, parse_math=False)
-            axes.plot(x, wall_mm + surface - top, **_WALL)
-            if setup.is_angled:
-                _outline(axes, setup)
+            axes.plot(x, 1e3 * wall_z(setup, 1e-3 * wall_mm) - top, **_WALL)
+            for kind, line in lines.items():
+                axes.plot(line.real, line.imag + surface - top, **_LINES[kind])
+            if setup.is_angled and not setup.is_curved:
+                _beams(axes, setup)
         row[0].set_ylabel("depth in the part (mm)" if setup.is_angled else "depth z (mm)")
     for axes in panels[-1]:
         axes.set_xlabel("x (mm)")
@@ -119,6 +137,8 @@ def frame_picture(
     upper.colorbar(shown, ax=panels, label=f"dB relative to the {scale}", shrink=0.9)
 
     keys = _legend_keys(listed, wall)
+    if shown_here := [(row.x_mm, row.z_mm - top) for row in geometry if row.frame == number]:
+        keys += panels[-1, 1].plot(*np.transpose(shown_here), **_GEOMETRY, label="geometry echo")
     if not all(seen.all() for *_, seen in layers.values()):
         keys.append(Patch(**_UNSEEN, label="not seen: a flaw here would not be listed"))
     if keys:
@@ -156,11 +176,9 @@ def _shade(axes: Axes, x: np.ndarray, z: np.ndarray, seen: np.ndarray) -> None:
         shading.set(edgecolor=_UNSEEN["edgecolor"], linewidth=0)
 
 
-def _outline(axes: Axes, setup: Setup) -> None:
-    """The part's surfaces, and the ray along the array's normal."""
+def _beams(axes: Axes, setup: Setup) -> None:
+    """The ray along the array's normal."""
     medium = setup.medium
-    for depth in [0, 1e3 * medium.thickness] if medium.thickness else [0]:
-        axes.axhline(depth, color="white", linewidth=0.9)
     z = medium.water_path + np.array([0, medium.thickness or setup.grid.z[-1]])
     for view in setup.views:
         ray = 1e3 * beam.axis(setup, z, view), 1e3 * (z - medium.water_path)

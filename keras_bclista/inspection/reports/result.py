@@ -74,9 +74,14 @@ class Result:
         tables.write_rows(folder / "indications.csv", Indication, self.indications)
         tables.write_wall(folder / "wall.csv", records[0]["frame"], self.x_mm, wall)
         write_npz(folder / "result.npz", arrays)
+        geometry = [row for row in self.indications if row.held_back == "geometry"]
         found = self.setup, self.flaws, self.report
-        (folder / "report.html").write_text(page(*found, views, maps, wall), "utf-8", "replace")
-        pictures.frame_picture(*found, shown, views, wall[shown]).savefig(folder / "image.png")
+        (folder / "report.html").write_text(
+            page(*found, views, maps, wall, geometry), "utf-8", "replace"
+        )
+        pictures.frame_picture(*found, shown, views, wall[shown], geometry).savefig(
+            folder / "image.png"
+        )
         if is_scan:
             pictures.overview(*found, maps).savefig(folder / OVERVIEW)
         written = {path.name: files.checksum(path) for path in sorted(folder.iterdir())}

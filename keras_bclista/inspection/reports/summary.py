@@ -23,6 +23,8 @@ from keras_bclista.inspection.reports import surveyed
 from keras_bclista.inspection.reports.outcome import JsonObject, decide, in_frames, is_covered
 from keras_bclista.inspection.survey.survey import Choices, Survey
 from keras_bclista.io.capture import Capture
+from keras_bclista.physics.outline import nominal
+from keras_bclista.physics.setup import Setup
 
 REPORT_FORMAT = 1
 _SURFACE_WAVELENGTHS = 6
@@ -55,6 +57,7 @@ def frame_record(
         "min_thickness_mm": round(float(seen.min()), 3) if len(seen) else None,
     }
     held_back = collections.Counter(echo.held_back for echo in held)
+    held_back[HeldBack.GEOMETRY] = len(findings.geometry)
     leading = [finding.indications[0] for finding in findings.flaws if finding.indications]
     clear = collections.Counter(
         echo.view for echo in listed + held if echo.significance > MIN_SIGNIFICANCE
@@ -67,7 +70,7 @@ def frame_record(
         "background": float(np.median(outputs["tfm"])),
         "lost_coupling": False,  # until the other frames are known
         "num_flaws": len(findings.flaws),
-        "num_indications": len(listed),
+        "num_indications": len(listed) - len(findings.geometry),
         **{f"num_{reason.name.lower()}": held_back[reason] for reason in list(HeldBack)[1:]},
         "num_tfm_only": sum(_is_tfm_only(finding) for finding in findings.flaws),
         "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
@@ -116,11 +119,12 @@ def summarise(
         "verdict": next(iter(outcome.doubts), None),
         "scope": outcome.scope,
         "wall_depth_mm": depth,
-        "thickness_mm": depth and round(depth - height, 3),
+        "thickness_mm": depth and round(depth - 1e3 * float(survey.setup.top_z(0)), 3),
         "min_thickness_mm": min(least, default=None),
         "surface": {
             "height_mm": height,
             "tilt_deg": round(math.degrees(survey.setup.probe.tilt), 3),
+            **_shape(survey.setup),
         },
         "best_focus_velocity": survey.best_velocity and round(survey.best_velocity, 1),
         "explained": float(np.mean([record["explained"] for record in imaged])),
@@ -133,6 +137,15 @@ def summarise(
         "survey": surveyed.to_report(survey),
         "frames": records,
     }
+
+
+def _shape(setup: Setup) -> JsonObject:
+    """Of a top surface that is not flat."""
+    if not setup.part or nominal(setup.part).is_top_level:
+        return {}
+    if radius := setup.part.outer_radius:
+        return {"outer_radius_mm": round(1e3 * radius, 2)}
+    return {"relief_mm": round(1e3 * float(np.ptp(setup.top_z(setup.probe.element_x))), 3)}
 
 
 def _plain(value: Any) -> Any:

@@ -11,9 +11,9 @@ from keras_bclista.inspection.survey import direct, pulse
 from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
 from keras_bclista.inspection.survey.focus import Best, Focus, is_off
 from keras_bclista.inspection.survey.options import Options
-from keras_bclista.inspection.survey.overview import Overview
 from keras_bclista.inspection.survey.region import choose_grid
-from keras_bclista.inspection.survey.wall import WallSearch, find_wall
+from keras_bclista.inspection.survey.specular import SpecularEcho, hears_grain
+from keras_bclista.inspection.survey.wall import WallSearch, candidates, find_wall
 from keras_bclista.physics.parts import Grid
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
@@ -43,15 +43,16 @@ class FrameAnalysis:
         self._close = Echoes.of(self.fmc, self.setup, close_pairs(self.setup))
         self.search = WallSearch()
         if options.find_wall and sees_wall:
-            self.search = find_wall(self._close, self.dead_zone, options.thickness)
+            self.search = find_wall(self._close, self.specular, options.thickness)
 
     @functools.cached_property
     def echoes(self) -> Echoes:
         return Echoes.of(self.fmc, self.setup, self.setup.distinct_pairs[:, some_pairs(self.setup)])
 
     @functools.cached_property
-    def overview(self) -> Overview:
-        return Overview(self._close, self.dead_zone)
+    def specular(self) -> list[SpecularEcho]:
+        """In the whole recording."""
+        return candidates(self._close, self.dead_zone)
 
     @functools.cached_property
     def tfm(self) -> tuple[np.ndarray, Setup]:
@@ -91,7 +92,7 @@ class FrameAnalysis:
 
     def is_silent(self) -> bool:
         is_missing = self._options.find_wall and self.search == WallSearch()
-        return is_missing and not self._is_angled and not self.overview.shows_grain()
+        return is_missing and not self._is_angled and not hears_grain(self._close, self.dead_zone)
 
     def best_velocity(self) -> Best | None:
         """None if no echo is curved enough to tell."""
@@ -110,7 +111,9 @@ class FrameAnalysis:
     ) -> Best | None:
         """A wall tells safely that a setting is off; a flaw tells best what will focus flaws."""
         point = self.strongest_point if self.search.wall else None
-        finer = search(Focus(self.echoes, point)) if point else None
+        # What is strongest beside the array is mostly a face or a corner, which has no focus.
+        is_under = point and abs(point.x) < self.setup.probe.aperture / 2
+        finer = search(Focus(self.echoes, point)) if point and is_under else None
         return finer if finer and (not best or abs(finer.value - best.value) < tolerance) else best
 
     def measured_pulse(self, clipped: np.ndarray) -> Pulse | None:

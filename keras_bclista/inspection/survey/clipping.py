@@ -25,7 +25,7 @@ class ClippingCheck:
         edges = np.concatenate([route.echoes(firings, receivers)[0] for route in routes])
         start, stop = edges.min(axis=(0, 1)), edges.max(axis=(0, 1))
         if wall := survey.search.wall:
-            echo = mirror_echo(setup, firings, receivers, wall.depth, wall.slope)[0]
+            echo = mirror_echo(setup, firings, receivers, wall)[0]
             lead = 1.5 * setup.pulse.gabor().half_duration(0.01)
             stop = np.minimum(stop, echo - lead)
         # Some A-scans ring for longer than the typical one, and at other spacings.

@@ -1,7 +1,7 @@
 """Waves that never saw a flaw: ring-down, surface waves, and the front surface's echoes.
 
 They are the same all along the array, so the median over pairs of one spacing measures them.
-Under a tilt or a delay law, pairs are grouped by when the waves arrive instead.
+Under a tilt, a curved surface or a delay law, pairs are grouped by when the waves arrive instead.
 Subtracting them smears flaws along the array. Instead their samples are muted, until they are
 no stronger than the echoes from inside the part.
 """
@@ -25,6 +25,10 @@ def _flights(setup: Setup) -> np.ndarray:
     """(receiver, firing): when the surface's echo arrives, or in contact the pulse itself."""
     x, z, medium = setup.probe.element_x, setup.probe.element_z, setup.medium
     single = np.hypot(x - x[:, None], 2 * medium.water_path - z - z[:, None])
+    if setup.is_curved and medium.water_path:
+        across = np.linspace(x[0] - medium.water_path, x[-1] + medium.water_path, 8 * len(x))
+        legs = np.hypot(across - x[:, None], setup.top_z(across) - z[:, None])
+        single = np.array([np.min(legs + leg, axis=1) for leg in legs])
     single /= medium.couplant_velocity
     laws = [np.where(firing.weights, firing.delays, np.inf) for firing in setup.firings]
     flights = np.transpose([np.min(single + law, axis=1) for law in laws]) if laws else single
@@ -32,7 +36,7 @@ def _flights(setup: Setup) -> np.ndarray:
 
 
 def _by_spacing(setup: Setup) -> bool:
-    return not (setup.probe.tilt or setup.firings)
+    return not (setup.probe.tilt or setup.firings or setup.is_curved)
 
 
 def groups(setup: Setup) -> np.ndarray:
@@ -154,7 +158,7 @@ def passed_fraction(setup: Setup, weights: np.ndarray, z: np.ndarray) -> np.ndar
 
 def dead_zone(setup: Setup, weights: np.ndarray) -> float:
     """The z above which the direct waves, or a late start, leave too little of an echo."""
-    top = setup.medium.water_path + _MIN_DEAD_ZONE_WAVELENGTHS * setup.wavelength
+    top = float(setup.top_z(0)) + _MIN_DEAD_ZONE_WAVELENGTHS * setup.wavelength
     if setup.is_angled:  # what a view cannot see is shaded instead
         return top
     z = np.arange(top, max(rays.deepest_recorded(setup), top) + 1e-9, setup.wavelength / 4)[:4096]

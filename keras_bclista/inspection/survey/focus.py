@@ -67,13 +67,14 @@ class Focus:
 
     def _amplitude(self, trial: Setup) -> float:
         """The reflector moves so that its earliest echo keeps its time."""
-        echoes, setup, surface = self._echoes, self._setup, self._setup.medium.water_path
+        echoes, setup, surface = self._echoes, self._setup, float(self._setup.top_z(0))
         flight = 2 * (self._depth - surface) / setup.medium.velocity
         flight += setup.pulse.delay - trial.pulse.delay
         depth = surface + flight * trial.medium.velocity / 2
         if isinstance(self._reflector, Wall):
             slope = self._reflector.slope * trial.medium.velocity / setup.medium.velocity
-            arrival = mirror_echo(trial, echoes.first, echoes.second, depth, slope)[0]
+            wall = self._reflector.replace(depth=depth, slope=slope)
+            arrival = mirror_echo(trial, echoes.first, echoes.second, wall)[0]
             return float(np.abs(echoes.at(arrival).mean()))
 
         start = np.array([self._reflector.x, depth])

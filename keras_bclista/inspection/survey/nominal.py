@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_bclista.errors import InputError
 from keras_bclista.io.capture import Capture
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.parts import ELEMENT_FILL, Firing, Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
@@ -25,7 +26,7 @@ def require_imageable(capture: Capture) -> None:
     if capture.obstacles:
         raise InputError(
             f"{capture.source} cannot be imaged: {'; '.join(capture.obstacles)}. The model needs "
-            "the single receivers of one linear array, in a plane that is normal to a flat surface"
+            "the single receivers of one linear array, in a plane that is normal to the surface"
         )
     if missing := absent(*_REQUIRED):
         optional = absent("frequency_mhz", "start_us")
@@ -54,6 +55,7 @@ def nominal_setup(
     views: tuple[str, ...] | None = None,
     spacing: np.ndarray | None = None,
     laws: np.ndarray | None = None,
+    part: Part | None = None,
 ) -> Setup:
     """One pixel stands in for its grid. `spacing` and `laws` are as in `Capture`."""
     given = {**defaults(settings), **settings}
@@ -113,6 +115,7 @@ def nominal_setup(
         quadrature=True,
         views=views,
         firings=tuple(firings),
+        part=part,
     )
 
 

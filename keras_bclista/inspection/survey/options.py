@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 from keras_bclista.errors import InputError
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.views import complaint
 
 MM = 1e-3
@@ -25,6 +26,7 @@ class Options:
     views: tuple[str, ...] | None = None
     depth_range: Range | None = None
     immersed: bool = False
+    part: Part | None = None
 
     @classmethod
     def from_mm(
@@ -39,11 +41,14 @@ class Options:
         views: str | Sequence[str] | None = None,
         depth_range_mm: Range | None = None,
         immersed: bool = False,
+        part: Part | None = None,
     ) -> Self:
         if z_range_mm is not None and depth_range_mm is not None:
             raise InputError("`z_range_mm` and `depth_range_mm` say the same thing; give one")
         if calibrate not in ("velocity", "delay"):
             raise InputError(f"`calibrate` must be velocity or delay, not {calibrate!r}")
+        if not isinstance(part, Part | None):
+            raise InputError(f"`part` must be a Part, not a {type(part).__name__}")
         return cls(
             _range("x_range_mm", x_range_mm),
             _range("z_range_mm", z_range_mm),
@@ -55,6 +60,7 @@ class Options:
             None if views is None else _views(views),
             _range("depth_range_mm", depth_range_mm),
             immersed,
+            part,
         )
 
 

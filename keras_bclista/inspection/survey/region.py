@@ -10,20 +10,22 @@ from keras_bclista.errors import InputError
 from keras_bclista.inspection.survey.options import MM, Options, Range
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.physics import beam, rays
+from keras_bclista.physics.fermat import FLATTEST_SLOPE
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.parts import Grid
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import paths
 
 _MAX_PIXELS = 2_000_000
+_MAX_RAYS = 40e6  # from each element to each pixel: about 6 GiB while they are traced
 _PIXEL_WAVELENGTHS = 0.25
 _BEHIND_WALL_WAVELENGTHS = 2
 _SHORT_OF_THE_SECOND_ECHO = 1.8
-_FLATTEST_SLOPE = 3.0  # about 72 degrees from the normal
 _FAIR_FRACTION = 0.5
 
 
 def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Options) -> Grid:
-    surface, pixel = setup.medium.water_path, options.pixel or _PIXEL_WAVELENGTHS * setup.wavelength
+    surface, pixel = float(setup.top_z(0)), options.pixel or _PIXEL_WAVELENGTHS * setup.wavelength
     deepest, name = rays.deepest_recorded(setup), "depth" if options.depth_range else "z"
     asked = options.depth_range and (
         surface + options.depth_range[0],
@@ -50,17 +52,29 @@ def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Opt
             )
     if setup.is_angled:
         across, reached = _reached(setup, top, bottom)
-        bottom = bottom if asked else reached
+        bottom = bottom if asked or setup.is_curved else reached
     else:
         # Beyond the aperture, as far as about 15 degrees from its ends, and around a tilted beam.
         margin = max((bottom - surface) / 4, 2 * setup.wavelength)
         aside, (left, right) = float(beam.axis(setup, bottom)), setup.live_span
         across = min(aside, 0) + left - margin, max(aside, 0) + right + margin
-    across = options.x_range or across
+    across, x_pixel = options.x_range or across, pixel
+    if not (setup.is_convolution or setup.is_angled):
+        # A field too large for its rays is so deep that little is heard beside the array, and
+        # that a point images wide.
+        def is_large() -> bool:
+            return bool(
+                setup.probe.num_elements * np.ptp(across) * (bottom - top) / pixel**2 > _MAX_RAYS
+            )
+
+        across = options.x_range or (tuple(setup.live_span) if is_large() else across)
+        x_pixel = options.pixel or pixel * (1 + 0.75 * is_large())  # the widest that presets know
+    if setup.part and not options.z_range:
+        top, bottom = _around_outline(setup, search, across, top, bottom, bool(asked))
     if setup.is_convolution:
         grid = Grid.covering(setup.probe, across, (top, bottom), pixel)
     else:
-        grid = _square(across, (top, bottom), pixel)
+        grid = _covering(across, (top, bottom), x_pixel, pixel)
     remedy = "narrow `x_range_mm` and `z_range_mm`, or raise `pixel_mm`"
     if len(setup.views) * grid.num_x * grid.num_z > _MAX_PIXELS:
         views = f" in {len(setup.views)} views" * (len(setup.views) > 1)
@@ -74,10 +88,26 @@ def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Opt
     return grid
 
 
-def _square(across: Range, down: Range, pixel: float) -> Grid:
-    num_x, num_z = (math.ceil((end - start) / pixel - 1e-6) + 1 for start, end in (across, down))
+def _around_outline(
+    setup: Setup, search: WallSearch, across: Range, top: float, bottom: float, is_asked: bool
+) -> Range:
+    """From the z range at x = 0 to the one that holds those depths all the way `across`."""
+    x = np.linspace(*across, 65)
+    relief = setup.top_z(x) - setup.top_z(0)
+    sag = search.wall.replace(depth=0, slope=0).depth_at(x) if search.wall else setup.back_z(x)
+    if not search.wall:
+        sag = sag - setup.back_z(0) if np.isfinite(sag).all() else 0 * x
+    lowest = bottom + (relief if is_asked else sag).max(initial=0)
+    return max(top + relief.min(initial=0), setup.wavelength / 4), lowest
+
+
+def _covering(across: Range, down: Range, x_step: float, z_step: float) -> Grid:
+    num_x, num_z = (
+        math.ceil((end - start) / step - 1e-6) + 1
+        for (start, end), step in [(across, x_step), (down, z_step)]
+    )
     return Grid(
-        x_start=across[0], x_step=pixel, num_x=num_x, z_start=down[0], z_step=pixel, num_z=num_z
+        x_start=across[0], x_step=x_step, num_x=num_x, z_start=down[0], z_step=z_step, num_z=num_z
     )
 
 
@@ -85,8 +115,12 @@ def _reached(setup: Setup, top: float, bottom: float) -> tuple[Range, float]:
     """The x range in which some view sees a fair fraction of the depths, and the deepest z seen."""
     legs = max(len(path) for view in setup.views for path in paths(view))
     depth = max(bottom - setup.medium.water_path, setup.medium.thickness or 0)
-    reach = setup.probe.aperture + 2 * setup.medium.water_path + _FLATTEST_SLOPE * legs * depth
-    x, z = np.linspace(-reach, reach, 257), np.linspace(top, bottom, 24)
+    reach = setup.probe.aperture + 2 * setup.medium.water_path + FLATTEST_SLOPE * legs * depth
+    left, right = np.clip([-reach, reach], *(setup.part or Part()).traced_span(of_back=True))
+    x = np.linspace(left, right, 257)
+    relief = setup.top_z(x) - setup.top_z(0)
+    step = (bottom - top) / 23
+    z = np.arange(top, bottom + relief.max(initial=0) + step / 2, step)
     rough = Grid(
         x_start=x[0],
         x_step=x[1] - x[0],
@@ -96,6 +130,8 @@ def _reached(setup: Setup, top: float, bottom: float) -> tuple[Range, float]:
         num_z=len(z),
     )
     seen = beam.visibility(setup.replace(grid=rough)) >= 1
+    if setup.is_curved:
+        seen &= (z[:, None] >= top + relief) & (z[:, None] <= bottom + relief)
     if not seen.any():
         raise _out_of_reach(setup)
     fractions = seen.mean(axis=1).max(axis=0)
@@ -105,11 +141,11 @@ def _reached(setup: Setup, top: float, bottom: float) -> tuple[Range, float]:
 
 
 def _deepest_of_interest(setup: Setup, search: WallSearch, options: Options) -> float:
-    wall, surface = search.wall, setup.medium.water_path
+    wall, surface = search.wall, float(setup.top_z(0))
     if not wall:
-        known = setup.medium.thickness or options.thickness
+        known = setup.medium.thickness or options.thickness or float(setup.back_z(0)) - surface
         margin = _BEHIND_WALL_WAVELENGTHS * setup.wavelength  # else a corner piles up on the edge
-        return surface + known + margin if known else np.inf
+        return surface + known + margin
     if search.open_side:
         return surface + _SHORT_OF_THE_SECOND_ECHO * (wall.depth - surface)
     deep_end = abs(wall.slope) * setup.probe.aperture
@@ -143,7 +179,7 @@ def blind_spots(
             "without `thickness_mm` nothing is imaged after a skip, and whatever shows deeper than "
             "the wall is a mirror image"
         )
-    if grid.z_start < dead_zone - setup.wavelength and not setup.is_angled:
+    if grid.z_start < dead_zone - setup.wavelength and not (setup.is_angled or setup.is_curved):
         yield f"above z = {dead_zone / MM:.1f} mm the region is in the dead zone, and is unreliable"
     if search.doubted:
         yield (
@@ -155,7 +191,11 @@ def blind_spots(
             f"the wall at z = {wall.depth / MM:.1f} mm lies under only part of the array, "
             "so imaging went on below it"
         )
-    elif wall and grid.z[-1] > _deepest_of_interest(setup, search, options) + setup.wavelength:
+    elif (
+        wall
+        and (options.z_range or options.depth_range)
+        and grid.z[-1] > _deepest_of_interest(setup, search, options) + setup.wavelength
+    ):
         yield (
             f"nothing behind the wall at z = {wall.depth / MM:.1f} mm is listed; "
             "if it is not the back wall, use `find_wall=False`"

@@ -1,122 +1,183 @@
-"""The part's flat surface under water or a wedge, from its echo."""
+"""The part's top surface under water or a wedge, from its echo.
 
-import functools
+A point is the complex number x + 1j z. In the array's own frame, x runs along the array.
+"""
+
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import interpolate, ndimage, optimize
 
-from keras_bclista.errors import InputError
 from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
+from keras_bclista.inspection.survey.specular import specular_echoes
+from keras_bclista.physics import rays
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.parts import Medium
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import DIRECT_VIEW
-from keras_bclista.physics.wall import from_each_element, mirror_echo
+from keras_bclista.physics.wall import Wall, mirror_echo
 
-_MAX_TILT = math.radians(32)  # no wave from water enters a metal beyond it
-_OF_THE_STRONGEST, _CLEAR_OF_NOISE = 0.4, 8
-_MAX_TILT_ERROR = math.radians(1.5)  # it turns a weld's beam by twice as much
-_MAX_HEIGHT_ERROR_WAVELENGTHS = 2  # in the couplant; a pulse delay that nobody stated is less
-_TILT_BEYOND_STATED = math.radians(12)  # as far as a wedge's and its beam's angles differ
-_MIN_OVER_A_WALL = 1.5  # in how well the echoes of all spacings add up
+MAX_TILT = math.radians(32)  # no wave from water enters a metal beyond it
+_STRONG = 0.4  # of the strongest echo: the surface's is the first that is so strong
+_SMOOTHING = 0.1  # the weight of a change in curvature, against one pair's misfit
+_SAME_SHAPE_WAVELENGTHS = 0.05  # rms, in the couplant; such an error costs a tenth of the focus
 
 
-def other_surface(fmc: np.ndarray, stated: Setup) -> tuple[float, float] | None:
-    """The height and the tilt that the surface's echo shows, if they are not the `stated` ones."""
-    medium, tilt = stated.medium, stated.probe.tilt
-    in_couplant = stated.replace(
-        probe=stated.probe.replace(tilt=0),
-        medium=Medium(velocity=medium.couplant_velocity),
+class Surface(NamedTuple):
+    """In the array's frame. `points` are those that its echo came from; `outline` goes further."""
+
+    plane: Wall
+    points: np.ndarray
+    outline: np.ndarray
+    is_flat: bool
+
+
+class Placement(NamedTuple):
+    height: float  # of the array's centre
+    tilt: float
+    shape: Part | None  # None for a plane
+
+
+def in_couplant(setup: Setup) -> Setup:
+    """A level array, in contact with nothing but the couplant."""
+    return setup.replace(
+        probe=setup.probe.replace(tilt=0),
+        medium=Medium(velocity=setup.medium.couplant_velocity),
         views=(DIRECT_VIEW,),
-        grid=stated.grid.replace(x_step=stated.probe.pitch, z_start=stated.probe.pitch),
+        grid=setup.grid.replace(x_step=setup.probe.pitch, z_start=setup.probe.pitch),
+        part=None,
     )
-    close = Echoes.of(fmc, in_couplant, close_pairs(stated)).of_one_firing()
-    if np.median(_arrival(close, np.array(medium.water_path), tilt)) < 0:
-        return None  # the recording starts later, and would show only its multiples
-    highest = 2 * medium.water_path + stated.probe.aperture / 2
-    found = _first_flat_echo(close, abs(tilt) + _TILT_BEYOND_STATED, highest)
-    if not found or abs(found[1] - tilt) > _MAX_TILT_ERROR:
-        return found
-    deeper = found[0] - medium.water_path
-    if abs(deeper) < _MAX_HEIGHT_ERROR_WAVELENGTHS * in_couplant.wavelength:
+
+
+def find_surface(
+    fmc: np.ndarray, setup: Setup, max_tilt: float = MAX_TILT, max_height: float = np.inf
+) -> Surface | None:
+    """`setup` is `in_couplant`."""
+    close = Echoes.of(fmc, setup, close_pairs(setup)).of_one_firing()
+    nearest = setup.medium.velocity / 2 * (setup.sampling.start_time - setup.pulse.delay)
+    shallowest = Wall(depth=max(nearest, 2 * setup.wavelength))
+    deepest = min(rays.deepest_recorded(setup), max_height)
+    echoes = [
+        echo
+        for echo in specular_echoes(close, shallowest, deepest, max_tilt)
+        if np.all(echo.wall.depth_at(setup.live_span) > 0)
+    ]
+    if not echoes:
         return None
-    # Where the surface's echo is gated out, the first is the back wall's, which is less curved.
-    echoes = Echoes.of(fmc, in_couplant, stated.distinct_pairs[:, some_pairs(stated)])
-    depth = medium.water_path + deeper * medium.velocity / medium.couplant_velocity
-    from_wall = mirror_echo(stated, echoes.first, echoes.second, depth)[0]
-    as_wall = np.abs(echoes.at(from_wall).mean()) * (deeper > 0)
-    as_surface = _amplitude(echoes, np.array(found[0]), found[1])
-    return found if as_surface > _MIN_OVER_A_WALL * as_wall else None
-
-
-def find_surface(fmc: np.ndarray, in_couplant: Setup) -> tuple[float, float]:
-    """The height of the array's centre and its tilt, for the first strong, flat echo.
-
-    `in_couplant` is the setup of a level array, in contact with nothing but the couplant.
-    """
-    # Only close pairs hear a tilted surface from a small patch, which a real one is flat over.
-    close = Echoes.of(fmc, in_couplant, close_pairs(in_couplant)).of_one_firing()
-    if found := _first_flat_echo(close, _MAX_TILT):
-        return found
-    raise InputError(
-        "the recording holds no flat echo that could be the surface; check `couplant_velocity` "
-        "and `start_us`, or give `water_path_mm` and `wedge_angle_deg` instead of `immersed`"
+    strongest = max(echo.amplitude for echo in echoes)
+    plane = next(echo.wall for echo in echoes if echo.amplitude > _STRONG * strongest)
+    points, outline = _traced(_facing_pairs(fmc, setup, plane), plane)
+    misfit = math.sqrt(abs(np.linalg.eigvalsh(np.cov(points.real, points.imag))[0]))
+    return Surface(
+        plane, points, outline, bool(misfit < _SAME_SHAPE_WAVELENGTHS * setup.wavelength)
     )
 
 
-def _arrival(echoes: Echoes, height: np.ndarray, tilt: float) -> np.ndarray:
-    """(height, pair): when a surface's echo arrives, counted from the first sample."""
+def placement(
+    surface: Surface, wavelength: float, tilt: float | None = None, radius: float | None = None
+) -> Placement:
+    """The simplest part that fits: a plane, a pipe or an outline. What is given is kept."""
+    points = surface.points
+    if surface.is_flat and not radius:
+        tilt = math.atan(surface.plane.slope)
+        # A tilt too small to move an element's phase is worth less than the convolution.
+        matters = abs(tilt) * np.ptp(points.real) / 2 > wavelength / 16
+        return Placement(surface.plane.depth * math.cos(tilt), tilt * matters, None)
+
+    def pipe(values: np.ndarray) -> tuple[float, float, float]:
+        """Its height, tilt and curvature. Its axis lies straight below the array's centre."""
+        return (
+            values[0] * wavelength,
+            values[1] if tilt is None else tilt,
+            1 / radius if radius else values[2] / surface.plane.depth,
+        )
+
+    def misfits(values: np.ndarray) -> np.ndarray:
+        height, angle, curvature = pipe(values)
+        turned = points * np.exp(-1j * angle)
+        return (
+            turned.imag - Wall(depth=height, curvature=curvature).depth_at(turned.real)
+        ) / wavelength
+
+    fit = optimize.least_squares(misfits, [surface.plane.depth / wavelength, 0, 0])
+    height, angle, curvature = map(float, pipe(fit.x))
+    if radius or (
+        curvature > 0 and abs(angle) < MAX_TILT and fit.fun.std() < _SAME_SHAPE_WAVELENGTHS
+    ):
+        return Placement(height, angle, Part(outer_radius=1 / curvature))
+
+    if tilt is None:  # level with the surface if it mostly slopes, and else with the array
+        slope = np.polyfit(points.real, points.imag, 1)[0]
+        tilt = math.atan(slope) * (np.corrcoef(points.real, points.imag)[0, 1] ** 2 > 0.9)
+    outline = surface.outline * np.exp(-1j * tilt)
+    outline = outline[outline.real > np.maximum.accumulate(np.r_[-np.inf, outline.real[:-1]])]
+    height = float(np.interp(0, outline.real, outline.imag))
+    corners = np.transpose([outline.real, outline.imag - height]).round(8)
+    return Placement(height, tilt, Part(outline=corners.tolist()))
+
+
+def first_arrivals(echoes: Echoes, expected: np.ndarray) -> np.ndarray:
+    """(pair,): the middle of each A-scan's first strong echo, near the `expected` times."""
     setup = echoes.setup
-
-    def between(sender: np.ndarray, receiver: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        one, other = setup.probe.along[sender], setup.probe.along[receiver]
-        heights = 2 * np.reshape(height, (-1,) + (1,) * np.ndim(one + other))
-        path = np.hypot((one - other) * math.cos(tilt), heights + (one + other) * math.sin(tilt))
-        late = setup.pulse.delay - setup.sampling.start_time
-        return path / setup.medium.velocity + late, np.ones_like(path)
-
-    pairs = echoes.first, echoes.second
-    return (from_each_element(setup, *pairs, between) if setup.firings else between(*pairs))[0]
-
-
-def _amplitude(echoes: Echoes, height: np.ndarray, tilt: float) -> np.ndarray:
-    return np.asarray(np.abs(echoes.at(_arrival(echoes, height, tilt)).mean(axis=-1)))
+    reach = setup.probe.aperture / 2 / setup.medium.velocity  # a relief of a quarter aperture
+    lags = np.arange(-reach, reach, 1 / (8 * setup.pulse.frequency))
+    # Over a period or two, since clipping ripples an envelope and noise passes for an echo.
+    envelopes = ndimage.gaussian_filter1d(np.abs(echoes.at(expected + lags[:, None])), 4, axis=0)
+    envelopes = (envelopes - np.median(np.abs(echoes.traces), 1)) * (lags[:, None] > -expected / 2)
+    is_strong = envelopes > (1 - _STRONG) * envelopes.max(axis=0)
+    has_begun = np.cumsum(is_strong, axis=0) > 0
+    is_first = is_strong & (np.cumsum(has_begun & ~is_strong, axis=0) == 0)
+    return np.asarray(expected + lags @ is_first / np.maximum(is_first.sum(axis=0), 1))
 
 
-def _first_flat_echo(
-    close: Echoes, max_tilt: float, max_height: float = np.inf
-) -> tuple[float, float] | None:
-    setup, probe, amplitude = close.setup, close.setup.probe, functools.partial(_amplitude, close)
-    step = setup.wavelength / 2
-    first, last = setup.medium.velocity / 2 * (setup.sampling.times[[0, -1]] - setup.pulse.delay)
-    heights = np.arange(max(first, 4 * step), min(last, max_height), step)
-    count = math.ceil(max_tilt * probe.aperture / step * 1.5)
-    tilts = np.linspace(-max_tilt, max_tilt, 2 * count + 1)
-    trials = np.array(
-        [
-            amplitude(heights, tilt) * (heights > probe.aperture / 2 * abs(math.sin(tilt)))
-            for tilt in tilts
-        ]
+def _facing_pairs(fmc: np.ndarray, setup: Setup, plane: Wall) -> Echoes:
+    """Those that hear the surface steeply, where an element's directivity is still even."""
+    pairs = close_pairs(setup) if setup.firings else setup.distinct_pairs
+    if not setup.firings:
+        spacing = np.diff(pairs, axis=0)[0] * setup.probe.pitch
+        pairs = pairs[:, spacing <= spacing.min() + plane.depth / 2]
+        pairs = pairs[:, :: 1 + pairs.shape[1] // len(some_pairs(setup))]
+    peaks = np.abs(fmc[:, pairs[1], pairs[0]]).max(axis=0)  # dead elements are not yet known
+    return Echoes.of(fmc, setup, pairs[:, peaks > _STRONG * np.median(peaks)])
+
+
+def _traced(echoes: Echoes, plane: Wall) -> tuple[np.ndarray, np.ndarray]:
+    """A spline over the plane, by Gauss-Newton: on the echoes' envelopes, then on their phases."""
+    setup, wavelength, turn = (
+        echoes.setup,
+        echoes.setup.wavelength,
+        np.exp(1j * math.atan(plane.slope)),
     )
-    profile = trials.max(axis=0, initial=0)
-    peaks = signal.find_peaks(profile, prominence=profile.max(initial=0) / 10)[0]
-    # Ring-down may be stronger still, but it has no peak.
-    strong = peaks[profile[peaks] > _OF_THE_STRONGEST * profile[peaks].max(initial=0)]
-    if not len(strong) or profile[strong[0]] < _CLEAR_OF_NOISE * np.median(trials):
-        return None
-    start = np.array([heights[strong[0]], tilts[trials[:, strong[0]].argmax()]])
-    steps = np.array([step, tilts[1] - tilts[0]])
-
-    def weakness(shift: np.ndarray) -> float:
-        height, tilt = start + shift * steps
-        return -float(amplitude(height, tilt)[0])
-
-    simplex = {
-        "initial_simplex": [[-0.5, -0.3], [0.5, -0.3], [0, 0.5]],
-        "xatol": 0.01,
-        "fatol": np.inf,
-    }
-    shift = optimize.minimize(weakness, [0, 0], method="Nelder-Mead", options=simplex).x
-    height, tilt = start + shift * steps
-    # A tilt too small to move an element's phase is worth less than the convolution.
-    return float(height), float(tilt) * (abs(tilt) * probe.aperture / 2 > setup.wavelength / 16)
+    elements, height = setup.probe.along / turn, plane.depth * turn.real
+    zone = math.sqrt(wavelength * height)  # an echo tells of no finer detail
+    left, right = elements.real[[0, -1]] + np.array([-1, 1]) * (height / 2 + zone)
+    x = np.linspace(left, right, math.ceil(16 * (right - left) / zone))
+    knots = left + zone * np.arange(-3, (right - left) / zone + 4)
+    basis = interpolate.BSpline.design_matrix(x, knots, 3).toarray()
+    identity = np.eye(basis.shape[1])
+    penalty = _SMOOTHING * np.vstack(
+        [np.diff(identity, 3, axis=0), np.diff(identity, 2, axis=0) / 8]
+    )
+    laws = [np.where(firing.weights, firing.delays, np.inf)[:, None] for firing in setup.firings]
+    expected = mirror_echo(setup, echoes.first, echoes.second, plane)[0]
+    picked, depths = first_arrivals(echoes, expected), np.full(len(identity), height)
+    for tolerance in np.geomspace(8, 0.05, 20):  # in wavelengths, for a pair to count
+        flights = np.abs(x + 1j * (basis @ depths) - elements[:, None]) / setup.medium.velocity
+        sent = np.array([np.min(flights + law, axis=0) for law in laws]) if laws else flights
+        trips = sent[echoes.first] + flights[echoes.second]
+        arrivals, nodes = trips.min(axis=1) + rays.time_offset(setup), trips.argmin(axis=1)
+        periods = (picked - arrivals) * setup.pulse.frequency
+        if tolerance < 0.2:
+            values = echoes.at(arrivals)
+            periods = np.angle(values.sum() * values.conj()) / (2 * np.pi)
+        weights = 1 / np.hypot(1, periods / 2 / tolerance)
+        rows = np.vstack([weights[:, None] * basis[nodes], penalty])
+        wanted = np.concatenate([weights * periods * wavelength / 2, -penalty @ depths])
+        step = np.linalg.lstsq(rows, wanted)[0]
+        depths = depths + step / max(np.abs(basis[nodes] @ step).max() / wavelength, 1)
+    outline = (x + 1j * (basis @ depths)) * turn
+    on_it, on_plane = (abs(echoes.at(each).sum()) for each in (arrivals, expected))
+    if on_it < max(on_plane, _STRONG * np.abs(echoes.at(picked)).sum()):
+        outline = (x + 1j * height) * turn
+    return outline[nodes], outline[::2]

@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey import direct, faults, focus
+from keras_bclista.inspection.survey import direct, faults, focus, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.nominal import (
     WATER,
@@ -20,18 +20,16 @@ from keras_bclista.inspection.survey.nominal import (
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
-from keras_bclista.inspection.survey.surface import find_surface
+from keras_bclista.inspection.survey.sides import NO_SIDE, find_sides
 from keras_bclista.inspection.survey.verdict import (
-    MAX_VELOCITY_CORRECTION,
-    false_wall,
     velocity_advice,
     wrong_model,
-    wrong_surface,
     wrong_velocity,
 )
-from keras_bclista.inspection.survey.wall import WallSearch
+from keras_bclista.inspection.survey.wall import MAX_THICKNESS_ERROR, WallSearch
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import HEIGHTS, TIME_ZEROS
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.record import explain
 from keras_bclista.physics.setup import Setup
 
@@ -58,6 +56,14 @@ class Survey:
     is_silent: bool
     warnings: tuple[str, ...]
     choices: Choices
+    watch: placing.SurfaceWatch | None = None
+    part: Part | None = None
+    along: np.ndarray | None = None
+
+    def part_in(self, frame: int) -> Part | None:
+        """As the array sees it there, after its move `along` x, in m."""
+        part = self.part
+        return part.seen_from(self.along[frame]) if part and self.along is not None else part
 
     def noting(self, choices: Choices, *warnings: str) -> Self:
         return replace(
@@ -76,23 +82,25 @@ def survey(capture: Capture, options: Options) -> Survey:
 
 def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     fmc = faults.without_offsets(raw)
-    if options.thickness:
-        capture = capture.overridden({"thickness_mm": options.thickness / MM}, "flag")
-    elif "thickness_mm" in capture.settings:
-        options = replace(options, thickness=MM * capture.settings["thickness_mm"])
+    capture, options = _with_thickness(capture, options)
+    part = options.part
     # A file's thickness is the drawing's, and corrosion is what inspectors look for.
-    is_measured = capture.origins.get("thickness_mm", "file") != "file"
+    is_measured = capture.origins.get("thickness_mm", "file") not in ("file", "the part")
     if options.autofocus and is_measured:
         raise InputError(
             f"`autofocus` and `thickness_mm` both set the {options.calibrate}; give one"
         )
     if "frequency_mhz" not in capture.settings:
         capture = capture.overridden({"frequency_mhz": _frequency(capture, fmc)}, "data")
+    surface = None
     if options.immersed or capture.immersed:
-        capture = _immersed(capture, fmc)
+        capture, surface = _immersed(capture, fmc, part)
+        part = surface.part
     if capture.num_firings and "time_zero" not in capture.settings:
-        capture = _timed(capture, fmc, options)
-    described = _described(capture, capture.settings, options.views)
+        capture = _timed(capture, fmc, options, part)
+    described = _described(capture, capture.settings, options.views, part)
+    surface = surface or placing.checked(fmc, faults.as_recorded(described, fmc))
+    described = described.replace(part=surface.part)
     # A dead element still picks up the transmit pulse, so it is judged by its echoes.
     recorded = faults.as_recorded(described, fmc)
     echoes = direct.muted(fmc, recorded, direct.muting(fmc, recorded))
@@ -106,8 +114,8 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         raise InputError(
             "`autofocus` needs the direct view alone; leave it out, or give `views` L-L"
         )
-    # Skip views need the thickness as it is, and a tilted beam may return nothing from the wall.
-    calibrates = not setup.is_angled and (analysis.search.wall or not setup.probe.tilt)
+    # Skip views need the thickness as it is.
+    calibrates = not setup.is_angled and analysis.search.wall
     if options.autofocus or (is_measured and calibrates):
         setup, calibration = _calibrated(analysis, options)
         analysis = FrameAnalysis(fmc, setup, options)
@@ -118,15 +126,16 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     setup = setup.replace(pulse=measured or setup.pulse)
     setup = setup.replace(grid=choose_grid(setup, analysis.dead_zone, analysis.search, options))
 
+    sides = None
+    if analysis.search.wall and not (
+        setup.medium.water_path or (part and (part.sides or part.is_polygon))
+    ):
+        sides = find_sides(analysis.echoes, analysis.search.wall)
+        setup = setup.replace(part=(part or Part()).replace(sides=sides)) if sides else setup
+
     best = analysis.best_velocity()
     advice = velocity_advice(analysis, best)
-    is_stated = capture.origins.get("water_path_mm") != "the surface's echo"
-    misfit = (
-        (wrong_surface(fmc, analysis.setup) if is_stated else None)
-        or wrong_model(analysis, best)
-        or wrong_velocity(analysis, best)
-        or (None if options.thickness else false_wall(analysis))
-    )
+    misfit = surface.verdict or wrong_model(analysis, best) or wrong_velocity(analysis, best)
     used = {*capture.receivers, *([] if capture.num_firings else capture.transmitters)}
     detected = sorted(used & {*setup.probe.dead_elements} - {*described.probe.dead_elements})
     numbers = [int(index) + 1 for index in detected]
@@ -139,6 +148,13 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         *capture.warnings,
         *[partly] * (len(used) < capture.num_elements),
         *_thickness_warning(capture, analysis),
+        *(
+            f"a corner at x = {side / MM:.1f} mm was taken for a side of the part, so nothing "
+            "there or beyond is listed; a crack through the wall looks the same, so check it, or "
+            "give `sides_mm`"
+            for side in sides or ()
+            if abs(side) < NO_SIDE
+        ),
         *[f"elements {numbers} are dead or faulty, and are left out"] * bool(numbers),
         *blind_spots(setup, analysis.dead_zone, analysis.search, options),
     ]
@@ -164,7 +180,24 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         is_silent=analysis.is_silent(),
         warnings=tuple(warnings),
         choices=choices,
+        part=setup.part,
+        watch=placing.SurfaceWatch(fmc, setup, surface.plane) if surface.plane else None,
     )
+
+
+def _with_thickness(capture: Capture, options: Options) -> tuple[Capture, Options]:
+    """The same in the capture, the options and their part: the flag's, the part's or the file's."""
+    part = options.part or capture.drawing
+    is_open = capture.origins.get("thickness_mm") in (None, "file")
+    if options.thickness:
+        capture = capture.overridden({"thickness_mm": options.thickness / MM}, "flag")
+    elif is_open and options.part and options.part.thickness:
+        capture = capture.overridden({"thickness_mm": options.part.thickness / MM}, "the part")
+    if not (stated := capture.settings.get("thickness_mm")):
+        return capture, replace(options, part=part)
+    if part and not part.is_polygon:
+        part = part.replace(thickness=MM * stated)
+    return capture, replace(options, thickness=options.thickness or MM * stated, part=part)
 
 
 def _reference_frame(capture: Capture) -> np.ndarray:
@@ -194,17 +227,19 @@ def _frequency(capture: Capture, fmc: np.ndarray) -> float:
 
 
 def _described(
-    capture: Capture, settings: Mapping[str, Any], views: tuple[str, ...] | None
+    capture: Capture, settings: Mapping[str, Any], views: tuple[str, ...] | None, part: Part | None
 ) -> Setup:
     counts = capture.num_elements, capture.num_samples
-    return nominal_setup(settings, *counts, views, capture.spacing, capture.laws)
+    return nominal_setup(settings, *counts, views, capture.spacing, capture.laws, part)
 
 
-def _immersed(capture: Capture, fmc: np.ndarray) -> Capture:
+def _immersed(
+    capture: Capture, fmc: np.ndarray, part: Part | None
+) -> tuple[Capture, placing.Checked]:
     """With the surface as its echo shows it."""
-    placing = (*HEIGHTS, "wedge_angle_deg")
+    stating = (*HEIGHTS, "wedge_angle_deg")
     if given := [
-        key for key in placing if key in capture.settings and capture.origins[key] != "file"
+        key for key in stating if key in capture.settings and capture.origins[key] != "file"
     ]:
         raise InputError(f"`immersed` finds the surface itself; leave out that or `{given[0]}`")
     if any(capture.settings.get("plane_waves_deg", ())):
@@ -212,18 +247,19 @@ def _immersed(capture: Capture, fmc: np.ndarray) -> Capture:
             "the delays of `plane_waves_deg` depend on the surface; give `water_path_mm` and "
             "`wedge_angle_deg` as they were set, instead of `immersed`"
         )
-    settings = {key: value for key, value in capture.settings.items() if key not in placing}
+    settings = {key: value for key, value in capture.settings.items() if key not in stating}
     settings["velocity"] = settings.get("couplant_velocity", WATER)
-    height, tilt = find_surface(fmc, faults.as_recorded(_described(capture, settings, None), fmc))
+    level = faults.as_recorded(_described(capture, settings, None, None), fmc)
+    (height, tilt, _), surface = placing.measured(fmc, level, part)
     found = {"water_path_mm": height / MM, "wedge_angle_deg": math.degrees(tilt)}
-    return capture.overridden(found, "the surface's echo")
+    return capture.overridden(found, "the surface's echo"), surface
 
 
-def _timed(capture: Capture, fmc: np.ndarray, options: Options) -> Capture:
+def _timed(capture: Capture, fmc: np.ndarray, options: Options, part: Part | None) -> Capture:
     """With the time zero of its firings that focuses better. Files do not say which they use."""
     first, centre = (
         faults.as_recorded(
-            _described(capture, {**capture.settings, "time_zero": zero}, options.views), fmc
+            _described(capture, {**capture.settings, "time_zero": zero}, options.views, part), fmc
         )
         for zero in TIME_ZEROS
     )
@@ -234,11 +270,11 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options) -> Capture:
     if np.abs(lags).max() * first.pulse.frequency < _NEGLIGIBLE_PERIODS:
         return capture
     options = replace(options, find_wall=False)
-    if not first.is_angled and (peaks := FrameAnalysis(fmc, first, options).overview.peaks()):
+    if not first.is_angled and (echoes := FrameAnalysis(fmc, first, options).specular):
         # The whole recording may be too large to image.
         reach = _NEAR_WAVELENGTHS * first.wavelength + np.abs(lags).max() * first.medium.velocity
-        x, z = ((at - reach, at + reach) for at in peaks[0][:2])
-        options = replace(options, x_range=x, z_range=z, depth_range=None, pixel=None)
+        z = max(echoes, key=lambda echo: echo.amplitude).wall.depth
+        options = replace(options, z_range=(z - reach, z + reach), depth_range=None, pixel=None)
     gain = (
         FrameAnalysis(fmc, centre, options).tfm[0].max()
         / FrameAnalysis(fmc, first, options).tfm[0].max()
@@ -254,7 +290,9 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options) -> Capture:
 
 def _thickness_warning(capture: Capture, analysis: FrameAnalysis) -> Iterator[str]:
     wall, stated = analysis.search.wall, capture.settings.get("thickness_mm")
-    seen = wall and (wall.depth - analysis.setup.medium.water_path) / MM
+    seen = wall and (wall.depth - float(analysis.setup.top_z(0))) / MM
+    if stated and not seen and not analysis.setup.is_angled:
+        yield f"no back wall was heard, so the stated thickness of {stated:g} mm is taken unchecked"
     if stated and seen and abs(seen - stated) > analysis.setup.wavelength / MM:
         yield f"the wall images at a thickness of {seen:.1f} mm, not at the stated {stated:g} mm"
 
@@ -280,10 +318,9 @@ def _calibrated(
 
 def _from_thickness(analysis: FrameAnalysis, known: float, quantity: str) -> float:
     setup, wall = analysis.setup, analysis.search.wall
-    if not wall:
-        raise InputError("no back wall was found to calibrate on; leave out `thickness_mm`")
-    seen = wall.depth - setup.medium.water_path
-    if abs(known / seen - 1) > MAX_VELOCITY_CORRECTION:
+    assert wall
+    seen = wall.depth - float(setup.top_z(0))
+    if abs(known / seen - 1) > MAX_THICKNESS_ERROR:
         raise InputError(
             f"the wall images at a thickness of {seen / MM:.1f} mm, too far from `thickness_mm` "
             f"{known / MM:g} to calibrate; check it, `velocity` and `start_us`"

@@ -1,26 +1,19 @@
 """Checks that the setup describes the capture. Each gives a cause and its remedy, or None."""
 
-import math
-
 import numpy as np
 
 from keras_bclista.inspection.survey import faults
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import Best, is_clearly_better
 from keras_bclista.inspection.survey.options import MM
-from keras_bclista.inspection.survey.surface import other_surface
-from keras_bclista.physics.setup import Setup
+from keras_bclista.inspection.survey.wall import MAX_THICKNESS_ERROR
 
-MAX_VELOCITY_CORRECTION = 0.15
 _WATER_VELOCITIES = (1300, 1700)
 _MIN_GAIN = 1.3
 _STRONG_OVER_NOISE = 8
 # The best focus, as a fraction of the strongest echo in a typical A-scan.
 _UNFOCUSED, _BEYOND_DOUBT = 0.12, 0.7
 _MAX_VELOCITY_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
-_CLEAR_OF_THE_WALL_WAVELENGTHS = (1, 4)  # before and behind: its pulse has a tail
-_MIN_OVER_ITS_SOURCE = 2.0  # a flaw's mirror image is seldom stronger than the flaw
-_MIN_OF_THE_WALL = 0.01  # 40 dB, as in the list
 _MISFIT = "the model does not fit this capture, so do not trust its flaws: "
 
 
@@ -33,7 +26,7 @@ def wrong_model(analysis: FrameAnalysis, best: Best | None) -> str | None:
     if focused < _BEYOND_DOUBT * strongest and faults.seem_shuffled(analysis.fmc, setup):
         return _MISFIT + "neighbouring elements hear unlike echoes; check the elements' order"
     ratio = best.value / setup.medium.velocity if best and best.gain > _MIN_GAIN else 1
-    if best and abs(ratio - 1) > MAX_VELOCITY_CORRECTION:
+    if best and abs(ratio - 1) > MAX_THICKNESS_ERROR:
         if (
             wall
             and not setup.medium.water_path
@@ -81,42 +74,3 @@ def wrong_velocity(analysis: FrameAnalysis, best: Best | None) -> str | None:
         return None
     advice = velocity_advice(analysis, best)
     return advice and f"sizes and depths mean nothing at this speed: {advice}"
-
-
-def false_wall(analysis: FrameAnalysis) -> str | None:
-    """A wall is opaque, so whatever focuses behind it must mirror something before it."""
-    wall, wavelength = analysis.search.wall, analysis.setup.wavelength
-    if not wall or analysis.search.open_side:
-        return None
-    overview, tilt = analysis.overview, abs(wall.slope) * analysis.setup.probe.aperture / 2
-    before, behind = tilt + wavelength * np.array(_CLEAR_OF_THE_WALL_WAVELENGTHS)
-    sources = filter(overview.is_point, overview.peaks(bottom=wall.depth - before))
-    floor = max(
-        _MIN_OVER_ITS_SOURCE * max((peak.amplitude for peak in sources), default=0),
-        _MIN_OF_THE_WALL * overview.image[np.abs(overview.z - wall.depth) < before].max(initial=0),
-    )
-    for peak in overview.peaks(top=wall.depth + behind):
-        # A source that is out of focus passes for no point, but lies where its copy says.
-        thickness = wall.depth - analysis.setup.medium.water_path
-        depths = np.array([2 * wall.depth - peak.z, peak.z - thickness, peak.z - 2 * thickness])
-        rows = np.any(np.abs(overview.z - depths[:, None]) < 2 * wavelength, axis=0)
-        source = overview.image[rows & (overview.z < wall.depth - before)].max(initial=0)
-        if peak.amplitude > max(floor, _MIN_OVER_ITS_SOURCE * source) and overview.is_point(peak):
-            return (
-                f"something comes to a focus at x = {peak.x / MM:z.1f}, z = {peak.z / MM:.1f} mm, "
-                f"behind the supposed back wall at z = {wall.depth / MM:.1f} mm; to image below "
-                "that echo use `find_wall=False`, or if it is the wall give `thickness_mm`"
-            )
-    return None
-
-
-def wrong_surface(fmc: np.ndarray, setup: Setup) -> str | None:
-    if not (setup.medium.water_path and (found := other_surface(fmc, setup))):
-        return None
-    height, tilt = found
-    return (
-        f"the surface's own echo puts the array's centre {height / MM:.1f} mm high and tilts it by "
-        f"{math.degrees(tilt):z.1f} degrees, not the stated {setup.medium.water_path / MM:.1f} mm "
-        f"and {math.degrees(setup.probe.tilt):z.1f}; check `wedge_angle_deg`, `wedge_velocity`, "
-        "`delay_us`, `first_element_height_mm` or `water_path_mm`, and that the surface is flat"
-    )

@@ -1,45 +1,31 @@
-"""Which flat echo, if any, is the back wall.
+"""Which specular echo, if any, is the back wall.
 
 Plies, laminations and ring-down are flat too. A wall differs in being opaque: whatever comes
-after it is a weaker copy of it, seen by the same elements.
+after it is a weaker copy of something before it, seen by the same elements.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
+from scipy.spatial import distance
 
 from keras_bclista.inspection.survey.echoes import Echoes
+from keras_bclista.inspection.survey.specular import PARTS, SpecularEcho, specular_echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.record import Record
-from keras_bclista.physics.setup import Setup
-from keras_bclista.physics.wall import Wall, mirror_echo
+from keras_bclista.physics.wall import Wall
 
-_MAX_SLOPE = math.tan(math.radians(12))
-_MAX_SLOPE_STEPS = 24
-_MIN_ELEMENTS = 6
-_MAX_CANDIDATES = 24
-_CLEAR_OF_NOISE, _RISE = 8, 2
-_STRONGEST_COPY = 1.2
-_FLATTER_THAN_A_POINT = 1.15
-_MIN_COHERENCE = 0.2
-_PARTS = 6  # of the aperture
-_PRESENT_ABOVE = 0.25  # of the echo's strongest part
-_TAIL_WAVELENGTHS = 3
-_MAX_DELAY_WAVELENGTHS = 3
-_THINNEST_WAVELENGTHS = 3
-_MAX_THICKNESS_ERROR = 0.15
-
-
-@dataclass(frozen=True)
-class FlatEcho:
-    plane: Wall
-    amplitude: float
-    present: np.ndarray  # under each part of the aperture
-
-    def shows_beside(self, other: "FlatEcho") -> bool:
-        return bool(np.any(self.present & ~ndimage.binary_dilation(other.present)))
+MAX_THICKNESS_ERROR = 0.15  # of a stated thickness or speed; more is another echo, or another metal
+_MAX_TILT = math.radians(12)  # the echo of a steeper wall passes the array by
+_MIN_COHERENCE = 0.2  # of the echoes' energy; a wall that is mostly shadowed still has so much
+_PULSE_WAVELENGTHS = 3  # in depth: the most that a pulse's tail, or its delay, takes
+# Of a wall's strength: what no later echo reaches from beside it, and from behind it.
+_FAINT, _LOUD = 0.2, 0.7
+_CONVERTED = (1.3, 1.6)  # of its depth: where a wall's echo that returns as a shear wave images
+_OF_A_POINT = 0.8  # shadows cost a wall some of its focus
+_OF_ITS_SOURCE = 1.9  # a copy is weaker, unless its source was muted or clipped
 
 
 class WallSearch(Record):
@@ -54,142 +40,164 @@ class WallSearch(Record):
     doubted: Wall | None = None
 
 
-def find_wall(close: Echoes, shallowest: float, thickness: float | None = None) -> WallSearch:
-    """A known `thickness` vouches for the flat echo that fits it."""
-    setup, surface = close.setup, close.setup.medium.water_path
-    heard = _flat_echoes(close, shallowest)
-    flat = _without_copies(heard, setup)
-    if not flat:
-        return WallSearch()
-    index = next(
-        index
-        for index, echo in enumerate(flat)
-        if not any(_disproves(late, echo, setup) for late in flat[index + 1 :])
-    )
-    vouched = [
-        place
-        for place, echo in enumerate(flat)
-        if thickness and abs(thickness / (echo.plane.depth - surface) - 1) < _MAX_THICKNESS_ERROR
-    ]
-    index = max(vouched, key=lambda place: flat[place].amplitude, default=index)
-    echo = flat[index]
-    # So shallow, a stack of plies and a thin plate's multiples look alike.
-    thin = echo.plane.depth - surface < _THINNEST_WAVELENGTHS * setup.wavelength
-    if not vouched and (
-        thin or _is_one_of_many(echo, heard, setup) or not echo.present[[0, -1]].any()
-    ):
-        return WallSearch(doubted=echo.plane)
-    covered = np.any([above.present for above in flat[: index + 1]], axis=0)
-    for side, parts in [(-1, covered), (1, covered[::-1])]:
-        if (missing := int(parts.argmax())) > 1:
-            span = setup.live_span
-            edge = span.mean() + side * np.ptp(span) * (0.5 - (missing - 1) / _PARTS)
-            return WallSearch(wall=echo.plane, open_side=(side, edge))
-    return WallSearch(wall=echo.plane)
+class _Evidence(NamedTuple):
+    echo: SpecularEcho
+    depth: float  # below the top surface, in wavelengths
+    is_surface: bool  # it focuses about as well as a surface as it does as a point
+    is_point: bool  # it focuses as a point, and far less as a surface
+    is_flatter: bool  # it focuses better as a surface
+    is_under: bool  # the array; from beside it come the echoes of corners and their like
+    strength: float  # as whichever focuses better, and without the beam's spread
+    by_part: np.ndarray  # its strength as a surface, under each part of the aperture
 
-
-def _is_one_of_many(echo: FlatEcho, heard: list[FlatEcho], setup: Setup) -> bool:
-    """Whether echoes as strong and as wide follow between its multiples, as in a stack of plies."""
-    surface = setup.medium.water_path
-    orders = [
-        (other.plane.depth - surface) / (echo.plane.depth - surface)
-        for other in heard
-        if other.present.all() and other.amplitude > echo.amplitude / 2
-    ]
-    return sum(order > 1 and abs(order - round(order)) > 0.15 for order in orders) >= 2
-
-
-def _without_copies(echoes: list[FlatEcho], setup: Setup) -> list[FlatEcho]:
-    """Leave out each echo that is a stronger one after one more trip to some flat reflector."""
-    surface, originals = setup.medium.water_path, list[FlatEcho]()
-
-    def repeats(late: FlatEcho, earlier: FlatEcho, mirror: FlatEcho) -> bool:
-        # An uncorrected pulse delay counts once in each echo, not once in each trip.
-        early = earlier.plane.depth + mirror.plane.depth - surface - late.plane.depth
-        allowance = min(
-            _MAX_DELAY_WAVELENGTHS * setup.wavelength, (mirror.plane.depth - surface) / 8
-        )
-        return (
-            -setup.wavelength / 2 < early < max(allowance, setup.wavelength / 2)
-            and late.amplitude < _STRONGEST_COPY * earlier.amplitude
-            and not late.shows_beside(earlier)
+    @classmethod
+    def of(cls, close: Echoes, echo: SpecularEcho) -> Self:
+        setup, (as_point, x) = close.setup, _best_point(close, echo.wall)
+        x = x if as_point > echo.amplitude else echo.wall.slope * echo.wall.depth
+        floor = math.sqrt(_MIN_COHERENCE * np.mean(np.abs(echo.values) ** 2))
+        depth = (echo.wall.depth - float(setup.top_z(0))) / setup.wavelength
+        spread = math.sqrt(max(depth, 0))
+        return cls(
+            echo,
+            depth,
+            is_surface=echo.amplitude > max(floor, _OF_A_POINT * as_point),
+            is_point=_LOUD * as_point > max(floor, echo.amplitude / _OF_A_POINT),
+            is_flatter=echo.amplitude > as_point,
+            is_under=abs(x) < setup.probe.aperture / 2,
+            strength=spread * max(echo.amplitude, as_point),
+            by_part=spread * echo.by_part,
         )
 
-    for index, echo in enumerate(echoes):
-        if not any(repeats(echo, one, other) for one in echoes[:index] for other in originals):
-            originals.append(echo)
-    return originals
+    @property
+    def present(self) -> np.ndarray:
+        return np.asarray(self.by_part > _FAINT * self.by_part.max())
+
+    def shows_beside(self, other: "_Evidence") -> bool:
+        """Whether some part of the array hears it well, and better than the `other`."""
+        heard = np.maximum(ndimage.uniform_filter1d(other.by_part, 3), other.by_part)
+        return bool(np.any(self.by_part > np.maximum(heard / _LOUD, _FAINT * heard.max())))
 
 
-def _disproves(late: FlatEcho, wall: FlatEcho, setup: Setup) -> bool:
-    """Whether `late` could not be heard if `wall` were one."""
-    depth, later = (echo.plane.depth - setup.medium.water_path for echo in (wall, late))
-    reflectivity = late.amplitude / wall.amplitude * math.sqrt(later / depth)
-    if late.shows_beside(wall):
-        return reflectivity > 0.15
-    return reflectivity > (1 if later - depth < _TAIL_WAVELENGTHS * setup.wavelength else 0.4)
+def candidates(close: Echoes, shallowest: float) -> list[SpecularEcho]:
+    """Planes and, under a surface that bulges, bores; of two at one depth, the stronger."""
+    setup, x = close.setup, close.setup.probe.element_x
+    bulge = 2 * np.polyfit(x, setup.top_z(x), 2)[0] if setup.is_curved else 0
+    shapes = [Wall(depth=shallowest)]
+    if bulge > 0 and 1 / bulge > 2 * (below := shallowest - float(setup.top_z(0))):
+        shapes.append(Wall(depth=shallowest, curvature=1 / (1 / bulge - below)))
+    deepest = rays.deepest_recorded(setup)
+    found = [echo for each in shapes for echo in specular_echoes(close, each, deepest, _MAX_TILT)]
+
+    def is_outdone(echo: SpecularEcho, other: SpecularEcho) -> bool:
+        # The wrong shape fits one part of the array, a little off the true depth.
+        reach = setup.wavelength * (0.5 + (other.wall.curvature != echo.wall.curvature))
+        return abs(other.wall.depth - echo.wall.depth) < reach and other.amplitude > echo.amplitude
+
+    kept = [echo for echo in found if not any(is_outdone(echo, other) for other in found)]
+    return sorted(kept, key=lambda echo: echo.wall.depth)
 
 
-def _flat_echoes(close: Echoes, shallowest: float) -> list[FlatEcho]:
-    """From the shallowest down."""
-    setup, step = close.setup, close.setup.wavelength / 4
-    depths = np.arange(shallowest, rays.deepest_recorded(setup), step)
-    if len(depths) < 3 or setup.probe.num_elements < _MIN_ELEMENTS:
-        return []
-    x, count = setup.probe.element_x, math.ceil(_MAX_SLOPE * setup.probe.aperture / step)
-    slopes = np.linspace(-_MAX_SLOPE, _MAX_SLOPE, 2 * min(count, _MAX_SLOPE_STEPS) + 1)
-    level = mirror_echo(setup, close.first, close.second, depths)[0].astype(np.float32)
-    sender = close.second if setup.firings else close.first  # a plane wave returns where it left
-    tilt = ((x[sender] + x[close.second]) / setup.medium.velocity).astype(np.float32)
-    amplitude = np.abs([close.at(level + slope * tilt).mean(axis=1) for slope in slopes.tolist()])
-    profile = amplitude.max(axis=0)
-    floor = max(_CLEAR_OF_NOISE * float(np.median(amplitude)), 0.03 * profile.max())
-    peaks = signal.find_peaks(profile, height=floor)[0]
-    rms = np.sqrt(np.mean(np.abs(close.at(level)) ** 2, axis=1))
-    found = []
-    for peak in np.sort(peaks[np.argsort(-profile[peaks])][:_MAX_CANDIDATES]):
-        # Ring-down only dies away; an echo rises out of something quieter.
-        if profile[peak] > _RISE * rms[max(peak - 32, 0) : peak].min():
-            slope = slopes[amplitude[:, peak].argmax()]
-            rough = Wall(depth=float(depths[peak]) * math.hypot(1, slope), slope=slope)
-            found.append(_examined(close, rough, slopes[1] - slopes[0]))
-    return [echo for echo in found if echo]
-
-
-def _examined(close: Echoes, rough: Wall, slope_step: float) -> FlatEcho | None:
-    """The plane near `rough`, unless the echo there comes from something smaller."""
-    setup = close.setup
-
-    def along(depth: float | np.ndarray, slope: float) -> np.ndarray:
-        return close.at(mirror_echo(setup, close.first, close.second, depth, slope)[0])
-
-    slopes = rough.slope + slope_step * np.linspace(-1, 1, 17)
-    slope = max(slopes, key=lambda trial: abs(along(rough.depth, trial).mean()))
-    offsets = np.arange(-1, 1, 1 / 64)
-    depths = rough.depth + setup.wavelength * offsets
-    echoes = along(depths, slope)
-    envelope = np.abs(echoes.mean(axis=1))
-    top = int(np.argmax(envelope * (np.abs(offsets) < 0.3)))
-    if envelope[top] < envelope[top - 1 : top + 2].max():
-        return None  # the flank of another echo
-    if envelope[top] ** 2 < _MIN_COHERENCE * np.mean(np.abs(echoes[top]) ** 2):
-        return None
-    if envelope[top] < _FLATTER_THAN_A_POINT * _best_point(close, depths[top]):
-        return None
-    # Clipping flattens the peak, so its middle is a better guide than its highest point.
-    plateaus, _ = ndimage.label((envelope > 0.85 * envelope[top]) & (envelope <= envelope[top]))
-    plane = Wall(depth=depths[plateaus == plateaus[top]].mean(), slope=slope)
-    parts = np.abs([part.mean() for part in np.array_split(echoes[top], _PARTS)])
-    return FlatEcho(plane, float(envelope[top]), parts > _PRESENT_ABOVE * parts.max())
-
-
-def _best_point(close: Echoes, depth: float) -> float:
-    """The strongest focus on any point whose echoes arrive with those of a plane at `depth`."""
-    setup, surface = close.setup, close.setup.medium.water_path
-    below, aperture = depth - surface, setup.probe.aperture
+def _best_point(close: Echoes, wall: Wall) -> tuple[float, float]:
+    """The amplitude and the x of the best point whose echoes arrive with the `wall`'s."""
+    setup, surface = close.setup, float(close.setup.top_z(0))
+    below, aperture = (wall.depth - surface) / math.hypot(1, wall.slope), setup.probe.aperture
     psf_width = setup.wavelength * max(below / aperture, 1)
     across = np.arange(-1, 1, psf_width / 4 / (aperture + below / 4)) * (aperture + below / 4)
-    sag = (across**2 + np.var(setup.probe.element_x)) * below / depth
+    sag = (across**2 + np.var(setup.probe.element_x)) * below / (surface + below)
     squares = below**2 - sag * np.linspace(0, 1, 5)[:, None]
     depths = surface + np.sqrt(np.maximum(squares, (setup.wavelength / 4) ** 2))
-    return float(np.abs(close.at(close.from_points(across, depths)[0]).mean(axis=-1)).max())
+    focused = np.abs(close.at(close.from_points(across, depths)[0]).mean(axis=-1)).max(axis=0)
+    return float(focused.max()), float(across[focused.argmax()])
+
+
+def find_wall(
+    close: Echoes, echoes: list[SpecularEcho], thickness: float | None = None
+) -> WallSearch:
+    """A known `thickness` vouches for the echo that fits it."""
+    heard = [_Evidence.of(close, echo) for echo in echoes]
+    originals = [each for each in heard if not _sources(each, heard)]
+    surfaces = [each for each in originals if each.is_surface]
+    stated = (thickness or np.inf) / close.setup.wavelength
+    vouched = [each for each in surfaces if abs(stated / each.depth - 1) < MAX_THICKNESS_ERROR]
+    opaque = (each for each in surfaces if not any(_disproves(late, each) for late in originals))
+    if not (
+        best := max(vouched, key=lambda each: each.strength) if vouched else next(opaque, None)
+    ):
+        return WallSearch()
+    # Where a flaw above it echoes, its absence says nothing.
+    above = [
+        each
+        for each in heard
+        if _PULSE_WAVELENGTHS < each.depth < best.depth and each.strength > _FAINT * best.strength
+    ]
+    covered = np.any([each.present for each in [best, *above]], axis=0)
+    is_narrow = not covered[[0, -1]].any() and covered.sum() <= PARTS / 2
+    is_faint = any(best.strength < _FAINT * each.strength for each in above)
+    if not vouched and (is_narrow or is_faint or _lacks_proof(best, heard)):
+        return WallSearch(doubted=best.echo.wall)
+    for side, parts in [(-1, covered), (1, covered[::-1])]:
+        if (missing := int(parts.argmax())) > 1:
+            span = close.setup.live_span
+            edge = span.mean() + side * np.ptp(span) * (0.5 - (missing - 1) / PARTS)
+            return WallSearch(wall=best.echo.wall, open_side=(side, edge))
+    return WallSearch(wall=best.echo.wall)
+
+
+def _sources(late: _Evidence, heard: list[_Evidence]) -> list[_Evidence]:
+    """The echoes of which it is a copy, after one more trip to some surface."""
+    earlier = [each for each in heard if each.depth < late.depth - 1]
+    return [
+        one
+        for one in earlier
+        for mirror in earlier
+        if (mirror.is_surface or mirror.is_flatter)
+        and mirror.echo.rise > 1
+        # An uncorrected pulse delay counts once in each echo, not once in each trip.
+        and abs(one.depth + mirror.depth - late.depth)
+        < np.clip(mirror.depth / 8, 0.75, _PULSE_WAVELENGTHS)
+        and late.strength < _OF_ITS_SOURCE * min(one.strength, mirror.strength)
+        and 1 - distance.cosine(late.by_part, one.by_part) > _LOUD
+    ]
+
+
+def _disproves(late: _Evidence, wall: _Evidence) -> bool:
+    """Whether `late` could not be heard if `wall` were one."""
+    if late.depth <= wall.depth or not (late.is_under or late.strength > wall.strength):
+        return False
+    if late.is_surface and late.shows_beside(wall):
+        return late.strength > _FAINT * wall.strength
+    is_apart = late.is_surface and late.depth - wall.depth > _PULSE_WAVELENGTHS
+    return late.strength > wall.strength * (_LOUD if is_apart else 1)
+
+
+def _lacks_proof(wall: _Evidence, heard: list[_Evidence]) -> bool:
+    """A wall's own multiple proves it. Plies and ring-down come as like echoes at other depths."""
+    orders = [
+        other.depth / wall.depth
+        for other in heard
+        if other.is_surface
+        and other.depth > _PULSE_WAVELENGTHS
+        and other.strength > _LOUD * wall.strength
+        and other.present.all()
+    ]
+    rivals = sum(abs(order - max(round(order), 1)) > MAX_THICKNESS_ERROR for order in orders)
+    if wall.depth < _PULSE_WAVELENGTHS or rivals > 1:
+        return True
+    if any(each is wall for late in heard for each in _sources(late, heard)):
+        return False
+    rings = wall.echo.rise < 2 and (rivals or wall.depth < 2 * _PULSE_WAVELENGTHS)
+    return bool(rings or not wall.is_flatter or _hides_a_point(wall, heard))
+
+
+def _hides_a_point(wall: _Evidence, heard: list[_Evidence]) -> bool:
+    """Whatever comes to a focus behind a wall must mirror a flaw before it."""
+    flaws = [each.strength for each in heard if each.depth < wall.depth and not each.is_surface]
+    floor = max(_OF_ITS_SOURCE * max(flaws, default=0), _FAINT**2 * wall.strength)
+    return any(
+        each.is_point
+        and each.is_under
+        and each.depth > wall.depth + _PULSE_WAVELENGTHS
+        and each.strength > floor
+        and not _CONVERTED[0] < each.depth / wall.depth < _CONVERTED[1]
+        for each in heard
+    )

@@ -56,9 +56,14 @@ async function drawFrame(number) {
     echoes({ ...grid, z, hovertemplate, showscale: axes === SPARSE }),
     { ...grid, type: "heatmap", z: unseen, colorscale: [[0, GREY], [1, GREY]], opacity: 0.7, showscale: false, hoverinfo: "skip" },
     { x: data.x, y: frame.wall, mode: "lines", line: { color: "#4d9fff", width: 1 }, hoverinfo: "skip" },
-    ...data.surfaces.map((depth) => ({
-      x: [data.x[0], data.x.at(-1)], y: [depth, depth], mode: "lines", line: { color: "white", width: 1 }, hoverinfo: "skip",
+    ...data.part.map(({ name, x, depth }) => ({
+      x: x.map((at) => (at === null ? null : at - (data.part_moves ? frame.along : 0))), y: depth, name,
+      mode: "lines", line: { color: "white", width: 1, dash: name === "outline" ? "solid" : "dash" }, hoverinfo: "skip",
     })),
+    {
+      x: frame.geometry.map(([x]) => x), y: frame.geometry.map(([, depth]) => depth), name: "geometry",
+      mode: "markers", marker: { symbol: "square-open", color: "#aaa", size: 10 }, hovertemplate: "geometry echo<extra></extra>",
+    },
   ].map((trace) => ({ ...trace, ...axes }));
   const present = data.flaws.filter((flaw) => flaw.frames[0] <= number && number <= flaw.frames[1]);
   const place = (flaw) => [flaw.x.map((x) => x - frame.along), flaw.depth];
