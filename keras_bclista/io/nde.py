@@ -7,12 +7,14 @@ from typing import Any
 
 import h5py
 import numpy as np
+import pydantic
 
 from keras_bclista.errors import InputError
 from keras_bclista.io import hdf5, nde_geometry
 from keras_bclista.io.capture import Capture, check_sizes, without_padding
 from keras_bclista.io.laws import Law, Wiring, advanced
 from keras_bclista.io.nde_geometry import Node, by_id
+from keras_bclista.physics.record import explain
 
 _SETUP, _OLD_SETUP = "/Public/Setup", "/Domain/Setup"
 _MOST_SETUP_BYTES = 2**28
@@ -94,7 +96,11 @@ def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
         ]
         return wiring.undone(advanced(in_unit(np.array(traces)), -lateness), rate)
 
-    placed = array.placement(scan, data.shape[:-1])
+    placed, drawing, doubts = array.placement(scan, data.shape[:-1]), None, []
+    try:
+        drawing = array.drawing(placed)
+    except pydantic.ValidationError as error:
+        doubts.append(f"the file's drawing of the part was ignored: {explain(error)}")
     capture = Capture(
         format=f"Evident .nde {setup['version']}",
         num_frames=num_frames,
@@ -102,7 +108,8 @@ def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
         num_samples=num_samples,
         read_traces=read_traces,
         obstacles=(*several, *array.obstacles()),
-        warnings=(*array.warnings(), *placed.pop("warnings", ())),
+        warnings=(*array.warnings(), *placed.pop("warnings", ()), *doubts),
+        drawing=drawing,
         **wiring.fields,
         **placed,
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from keras_bclista.errors import InputError
+from keras_bclista.physics.outline import Part
 
 Node = dict[str, Any]
 
@@ -14,6 +15,16 @@ Node = dict[str, Any]
 def by_id(parent: Node, kind: str, wanted: Any) -> Node:
     """Empty if there is none: all but the groups are optional."""
     return next((each for each in parent.get(kind, []) if each["id"] == wanted), {})
+
+
+def _looks_around(setup: Node, specimen: Node, skew: float) -> bool | None:
+    """Whether the array's plane cuts a pipe across its axis; None if the file does not say."""
+    grid = (setup.get("dataMappings") or [{}])[0].get("discreteGrid", {})
+    of_weld = {0: "Along", 90: "Around"}.get(specimen.get("weldGeometry", {}).get("weldAngle"))
+    scanned = grid.get("uCoordinateOrientation") or of_weld
+    if scanned not in ("Along", "Around") or skew % 90:
+        return None
+    return bool((scanned == "Along") == (skew % 180 == 90))
 
 
 class Array:
@@ -41,6 +52,10 @@ class Array:
         )
         shapes = (self._specimen.get(f"{shape}Geometry") for shape in ("plate", "pipe", "bar"))
         self._part: Node = next(filter(None, shapes), {})
+        self._is_weld_scan = setup.get("scenario") == "General Weld"
+        self._looks_around = _looks_around(
+            setup, self._specimen, self._positioning.get("skewAngle", 90.0)
+        )
 
     def place(self, element_id: int) -> int:
         index = int(self._elements.get(element_id, {}).get("primaryIndex", element_id))
@@ -58,7 +73,8 @@ class Array:
             material.get(f"{mode}Wave", {}) for mode in ("longitudinal", "transversalVertical")
         )
         in_wedge = self._wedge.get("longitudinalVelocity") if self._height else None
-        sine = math.sin(math.radians(self._angle))
+        height, tilt = self._stance()
+        sine = math.sin(math.radians(tilt))
         is_shear = in_wedge and sine * longitudinal.get("nominalVelocity", 0) > in_wedge
         loss = (shear if is_shear else longitudinal).get("attenuationCoefficient")  # dB/m/MHz
         dead = [
@@ -77,8 +93,8 @@ class Array:
             "shear_velocity": shear.get("nominalVelocity") or None,
             "attenuation_db_per_mm": 1e-9 * loss * frequency if loss and frequency else None,
             "thickness_mm": 1e3 * self._part.get("thickness", 0) or None,
-            "wedge_angle_deg": self._angle or None,
-            "first_element_height_mm": 1e3 * self._height or None,
+            "wedge_angle_deg": tilt or None,
+            "first_element_height_mm": 1e3 * height or None,
             "couplant_velocity": in_wedge,
             "dead_elements": dead or None,
         }
@@ -93,8 +109,74 @@ class Array:
     def warnings(self) -> Iterator[str]:
         if self._reversed:
             yield "the probe is reversed on its wedge, so elements are numbered from its last one"
-        if self._specimen.keys() & {"pipeGeometry", "barGeometry"}:
-            yield "the part is round but is imaged as flat, which holds only along its axis"
+        if self._radius():
+            yield (
+                "the file does not say how the wedge's sole is curved, so it is taken to be fitted "
+                "to the pipe about its middle"
+            )
+        elif (
+            self._specimen.keys() & {"pipeGeometry", "barGeometry"}
+            and self._looks_around is not False
+        ):
+            yield (
+                "the part is round but is imaged as flat, which holds only along its axis; across "
+                "it and from outside, give `outer_radius_mm`"
+            )
+
+    def _radius(self) -> float | None:
+        """Of a pipe that is seen from outside, across its axis, through a wedge or water."""
+        side = by_id(self._part, "surfaces", self._positioning.get("surfaceId")).get("name")
+        is_seen = self._looks_around and self._height and side != "Inside"
+        return self._part.get("outerRadius") if is_seen else None
+
+    def _over_crown(self) -> tuple[complex, complex]:
+        """The first element and the array's centre, as y + 1j depth from the wedge's origin; on a
+        pipe, from its axis. A fitted sole touches the flat one at its ends."""
+        half = (self.num_elements - 1) / 2 * self._pitch
+        first = complex(self._mount.get("primaryOffset", 0.0), -self._height)
+        if radius := self._radius():
+            reach = min(self._wedge.get("length", 0.0) / 2, radius)
+            middle = -reach if reach else first.real + half * math.cos(math.radians(self._angle))
+            first -= complex(middle, math.sqrt(radius**2 - reach**2))
+        return first, first + half * np.exp(-1j * math.radians(self._angle))
+
+    def _stance(self) -> tuple[float, float]:
+        """The first element's height in m and the array's tilt in degrees, over the crown."""
+        if not (radius := self._radius()):
+            return self._height, self._angle
+        first, centre = self._over_crown()
+        turn = -1j * abs(centre) / centre
+        return -(first * turn).imag - radius, self._angle - math.degrees(np.angle(turn))
+
+    def drawing(self, placed: dict[str, Any]) -> Part | None:
+        """The pipe and the weld, if the array's plane cuts across them, after `placement`."""
+        weld, thickness = self._specimen.get("weldGeometry"), self._part.get("thickness")
+        radius, fields = self._radius(), None
+        if (
+            weld
+            and thickness
+            and self._is_weld_scan
+            and "positions" in placed
+            and abs(placed["heading"][1]) > 0.99
+        ):
+            centre = -placed["positions"][0, 1] * placed["heading"][1]  # the centre line is v = 0
+            passes = [each for each in [weld.get("hotPass"), *weld.get("fills", [])] if each]
+            tallest: Node = max(passes, key=lambda each: each.get("height", 0), default={})
+            fields = {"centre": radius * math.sin(centre / radius) if radius else centre}
+            fields |= {
+                "bevel": math.radians(tallest.get("angle", 0)),
+                "root_gap": 2 * abs(weld.get("offset", 0)),
+            }
+            for name, key, above_root in [("cap", "upperCap", thickness), ("bead", "lowerCap", 0)]:
+                height = weld.get(key, {}).get("height", 0)
+                opening = fields["root_gap"] + 2 * above_root * math.tan(fields["bevel"])
+                width = max(weld.get(key, {}).get("width", opening), 2 * height)
+                fields |= {f"{name}_width": width, f"{name}_height": height}
+        if not (radius or fields):
+            return None
+        return Part.model_validate(
+            {"thickness": thickness or None, "outer_radius": radius, "weld": fields}
+        )
 
     def placement(self, scan: list[Node], shape: tuple[int, ...]) -> dict[str, Any]:
         """A capture's `positions` and `heading` in the part's (u, v, w), or `warnings`."""
