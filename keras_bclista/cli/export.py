@@ -73,10 +73,9 @@ def _model(arguments: argparse.Namespace) -> "SetupModel":
     source, name = arguments.setup, arguments.model
     settings = arguments.dynamic_range_db, arguments.exact
     if source and not (arguments.solver_only or sources.named_setup(source)):
-        wanted = Options.from_mm(**options.region(arguments))
-        survey, inspector = binding.bind(
-            options.capture(arguments, source), name, wanted, *settings
-        )
+        capture = options.capture(arguments, source)
+        wanted = Options.from_mm(**options.region(arguments, capture))
+        survey, inspector = binding.bind(capture, name, wanted, *settings)
         for warning in (survey.verdict, *survey.warnings):
             terminal.warn(warning)
         return inspector

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from keras_bclista.cli import part
 from keras_bclista.errors import InputError
 from keras_bclista.io.geometry import KEYS, TIME_ZEROS, flag
 
@@ -21,7 +22,7 @@ _MEASUREMENT = {
     "delay_us": "how late an echo's centre arrives (default: 0)",
     "element_width_mm": "element width (default: 0.85 of the pitch)",
     "bandwidth": "-6 dB width over the frequency, such as 0.6; the pulse is then not measured",
-    "water_path_mm": "from the array's centre to the flat surface, in water or in a wedge",
+    "water_path_mm": "from the array's centre to the surface, in water or in a wedge",
     "couplant_velocity": "speed in the water path or the wedge, in m/s (default: 1480)",
     "attenuation_db_per_mm": "loss per mm of path in the specimen (default: 0)",
     "wedge_angle_deg": "the array's tilt, positive if the elements rise with their number",
@@ -109,7 +110,9 @@ def add_region(parser: argparse.ArgumentParser) -> None:
         "--views", nargs="+", metavar="VIEW", help="wave paths, such as T-T TT-T TT-TT or L-L"
     )
     group.add_argument(
-        "--immersed", action="store_true", help="find the surface's height and tilt from its echo"
+        "--immersed",
+        action="store_true",
+        help="find the surface's height, tilt and shape from its echo",
     )
     group.add_argument(
         "--autofocus", action="store_true", help="calibrate on what focuses the echoes best"
@@ -123,6 +126,7 @@ def add_region(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--no-wall", dest="find_wall", action="store_false", help="do not look for a back wall"
     )
+    part.add_arguments(parser, "the part (flags override a file's drawing)")
 
 
 def add_inspector(parser: argparse.ArgumentParser) -> None:
@@ -163,8 +167,12 @@ def measurement(arguments: argparse.Namespace) -> dict[str, Any]:
     return {key: getattr(arguments, key) for key in KEYS}
 
 
-def region(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {key: getattr(arguments, key) for key in _REGION}
+def region(arguments: argparse.Namespace, capture: "Capture | None" = None) -> dict[str, Any]:
+    stated = None
+    if any(getattr(arguments, name) is not None for name in part.NAMES):
+        thickness = capture.settings.get("thickness_mm") if capture else arguments.thickness_mm
+        stated = part.described(arguments, thickness, capture.drawing if capture else None)
+    return {**{key: getattr(arguments, key) for key in _REGION}, "part": stated}
 
 
 def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
@@ -180,15 +188,18 @@ def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
     from keras_bclista.inspection.survey.options import Options
     from keras_bclista.inspection.survey.survey import survey
 
-    wanted = Options.from_mm(**region(arguments))
     named = named_setup(source) if source else None
     if source and not named:
-        measured = survey(capture(arguments, source), wanted).setup
+        opened = capture(arguments, source)
+        measured = survey(opened, Options.from_mm(**region(arguments, opened))).setup
         # Presets and training scenes assume a pulse without a tail.
         return measured.replace(pulse=measured.pulse.gabor())
     flags = [*measurement(arguments).values(), arguments.geometry, arguments.elements]
     flags += [arguments.keep_firings]
-    if any(value is not None for value in flags) or wanted != Options():
+    if (
+        any(value is not None for value in flags)
+        or Options.from_mm(**region(arguments)) != Options()
+    ):
         raise InputError(
             "measurement and region flags apply only when the setup comes from a capture file"
         )

@@ -38,7 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser, title: str) -> None:
     group.add_argument("--root-bead-mm", **pair, metavar=("WIDTH", "HEIGHT"), help="default: flush")
 
 
-def described(arguments: argparse.Namespace, thickness_mm: float | None) -> "Part":
+def described(
+    arguments: argparse.Namespace, thickness_mm: float | None, drawing: "Part | None" = None
+) -> "Part":
+    """What the flags leave out comes from the `drawing`."""
     import pydantic
 
     from keras_bclista.physics.outline import Part
@@ -49,7 +52,12 @@ def described(arguments: argparse.Namespace, thickness_mm: float | None) -> "Par
             [metres(each) for each in value] if isinstance(value, list) else value and 1e-3 * value
         )
 
-    if arguments.weld_centre_mm is None and any(getattr(arguments, n) is not None for n in _WELD):
+    drawn = drawing.model_dump() if drawing else {}
+    if (
+        arguments.weld_centre_mm is None
+        and not drawn.get("weld")
+        and any(getattr(arguments, n) is not None for n in _WELD)
+    ):
         raise InputError("a weld needs its place; give `weld_centre_mm`")
     weld = {
         "centre": metres(arguments.weld_centre_mm),
@@ -64,11 +72,15 @@ def described(arguments: argparse.Namespace, thickness_mm: float | None) -> "Par
         "thickness": metres(thickness_mm),
         "outer_radius": metres(arguments.outer_radius_mm),
         "sides": metres(arguments.sides_mm),
-        "weld": {name: value for name, value in weld.items() if value is not None} or None,
+        "weld": (drawn.get("weld") or {})
+        | {name: value for name, value in weld.items() if value is not None}
+        or None,
         "outline": metres(_outline_mm(arguments.outline)) if arguments.outline else (),
     }
     try:
-        return Part.model_validate(fields)
+        return Part.model_validate(
+            drawn | {name: value for name, value in fields.items() if value not in (None, ())}
+        )
     except pydantic.ValidationError as error:
         raise InputError(f"no such part can exist: {explain(error)}") from None
 

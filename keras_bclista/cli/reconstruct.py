@@ -95,7 +95,7 @@ def run(arguments: argparse.Namespace) -> None:
         capture = _opened(arguments, arguments.file[0])
         target = _target(arguments, capture)
         with files.claimed(target.folder):
-            image(capture, target, client=client, **_settings(arguments))
+            image(capture, target, client=client, **_settings(arguments, capture))
             _discard_journal(target.folder)
 
 
@@ -125,17 +125,20 @@ def _opened(arguments: argparse.Namespace, path: Path) -> "Capture":
     return capture
 
 
-def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+def _settings(arguments: argparse.Namespace, capture: "Capture") -> dict[str, Any]:
     names = ["model", "show_held_back", "exact", "frames", "scan_step_mm", "scan_along"]
     names += ["dynamic_range_db"] * (arguments.dynamic_range_db is not None)
-    return {**{name: getattr(arguments, name) for name in names}, **options.region(arguments)}
+    return {
+        **{name: getattr(arguments, name) for name in names},
+        **options.region(arguments, capture),
+    }
 
 
 def _several(arguments: argparse.Namespace, client: Any) -> None:
     """A cluster takes scans by the frame, and other files whole."""
     from keras_bclista.inspection import cluster
 
-    settings, failures, sent = _settings(arguments), 0, []
+    failures, sent = 0, []
     folders: list[Path] = []
 
     @contextlib.contextmanager
@@ -151,7 +154,7 @@ def _several(arguments: argparse.Namespace, client: Any) -> None:
     for path in arguments.file:
         with announced(path):
             capture = _opened(arguments, path)
-            target = _target(arguments, capture, folders)
+            target, settings = _target(arguments, capture, folders), _settings(arguments, capture)
             folders.append(target.folder)
             if client and capture.num_frames == 1:
                 there = target._replace(folder=target.folder.absolute())

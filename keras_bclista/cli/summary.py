@@ -39,9 +39,14 @@ def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> 
         print(
             f"{'surface':20} {surface['height_mm']:.2f} mm below the array's centre, "
             f"which is tilted by {surface['tilt_deg']:z.1f} degrees"
+            + f"; its radius is {surface.get('outer_radius_mm', 0):.1f} mm"
+            * ("outer_radius_mm" in surface)
+            + f"; it is uneven by {surface.get('relief_mm', 0):.2f} mm" * ("relief_mm" in surface)
         )
     if DIRECT_VIEW in report["settings"]["views"]["value"].split():
         print(f"{'back wall':20} {_wall_text(report)}")
+    if count := sum(record.get("num_geometry", 0) for record in report["frames"]):
+        print(f"{'geometry':20} {count} of the echoes, on the part's outline; see indications.csv")
     print(f"{'held back':20} {_held_back_text(report)}")
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]
