@@ -1,8 +1,9 @@
 """Runs `reconstruct` on the frames named on standard input, for `corpus.py`.
 
-It uses only what every release has, so that any version can be scored.
+Any version can be scored: one that takes no `part` is not given a weld's drawing.
 """
 
+import inspect
 import json
 import sys
 import time
@@ -12,7 +13,10 @@ import keras_bclista as kb
 
 out = Path(sys.argv[1])
 for capture in map(Path, sys.stdin.read().splitlines()):
-    options, start = json.loads(capture.with_suffix(".json").read_text())["options"], time.time()
+    case, start = json.loads(capture.with_suffix(".json").read_text()), time.time()
+    options = case["options"]
+    if case["drawing"] and "part" in inspect.signature(kb.reconstruct).parameters:
+        options["part"] = kb.Part.model_validate(case["drawing"])
     try:
         result = kb.reconstruct(kb.read_capture(capture), **options)
     except kb.InputError as error:
