@@ -1,7 +1,7 @@
 """Chooses a `Setup` for a capture, and records where each choice came from."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey import direct, faults, focus, placing
+from keras_bclista.inspection.survey import direct, faults, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.nominal import (
     WATER,
@@ -21,12 +21,13 @@ from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
 from keras_bclista.inspection.survey.sides import NO_SIDE, find_sides
+from keras_bclista.inspection.survey.thickness import calibrated, thickness_warning, with_thickness
 from keras_bclista.inspection.survey.verdict import (
     velocity_advice,
     wrong_model,
     wrong_velocity,
 )
-from keras_bclista.inspection.survey.wall import MAX_THICKNESS_ERROR, WallSearch
+from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import HEIGHTS, TIME_ZEROS
 from keras_bclista.physics.outline import Part
@@ -82,7 +83,7 @@ def survey(capture: Capture, options: Options) -> Survey:
 
 def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     fmc = faults.without_offsets(raw)
-    capture, options = _with_thickness(capture, options)
+    capture, options = with_thickness(capture, options)
     part = options.part
     # A file's thickness is the drawing's, and corrosion is what inspectors look for.
     is_measured = capture.origins.get("thickness_mm", "file") not in ("file", "the part")
@@ -117,7 +118,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     # Skip views need the thickness as it is.
     calibrates = not setup.is_angled and analysis.search.wall
     if options.autofocus or (is_measured and calibrates):
-        setup, calibration = _calibrated(analysis, options)
+        setup, calibration = calibrated(analysis, options)
         analysis = FrameAnalysis(fmc, setup, options)
 
     source = capture.origins.get("bandwidth")
@@ -147,7 +148,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         *([advice] if advice and not misfit else []),
         *capture.warnings,
         *[partly] * (len(used) < capture.num_elements),
-        *_thickness_warning(capture, analysis),
+        *thickness_warning(capture, analysis),
         *(
             f"a corner at x = {side / MM:.1f} mm was taken for a side of the part, so nothing "
             "there or beyond is listed; a crack through the wall looks the same, so check it, or "
@@ -183,21 +184,6 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         part=setup.part,
         watch=placing.SurfaceWatch(fmc, setup, surface.plane) if surface.plane else None,
     )
-
-
-def _with_thickness(capture: Capture, options: Options) -> tuple[Capture, Options]:
-    """The same in the capture, the options and their part: the flag's, the part's or the file's."""
-    part = options.part or capture.drawing
-    is_open = capture.origins.get("thickness_mm") in (None, "file")
-    if options.thickness:
-        capture = capture.overridden({"thickness_mm": options.thickness / MM}, "flag")
-    elif is_open and options.part and options.part.thickness:
-        capture = capture.overridden({"thickness_mm": options.part.thickness / MM}, "the part")
-    if not (stated := capture.settings.get("thickness_mm")):
-        return capture, replace(options, part=part)
-    if part and not part.is_polygon:
-        part = part.replace(thickness=MM * stated)
-    return capture, replace(options, thickness=options.thickness or MM * stated, part=part)
 
 
 def _reference_frame(capture: Capture) -> np.ndarray:
@@ -286,48 +272,6 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options, part: Part | Non
         "the first element fires; if it is when they leave the centre, give `time_zero` centre"
     )
     return replace(capture, warnings=(*capture.warnings, doubt))
-
-
-def _thickness_warning(capture: Capture, analysis: FrameAnalysis) -> Iterator[str]:
-    wall, stated = analysis.search.wall, capture.settings.get("thickness_mm")
-    seen = wall and (wall.depth - float(analysis.setup.top_z(0))) / MM
-    if stated and not seen and not analysis.setup.is_angled:
-        yield f"no back wall was heard, so the stated thickness of {stated:g} mm is taken unchecked"
-    if stated and seen and abs(seen - stated) > analysis.setup.wavelength / MM:
-        yield f"the wall images at a thickness of {seen:.1f} mm, not at the stated {stated:g} mm"
-
-
-def _calibrated(
-    analysis: FrameAnalysis, options: Options
-) -> tuple[Setup, dict[str, tuple[Any, str]]]:
-    """The setup with the velocity or the delay that the known thickness, or the focus, asks for."""
-    if options.thickness and not options.autofocus:
-        value = _from_thickness(analysis, options.thickness, options.calibrate)
-        source = "calibrated on the wall"
-    else:
-        best = analysis.best_delay() if options.calibrate == "delay" else analysis.best_velocity()
-        if not best:
-            raise InputError(
-                f"no echo is curved enough to tell the {options.calibrate}; leave out `autofocus`"
-            )
-        value, source = best.value, "autofocus"
-    if options.calibrate == "delay":
-        return focus.with_delay(analysis.setup, value), {"delay_us": (1e6 * value, source)}
-    return focus.with_velocity(analysis.setup, value), {"velocity": (value, source)}
-
-
-def _from_thickness(analysis: FrameAnalysis, known: float, quantity: str) -> float:
-    setup, wall = analysis.setup, analysis.search.wall
-    assert wall
-    seen = wall.depth - float(setup.top_z(0))
-    if abs(known / seen - 1) > MAX_THICKNESS_ERROR:
-        raise InputError(
-            f"the wall images at a thickness of {seen / MM:.1f} mm, too far from `thickness_mm` "
-            f"{known / MM:g} to calibrate; check it, `velocity` and `start_us`"
-        )
-    if quantity == "delay":
-        return setup.pulse.delay + 2 * (seen - known) / setup.medium.velocity
-    return setup.medium.velocity * known / seen
 
 
 def _region_choices(setup: Setup, search: WallSearch, options: Options) -> Choices:
