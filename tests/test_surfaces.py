@@ -89,13 +89,19 @@ def test_a_surface_that_moves_in_a_scan_is_named(immersed):
     )
 
 
-def test_a_side_is_taken_on_evidence_and_a_short_crack_is_not():
+def test_a_side_is_taken_on_evidence():
     block = recorded(kb.Part(thickness=24e-3, sides=(-0.04, 11e-3)), [], 0, 16)
     found = survey(opened(block), Options())
     assert found.setup.part.sides[1] == pytest.approx(11e-3, abs=0.5e-3)
     assert any("was taken for a side" in text for text in found.warnings)
-    cracked = recorded(kb.Part(thickness=24e-3), [kb.Crack(11, 23.2, 2, 90)], 0, 16)
-    assert survey(opened(cracked), Options()).setup.part is None
+
+
+@pytest.mark.parametrize("flaw", [kb.Crack(11, 23.2, 2, 90), kb.Hole(11, 19, 3)])
+def test_a_flaw_that_makes_a_corner_with_the_wall_is_no_side(flaw):
+    assert (
+        survey(opened(recorded(kb.Part(thickness=24e-3), [flaw], 0, 16)), Options()).setup.part
+        is None
+    )
 
 
 def test_a_mirror_image_beyond_a_stated_side_is_geometry(tmp_path, bclista):

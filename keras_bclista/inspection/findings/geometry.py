@@ -16,7 +16,11 @@ def is_geometry(frame: Frame, part: Part, feature: Feature, strongest: float) ->
     """`part` is as the array sees it in this frame, and `frame` the view that shows the feature."""
     setup, x, (left, right) = frame.setup, feature.position.real, part.span
     if np.isfinite(part.span).any():
-        margin = max(frame.spot(feature.position), setup.wavelength)
+        # A side echoes only at its corners, whose image is as wide as any other.
+        z, back = feature.position.imag, frame.wall.depth_at(x) if frame.wall else setup.back_z(x)
+        spot = max(frame.spot(feature.position), setup.wavelength)
+        is_corner = min(z - frame.top(x), back - z) < spot
+        margin = spot if is_corner else _ON_A_WALL_WAVELENGTHS * setup.wavelength
         if not left + margin < x < right - margin:
             return True
     if frame.wall and abs(x) > setup.probe.aperture / 2 and feature.kind == "point":

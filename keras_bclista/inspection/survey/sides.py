@@ -33,7 +33,10 @@ def _corner(echoes: Echoes, wall: Wall, x: np.ndarray) -> float | None:
     if not len(peaks):
         return None
     best, around = peaks[shapes["prominences"].argmax()], np.linspace(-1, 1, 9) * setup.wavelength
-    points = echoes.from_points(x[best] + around, z[best] + around[:, None])[0]
+    # A flaw above it makes a corner with the wall too, but a side sends no direct echo.
+    above = np.arange(z[best] / 8, z[best], setup.wavelength / 2)
+    depths = np.concatenate([above, z[best] + around])
+    points = echoes.from_points(x[best] + around, depths[:, None])[0]
     as_point = np.abs(echoes.at(points).mean(axis=-1)).max()
     coherence = shapes["prominences"].max() ** 2 / np.mean(np.abs(values[best]) ** 2)
     return float(x[best]) if coherence > _MIN_COHERENCE and as_corner[best] > as_point else None
