@@ -16,7 +16,6 @@ from keras_bclista.physics.setup import Setup
 _DEPTH_WAVELENGTHS, _WIDTH_PSFS = 4, 5
 _LAYER_DEPTH_WAVELENGTHS = 0.8
 _LAYER_WEIGHT = 0.7  # its few pixels make a rough estimate
-_MAX_LAYER = 2.0  # over the depths around it: plies repeat, and a lone bright layer is a flaw
 _MAX_OVER_ITS_DEPTH = 2.0
 
 
@@ -24,7 +23,7 @@ class ClutterLevel(TableLayer):
     """Input: a (view, z, x) magnitude, the mask of the part's interior, and an `exponent`.
 
     Output: (view, z, x), the rms level, from the mean of that power of the magnitude. The smaller
-    the exponent, the less a few flaws move it. Clutter that lies in thin layers counts in full.
+    the exponent, the less a few flaws move it. Clutter that lies in a thin layer counts in full.
     A patch far brighter than the rest of its depth, such as porosity, does not.
     """
 
@@ -74,7 +73,6 @@ class ClutterLevel(TableLayer):
             sums, counts = (ops.matmul(along_z, part) for part in across)
             of_depth = ops.sum(sums, 2, keepdims=True) / ops.sum(counts, 2, keepdims=True)
             means.append(ops.minimum(sums / counts, of_depth * _MAX_OVER_ITS_DEPTH**exponent))
-        layer = ops.minimum(means[1] * _LAYER_WEIGHT**exponent, means[0] * _MAX_LAYER**exponent)
-        mean = ops.maximum(means[0], layer)
+        mean = ops.maximum(means[0], means[1] * _LAYER_WEIGHT**exponent)
         rayleigh_mean = math.gamma(1 + exponent / 2)  # of that power, at an rms of 1
         return ops.exp(ops.log(mean / rayleigh_mean) / exponent)
