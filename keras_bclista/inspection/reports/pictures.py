@@ -123,6 +123,9 @@ def frame_picture(
                 axes.plot(line.real, line.imag + surface - top, **_LINES[kind])
             if setup.is_angled and not setup.is_curved:
                 _beams(axes, setup)
+        if setup.is_curved:  # its surface lies above the dead zone
+            highest = 1e3 * (setup.top_z(grid.x).min() - setup.wavelength / 2) - top
+            row[0].set_ylim(top=min(highest, z[0]))
         row[0].set_ylabel("depth in the part (mm)" if setup.is_angled else "depth z (mm)")
     for axes in panels[-1]:
         axes.set_xlabel("x (mm)")
