@@ -32,6 +32,18 @@ class Scored(NamedTuple):
             / self.case["wavelength"]
         )
 
+    @property
+    def num_hidden(self) -> int:
+        """The visible flaws that were missed at or behind a wall that was found too shallow."""
+        case, thickness = self.case, self.listed["thickness_mm"]
+        if not thickness or thickness > case["wall"] - case["wavelength"] / 2:
+            return 0
+        found = [flaw for flaw, _ in self.ours.found]
+        top = case["surface"] + thickness - case["wavelength"] / 2
+        return sum(
+            flaw["visible"] and flaw["z"] > top and flaw not in found for flaw in case["flaws"]
+        )
+
 
 def ratio(frames: list[Scored], counts: Callable[[Scored], tuple[float, float]], form: str) -> str:
     """The sum of the first counts over that of the second, with its interval."""
@@ -135,6 +147,7 @@ def print_tables(frames: list[Scored]) -> None:
             "frames",
             "wall right (%)",
             "its error in wavelengths",
+            "flaws behind a false wall",
             "inconclusive",
             "refused",
             "`clear` with a visible flaw",
@@ -173,6 +186,7 @@ def _walls(frames: list[Scored]) -> list[str]:
     return [
         ratio(visible, lambda frame: (frame.wall_error < 0.5, 1), ".0f"),
         ratio(right, lambda frame: (frame.wall_error, 1), ".2f"),
+        str(sum(frame.num_hidden for frame in frames)),
     ]
 
 

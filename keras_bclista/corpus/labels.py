@@ -38,6 +38,7 @@ def truth(
     return {
         "within": WITHIN_WAVELENGTHS * wavelength,
         "wavelength": wavelength,
+        "surface": 1e3 * specimen.setup.medium.water_path,
         "wall": 1e3 * specimen.thickness,
         "wall_is_visible": not specimen.setup.is_angled
         and _wall_db(specimen, tfm, np.abs(flawed[0])) > VISIBLE_DB,
