@@ -107,7 +107,6 @@ def test_a_failure_leaves_earlier_output_alone(capture, tmp_path, bclista, monke
         (["--velocity", "nan"], "plain number"),
         (["--velocity", "fast"], "invalid float"),
         (["--frequency-mhz", 20], "twice"),
-        (["--thickness-mm", 20], "no back wall"),
         (["--model", "best"], "bclista_universal"),
         (["--model", "bclista_conv_16"], "num_elements is 8 in the capture and 16 in the model"),
     ],

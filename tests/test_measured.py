@@ -79,7 +79,8 @@ def test_a_lone_flat_layer_is_a_flaw_and_the_sides_are_geometry(measured):
 
 
 def test_a_skin_is_no_wall(measured):
-    assert survey(opened(measured, "wires"), Options()).search.wall is None
+    small = Options.from_mm((0, 3), (21, 24))  # the wall is sought in the whole recording anyway
+    assert survey(opened(measured, "wires"), small).search.wall is None
 
 
 def test_a_weld(measured):

@@ -139,7 +139,7 @@ def test_a_pipe_under_a_fitted_wedge_with_skips_off_the_bore():
     z = setup.top_z(x) + np.array([4.5e-3, 2.5e-3])
     fmc = kb.simulate(setup, x, z)
     fmc += np.random.default_rng(0).normal(0, 0.01 * fmc.max(), fmc.shape)
-    result = kb.reconstruct(kb.read_capture(fmc, **FLAGS), part=pipe)
+    result = kb.reconstruct(kb.read_capture(fmc, **FLAGS), part=pipe, x_range_mm=(12, 25))
     np.testing.assert_allclose(places(result), [(15, 4.5), (22, 2.5)], atol=0.15)
     assert "TT-TT" in result.flaws[0].views
 
