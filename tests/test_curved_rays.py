@@ -1,6 +1,5 @@
 """Setups whose rays refract and skip at a curved outline."""
 
-import keras
 import numpy as np
 import pydantic
 import pytest
@@ -9,7 +8,6 @@ from setups import random_geometry, random_outline, small_probe
 from test_geometries import check_operator
 
 import keras_bclista as kb
-from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.physics import rays
 from keras_bclista.physics.views import paths
 
@@ -56,18 +54,6 @@ def test_a_flat_part_keeps_the_convolution_and_the_stored_fields():
     plain = small_probe()
     assert plain.replace(part=kb.Part(thickness=0.02, sides=(-0.01, 0.02))).is_convolution
     assert "part" not in plain.to_stored()
-
-
-def test_a_model_of_a_pipe_trains_saves_and_exports(tmp_path):
-    setup = random_outline(1)
-    model = kb.BCLISTA(setup, 2, variant="plain")
-    data = kb.SyntheticDataset(setup, "paper", scenes_per_epoch=4, fixed=True)
-    model.compile(keras.optimizers.Adam(0.01), kb.NMSELoss())
-    losses = model.fit(data, epochs=3, verbose=0).history["loss"]
-    assert losses[-1] < losses[0]
-    model.save(tmp_path / "model.keras")
-    assert keras.saving.load_model(tmp_path / "model.keras").setup == setup
-    assert load_exported(kb.export_model(model, tmp_path / "model.onnx")).setup == setup
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ import keras
 import numpy as np
 import pytest
 from reference import dense_matrix, dense_matrix_of_views, proximal_gradient, relative_error
-from setups import random_geometry, random_setup, small_probe
+from setups import random_geometry, random_outline, random_setup, small_probe
 
 import keras_bclista as kb
+from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.physics import rays
 
 
@@ -75,8 +76,9 @@ def test_fista_fits_the_views_together(engine):
     assert relative_error(model(fmc[None]), expected) < 1e-2
 
 
-def test_a_model_of_a_wedge_trains_saves_and_exports(tmp_path):
-    setup = random_geometry(9)
+@pytest.mark.parametrize(("draw", "seed"), [(random_geometry, 9), (random_outline, 1)])
+def test_a_model_of_a_wedge_or_a_pipe_trains_saves_and_exports(draw, seed, tmp_path):
+    setup = draw(seed)
     model = kb.BCLISTA(setup, 3, variant="plain")
     data = kb.SyntheticDataset(setup, "paper", scenes_per_epoch=4, fixed=True)
     model.compile(keras.optimizers.Adam(0.01), kb.NMSELoss())
@@ -86,7 +88,9 @@ def test_a_model_of_a_wedge_trains_saves_and_exports(tmp_path):
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     assert loaded.setup == setup
     np.testing.assert_allclose(loaded(data[0][0]), model(data[0][0]), atol=1e-5)
-    assert kb.export_model(model, tmp_path / "model.onnx").exists()  # it checks its own numbers
+    exported = kb.export_model(model, tmp_path / "model.onnx")  # it checks its own numbers
+    assert exported.exists()
+    assert load_exported(exported).setup == setup
 
 
 @pytest.mark.parametrize("engine", ["conv", "factored"])
