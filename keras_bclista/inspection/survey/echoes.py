@@ -5,10 +5,12 @@ import math
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_bclista.imaging.tfm import analytic_traces
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import Wall, mirror_echo
 
 _SAMPLES_PER_PERIOD = 40
 _CLOSE_WAVELENGTHS = 4  # such pairs find a wall even if the velocity is some % off
@@ -75,6 +77,12 @@ class Echoes:
         rows, length = self.traces.shape
         index = (arrival * self._rate + 1.5).astype(np.int32).clip(0, length - 1)
         return np.asarray(self.traces.take(index + np.arange(rows, dtype=np.int32) * length))
+
+    def from_wall(
+        self, wall: Wall, deeper: ArrayLike = 0.0, setup: Setup | None = None
+    ) -> np.ndarray:
+        """(offset, pair): when a surface's specular echo arrives, as in `mirror_echo`."""
+        return mirror_echo(setup or self.setup, self.first, self.second, wall, deeper)[0]
 
     def from_points(
         self, x: np.ndarray, z: np.ndarray, setup: Setup | None = None

@@ -9,7 +9,7 @@ from scipy import optimize
 from keras_bclista.imaging.peaks import Peak
 from keras_bclista.inspection.survey.echoes import Echoes
 from keras_bclista.physics.setup import Setup
-from keras_bclista.physics.wall import Wall, mirror_echo
+from keras_bclista.physics.wall import Wall
 
 _MIN_GAIN = 1.1
 _MIN_CONTRAST = 1.05
@@ -74,7 +74,7 @@ class Focus:
         if isinstance(self._reflector, Wall):
             slope = self._reflector.slope * trial.medium.velocity / setup.medium.velocity
             wall = self._reflector.replace(depth=depth, slope=slope)
-            arrival = mirror_echo(trial, echoes.first, echoes.second, wall)[0]
+            arrival = echoes.from_wall(wall, setup=trial)
             return float(np.abs(echoes.at(arrival).mean()))
 
         start = np.array([self._reflector.x, depth])

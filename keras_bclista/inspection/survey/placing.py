@@ -127,7 +127,7 @@ def _is_back_wall(fmc: np.ndarray, stated: Setup, surface: Surface, deeper: floa
     echoes = Echoes.of(fmc, in_couplant(stated), pairs)
     wall = Wall(depth=medium.water_path + deeper * medium.velocity / medium.couplant_velocity)
     as_wall, as_surface = (
-        abs(echoes.at(mirror_echo(setup, echoes.first, echoes.second, each)[0]).mean())
+        abs(echoes.at(echoes.from_wall(each, setup=setup)).mean())
         for setup, each in [(stated, wall), (echoes.setup, surface.plane)]
     )
     return bool(as_surface < 1.5 * as_wall)

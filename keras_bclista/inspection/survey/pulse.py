@@ -10,7 +10,7 @@ from keras_bclista.imaging.peaks import Peak
 from keras_bclista.inspection.survey.echoes import Echoes
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
-from keras_bclista.physics.wall import Wall, mirror_echo
+from keras_bclista.physics.wall import Wall
 
 _MAX_TRACES = 512
 _STEPS_PER_PERIOD = 8
@@ -40,7 +40,7 @@ def dominant_frequency(fmc: np.ndarray, rate: float) -> float | None:
 def from_wall(close: Echoes, wall: Wall, clipped: np.ndarray) -> Pulse | None:
     """The wall's echo, tail included; None if the `clipped` samples spoil most of it."""
     setup = close.setup
-    arrival = mirror_echo(setup, close.first, close.second, wall)[0]
+    arrival = close.from_wall(wall)
     times = arrival + _LAGS[:, None] / setup.pulse.frequency
     samples = np.clip(np.rint(times * setup.sampling.rate).astype(int), 0, len(clipped) - 1)
     is_unclipped = ~clipped[samples, close.second, close.first].any(axis=0)

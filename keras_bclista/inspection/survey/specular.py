@@ -11,7 +11,7 @@ from scipy import interpolate, ndimage, signal
 
 from keras_bclista.inspection.survey.echoes import Echoes
 from keras_bclista.physics import rays
-from keras_bclista.physics.wall import Wall, mirror_echo
+from keras_bclista.physics.wall import Wall
 
 PARTS = 6  # of the aperture
 _STEP_WAVELENGTHS = 0.25  # between trial depths, and between trial slopes at the array's ends
@@ -69,11 +69,7 @@ def specular_echoes(
         )
         wall = _refined(close, rough, sine_step)
         rise = profile[peak] / rms[max(peak - 32, 0) : peak].min().clip(noise / 100)
-        found.append(
-            SpecularEcho(
-                wall, close.at(mirror_echo(setup, close.first, close.second, wall)[0]), rise
-            )
-        )
+        found.append(SpecularEcho(wall, close.at(close.from_wall(wall)), rise))
     return found
 
 
@@ -81,9 +77,7 @@ def hears_grain(close: Echoes, shallowest: float) -> bool:
     """Whether close pairs add up to more than they would if they held only noise."""
     setup = close.setup
     offsets = np.linspace(0, max(rays.deepest_recorded(setup) - shallowest, 0), 256)
-    values = close.at(
-        mirror_echo(setup, close.first, close.second, Wall(depth=shallowest), offsets)[0]
-    )
+    values = close.at(close.from_wall(Wall(depth=shallowest), offsets))
     as_noise = np.median(np.abs(close.traces)) / math.sqrt(len(close.first))
     return bool(np.median(np.abs(values.mean(axis=1))) > _GRAIN_OVER_NOISE * as_noise)
 
@@ -93,7 +87,7 @@ def _arrivals(close: Echoes, wall: Wall, offsets: np.ndarray) -> tuple[np.ndarra
     places = np.arange(len(offsets))
     some = np.unique(np.rint(np.linspace(0, math.sqrt(places[-1]), 16) ** 2).astype(int))
     level, tilted = (
-        mirror_echo(close.setup, close.first, close.second, each, offsets[some])[0]
+        close.from_wall(each, offsets[some])
         for each in (wall, wall.replace(slope=wall.slope + 1e-3))
     )
     both = interpolate.CubicSpline(some, [level, (tilted - level) / 1e-3], axis=1)(places)
@@ -105,8 +99,7 @@ def _refined(close: Echoes, rough: Wall, slope_step: float) -> Wall:
     wall = rough
     for reach in (2, 0.5):
         level, tilted = (
-            mirror_echo(setup, close.first, close.second, each)[0]
-            for each in (wall, wall.replace(slope=wall.slope + slope_step))
+            close.from_wall(each) for each in (wall, wall.replace(slope=wall.slope + slope_step))
         )
         turns, offsets = np.linspace(-reach, reach, 17), np.arange(-1, 1, 1 / 64)
         arrivals = level + turns[:, None] * (tilted - level)

@@ -16,7 +16,7 @@ from keras_bclista.physics.outline import Part
 from keras_bclista.physics.parts import Medium
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import DIRECT_VIEW
-from keras_bclista.physics.wall import Wall, mirror_echo
+from keras_bclista.physics.wall import Wall
 
 MAX_TILT = math.radians(32)  # no wave from water enters a metal beyond it
 _STRONG = 0.4  # of the strongest echo: the surface's is the first that is so strong
@@ -160,7 +160,7 @@ def _traced(echoes: Echoes, plane: Wall) -> tuple[np.ndarray, np.ndarray]:
         [np.diff(identity, 3, axis=0), np.diff(identity, 2, axis=0) / 8]
     )
     laws = [np.where(firing.weights, firing.delays, np.inf)[:, None] for firing in setup.firings]
-    expected = mirror_echo(setup, echoes.first, echoes.second, plane)[0]
+    expected = echoes.from_wall(plane)
     picked, depths = first_arrivals(echoes, expected), np.full(len(identity), height)
     for tolerance in np.geomspace(8, 0.05, 20):  # in wavelengths, for a pair to count
         flights = np.abs(x + 1j * (basis @ depths) - elements[:, None]) / setup.medium.velocity
