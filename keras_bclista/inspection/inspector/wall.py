@@ -13,6 +13,7 @@ from keras import ops
 from keras_bclista.imaging.subpixel import vertex
 from keras_bclista.inspection.inspector.filters import TimeFilter, matched, sharpener
 from keras_bclista.inspection.survey.echoes import close_pairs
+from keras_bclista.inspection.survey.wall import MIN_COHERENCE
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, pick
@@ -27,7 +28,6 @@ _SLOPE_STEPS = 3  # each way
 _SAMPLES_PER_PERIOD = 32
 _FRACTIONS = 32  # of a sample
 _ELSEWHERE = 0.2  # how much less an echo counts where the survey saw no wall
-_MIN_COHERENCE = 0.15  # the fraction of the echoes' energy that lies in a plane
 _PULSE_LEVEL = 0.003  # of its peak, at the ends of what is taken out
 _PLACES = 25  # along the wall
 _SKIRT_LEFT = 0.1  # of the wall's pulse, if its shape changes
@@ -157,7 +157,7 @@ class BackWall(TableLayer):
 
         best = pick(echoes, row * num_slopes + column)
         power = ops.mean(ops.sum(ops.square(best), axis=-1), axis=1)
-        is_flat = ops.square(pick(profile, row)) > _MIN_COHERENCE * power
+        is_flat = ops.square(pick(profile, row)) > MIN_COHERENCE * power
         brightest = ops.max(pick(parts, row * num_slopes + column), axis=1)
         return Plane(
             depth=self.shallowest + self.step * _refined(profile, row),

@@ -19,13 +19,12 @@ from keras_bclista.physics.wall import Wall
 
 MAX_THICKNESS_ERROR = 0.15  # of a stated thickness or speed; more is another echo, or another metal
 _MAX_TILT = math.radians(12)  # the echo of a steeper wall passes the array by
-_MIN_COHERENCE = 0.2  # of the echoes' energy; a wall that is mostly shadowed still has so much
-_PULSE_WAVELENGTHS = 3  # in depth: the most that a pulse's tail, or its delay, takes
+MIN_COHERENCE = 0.15  # of the echoes' energy; a wall that is mostly shadowed still has so much
+PULSE_WAVELENGTHS = 3  # in depth: the most that a pulse's tail, or its delay, takes
 # Of a wall's strength: what no later echo reaches from beside it, and from behind it.
-_FAINT, _LOUD = 0.2, 0.7
-_CONVERTED = (1.3, 1.6)  # of its depth: where a wall's echo that returns as a shear wave images
-_OF_A_POINT = 0.8  # shadows cost a wall some of its focus
-_OF_ITS_SOURCE = 1.9  # a copy is weaker, unless its source was muted or clipped
+_MAX_BESIDE_WALL, _MAX_BEHIND_WALL = 0.2, 0.7
+_MIN_PLANE_OVER_POINT = 0.8  # in focused amplitude; shadows cost a wall some of its focus
+_MAX_MULTIPLE_GAIN = 3.0  # over its source, which may be muted, clipped or defocused
 
 
 class WallSearch(Record):
@@ -44,7 +43,6 @@ class _Evidence(NamedTuple):
     echo: SpecularEcho
     depth: float  # below the top surface, in wavelengths
     is_surface: bool  # it focuses about as well as a surface as it does as a point
-    is_point: bool  # it focuses as a point, and far less as a surface
     is_flatter: bool  # it focuses better as a surface
     is_under: bool  # the array; from beside it come the echoes of corners and their like
     strength: float  # as whichever focuses better, and without the beam's spread
@@ -54,14 +52,13 @@ class _Evidence(NamedTuple):
     def of(cls, close: Echoes, echo: SpecularEcho) -> Self:
         setup, (as_point, x) = close.setup, _best_point(close, echo.wall)
         x = x if as_point > echo.amplitude else echo.wall.slope * echo.wall.depth
-        floor = math.sqrt(_MIN_COHERENCE * np.mean(np.abs(echo.values) ** 2))
+        floor = math.sqrt(MIN_COHERENCE * np.mean(np.abs(echo.values) ** 2))
         depth = (echo.wall.depth - float(setup.top_z(0))) / setup.wavelength
         spread = math.sqrt(max(depth, 0))
         return cls(
             echo,
             depth,
-            is_surface=echo.amplitude > max(floor, _OF_A_POINT * as_point),
-            is_point=_LOUD * as_point > max(floor, echo.amplitude / _OF_A_POINT),
+            is_surface=echo.amplitude > max(floor, _MIN_PLANE_OVER_POINT * as_point),
             is_flatter=echo.amplitude > as_point,
             is_under=abs(x) < setup.probe.aperture / 2,
             strength=spread * max(echo.amplitude, as_point),
@@ -70,12 +67,16 @@ class _Evidence(NamedTuple):
 
     @property
     def present(self) -> np.ndarray:
-        return np.asarray(self.by_part > _FAINT * self.by_part.max())
+        return np.asarray(self.by_part > _MAX_BESIDE_WALL * self.by_part.max())
 
     def shows_beside(self, other: "_Evidence") -> bool:
         """Whether some part of the array hears it well, and better than the `other`."""
         heard = np.maximum(ndimage.uniform_filter1d(other.by_part, 3), other.by_part)
-        return bool(np.any(self.by_part > np.maximum(heard / _LOUD, _FAINT * heard.max())))
+        return bool(
+            np.any(
+                self.by_part > np.maximum(heard / _MAX_BEHIND_WALL, _MAX_BESIDE_WALL * heard.max())
+            )
+        )
 
 
 def candidates(close: Echoes, shallowest: float) -> list[SpecularEcho]:
@@ -128,12 +129,12 @@ def find_wall(
     above = [
         each
         for each in heard
-        if _PULSE_WAVELENGTHS < each.depth < best.depth and each.strength > _FAINT * best.strength
+        if PULSE_WAVELENGTHS < each.depth < best.depth
+        and each.strength > _MAX_BESIDE_WALL * best.strength
     ]
     covered = np.any([each.present for each in [best, *above]], axis=0)
     is_narrow = not covered[[0, -1]].any() and covered.sum() <= PARTS / 2
-    is_faint = any(best.strength < _FAINT * each.strength for each in above)
-    if not vouched and (is_narrow or is_faint or _lacks_proof(best, heard)):
+    if not vouched and (is_narrow or _lacks_proof(best, heard)):
         return WallSearch(doubted=best.echo.wall)
     for side, parts in [(-1, covered), (1, covered[::-1])]:
         if (missing := int(parts.argmax())) > 1:
@@ -154,9 +155,9 @@ def _sources(late: _Evidence, heard: list[_Evidence]) -> list[_Evidence]:
         and mirror.echo.rise > 1
         # An uncorrected pulse delay counts once in each echo, not once in each trip.
         and abs(one.depth + mirror.depth - late.depth)
-        < np.clip(mirror.depth / 8, 0.75, _PULSE_WAVELENGTHS)
-        and late.strength < _OF_ITS_SOURCE * min(one.strength, mirror.strength)
-        and 1 - distance.cosine(late.by_part, one.by_part) > _LOUD
+        < np.clip(mirror.depth / 8, 0.75, PULSE_WAVELENGTHS)
+        and late.strength < _MAX_MULTIPLE_GAIN * min(one.strength, mirror.strength)
+        and 1 - distance.cosine(late.by_part, one.by_part) > _MAX_BEHIND_WALL
     ]
 
 
@@ -165,9 +166,9 @@ def _disproves(late: _Evidence, wall: _Evidence) -> bool:
     if late.depth <= wall.depth or not (late.is_under or late.strength > wall.strength):
         return False
     if late.is_surface and late.shows_beside(wall):
-        return late.strength > _FAINT * wall.strength
-    is_apart = late.is_surface and late.depth - wall.depth > _PULSE_WAVELENGTHS
-    return late.strength > wall.strength * (_LOUD if is_apart else 1)
+        return late.strength > _MAX_BESIDE_WALL * wall.strength
+    is_apart = late.is_surface and late.depth - wall.depth > PULSE_WAVELENGTHS
+    return late.strength > wall.strength * (_MAX_BEHIND_WALL if is_apart else 1)
 
 
 def _lacks_proof(wall: _Evidence, heard: list[_Evidence]) -> bool:
@@ -176,28 +177,14 @@ def _lacks_proof(wall: _Evidence, heard: list[_Evidence]) -> bool:
         other.depth / wall.depth
         for other in heard
         if other.is_surface
-        and other.depth > _PULSE_WAVELENGTHS
-        and other.strength > _LOUD * wall.strength
+        and other.depth > PULSE_WAVELENGTHS
+        and other.strength > _MAX_BEHIND_WALL * wall.strength
         and other.present.all()
     ]
     rivals = sum(abs(order - max(round(order), 1)) > MAX_THICKNESS_ERROR for order in orders)
-    if wall.depth < _PULSE_WAVELENGTHS or rivals > 1:
+    if wall.depth < PULSE_WAVELENGTHS or rivals > 1:
         return True
     if any(each is wall for late in heard for each in _sources(late, heard)):
         return False
-    rings = wall.echo.rise < 2 and (rivals or wall.depth < 2 * _PULSE_WAVELENGTHS)
-    return bool(rings or not wall.is_flatter or _hides_a_point(wall, heard))
-
-
-def _hides_a_point(wall: _Evidence, heard: list[_Evidence]) -> bool:
-    """Whatever comes to a focus behind a wall must mirror a flaw before it."""
-    flaws = [each.strength for each in heard if each.depth < wall.depth and not each.is_surface]
-    floor = max(_OF_ITS_SOURCE * max(flaws, default=0), _FAINT**2 * wall.strength)
-    return any(
-        each.is_point
-        and each.is_under
-        and each.depth > wall.depth + _PULSE_WAVELENGTHS
-        and each.strength > floor
-        and not _CONVERTED[0] < each.depth / wall.depth < _CONVERTED[1]
-        for each in heard
-    )
+    rings = wall.echo.rise < 2 and (rivals or wall.depth < 2 * PULSE_WAVELENGTHS)
+    return bool(rings or not wall.is_flatter)
