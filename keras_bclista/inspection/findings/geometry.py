@@ -9,7 +9,7 @@ from keras_bclista.physics.outline import Part, Weld
 _DRAWING_ERROR = 1e-3  # m; a cap, a bead and the weld's centre are known only so well
 _ON_A_WALL_WAVELENGTHS = 0.5  # a flaw that reaches no further into the metal merges with the wall
 _MIN_CRACK_WAVELENGTHS = 1.5  # a cap's or a bead's own image reaches so far into the metal
-_DIFFRACTED = 0.18  # of a specular echo: what an edge, such as a weld's toe, sends back at most
+_MAX_DIFFRACTION = 0.18  # of a specular echo: what an edge, such as a weld's toe, sends back
 
 
 def is_geometry(frame: Frame, part: Part, feature: Feature, strongest: float) -> bool:
@@ -27,7 +27,7 @@ def is_geometry(frame: Frame, part: Part, feature: Feature, strongest: float) ->
         # No pair mirrors in the wall beyond the array's ends, but its echo smears along it.
         height = frame.wall.depth_at(x) - feature.position.imag
         if height < WALL_WAVELENGTHS * setup.wavelength:
-            return feature.amplitude < _DIFFRACTED * frame.wall_amplitude
+            return feature.amplitude < _MAX_DIFFRACTION * frame.wall_amplitude
     if part.weld:
         return _is_on_weld(frame, part.weld, feature, strongest)
     # Under an angled beam an echo in the wall is a crack's corner. And a plate's own wall, where it
@@ -52,5 +52,7 @@ def _is_on_weld(frame: Frame, weld: Weld, feature: Feature, strongest: float) ->
             and np.all(into_metal < _MIN_CRACK_WAVELENGTHS * setup.wavelength)
             and np.abs(onward).min() < width / 2 + _DRAWING_ERROR
         ):
-            return bool(onward.mean() > width / 4 or feature.amplitude < _DIFFRACTED * strongest)
+            return bool(
+                onward.mean() > width / 4 or feature.amplitude < _MAX_DIFFRACTION * strongest
+            )
     return False

@@ -7,7 +7,7 @@ from keras import ops
 
 from keras_bclista.inspection.inspector.peaks import Peaks
 from keras_bclista.inspection.inspector.scene import Scene
-from keras_bclista.inspection.survey.direct import passed_fraction
+from keras_bclista.inspection.survey.direct import MIN_PASSED, passed_fraction
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.physics.beam import typical_psf_width
@@ -16,7 +16,6 @@ from keras_bclista.physics.setup import Setup
 _OF_STRAY_WAVES = 0.8  # their phase turns steadily, so they cancel better than noise
 _LOBE_ERROR = 0.06  # what other reflectors' lobes put under a peak is known only so well
 _TFM_MARGIN = 1.25  # the matched filter may show an echo so much stronger than TFM does
-_MIN_PASSED = 0.2  # of an echo, by the muting; amplitudes are corrected no further
 
 
 class Levels(NamedTuple):
@@ -52,7 +51,7 @@ class Significance(TableLayer):
             for view in map(setup.in_view, setup.views)
         ]
         passed = [np.interp(depths, grid.z, each) for each in passed]
-        self.passed = self.add_table("passed", np.clip(passed, _MIN_PASSED, 1).ravel())
+        self.passed = self.add_table("passed", np.clip(passed, MIN_PASSED, 1).ravel())
         width = typical_psf_width(setup, grid.z.mean()) / grid.x_step
         self.edge_strides = (1, max(round(width / 3), 1))
 

@@ -9,20 +9,23 @@ from keras_bclista.imaging.peaks import Peak, envelope_peaks
 from keras_bclista.imaging.tfm import TFM
 from keras_bclista.inspection.survey import direct, pulse
 from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
-from keras_bclista.inspection.survey.focus import Best, Focus, is_off
+from keras_bclista.inspection.survey.focus import MAX_VELOCITY_ERROR, Best, Focus, is_off
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.region import choose_grid
 from keras_bclista.inspection.survey.specular import SpecularEcho, hears_grain
-from keras_bclista.inspection.survey.wall import WallSearch, candidates, find_wall
+from keras_bclista.inspection.survey.wall import (
+    PULSE_WAVELENGTHS,
+    WallSearch,
+    candidates,
+    find_wall,
+)
 from keras_bclista.physics.parts import Grid
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import DIRECT_VIEW
 
-_MIN_COHERENCE_OF_A_POINT = 4.0
-_CLEAR_OF_THE_WALL_WAVELENGTHS = 3
+_MIN_COHERENCE_OF_A_POINT = 4.0  # the pairs' sum over their norm; noise gives 1
 _MAX_PIXELS = 150_000  # of the TFM image: about a second
-_AGREEMENT = 0.04  # a hole's radius makes its best velocity higher than the wall's
 
 
 class FrameAnalysis:
@@ -71,7 +74,7 @@ class FrameAnalysis:
     def strongest_point(self) -> Peak | None:
         """In the region and above the wall, the strongest peak whose pairs agree on it."""
         setup, wall = self.setup, self.search.wall
-        clearance = _CLEAR_OF_THE_WALL_WAVELENGTHS * setup.wavelength
+        clearance = PULSE_WAVELENGTHS * setup.wavelength
         for peak in envelope_peaks(*self.tfm):
             arrival, gain = self.echoes.from_points(np.array(peak.x), np.array(peak.z))
             values = self.echoes.at(arrival) * np.exp(-1j * np.angle(gain) * np.iscomplexobj(gain))
@@ -100,7 +103,8 @@ class FrameAnalysis:
         best = self.focus.best_velocity() if self.focus else None
         if best and not self._options.autofocus and not is_off(best, velocity):
             return best
-        return self._refined(best, Focus.best_velocity, _AGREEMENT * velocity)
+        # A hole's radius makes its best velocity a little higher than the wall's.
+        return self._refined(best, Focus.best_velocity, MAX_VELOCITY_ERROR * velocity)
 
     def best_delay(self) -> Best | None:
         best = self.focus.best_delay() if self.focus else None

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from keras_bclista.inspection.survey.direct import groups
+from keras_bclista.inspection.survey.echoes import RINGING_PERIODS
 from keras_bclista.inspection.survey.faults import clipped_samples
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
 from keras_bclista.physics.wall import mirror_echo
 
 _MUTED_BELOW = 0.9
-_RINGING_PERIODS = 8
 _PLACES = 65  # along the region's top and bottom
 
 
@@ -31,7 +31,7 @@ class ClippingCheck:
         # Some A-scans ring for longer than the typical one, and at other spacings.
         reach = (
             setup.probe.num_elements // 4 + 1,
-            round(_RINGING_PERIODS * rate / setup.pulse.frequency),
+            round(RINGING_PERIODS * rate / setup.pulse.frequency),
         )
         direct = ndimage.maximum_filter(survey.muting < _MUTED_BELOW, reach)
         times = np.arange(setup.sampling.num_samples) / rate

@@ -10,14 +10,14 @@ import numpy as np
 from scipy import ndimage
 
 from keras_bclista.imaging.tfm import analytic_traces
+from keras_bclista.inspection.survey.echoes import LEAD_PERIODS
 from keras_bclista.physics import beam, rays
 from keras_bclista.physics.setup import Setup
 
 _RAYLEIGH_VELOCITIES = np.linspace(0.38, 0.6, 45)  # over the longitudinal velocity, in any solid
 _MAX_PAIRS_OF_A_SPACING = 12
 _OF_THE_STRONGEST_ECHO, _OVER_THE_NOISE = 0.25, 3.0
-_PEAKS_WITHIN_PERIODS = 4
-_MIN_FRACTION = 0.2
+MIN_PASSED = 0.2  # of an echo, by the muting; where it is less lies the dead zone
 _MIN_DEAD_ZONE_WAVELENGTHS = 0.75
 
 
@@ -129,7 +129,7 @@ def _dying_away(envelope: np.ndarray, periods: np.ndarray) -> np.ndarray:
 
     A later echo, such as a thin plate's, is no part of it.
     """
-    near = envelope * (np.abs(periods) < _PEAKS_WITHIN_PERIODS)
+    near = envelope * (np.abs(periods) < LEAD_PERIODS)
     top, peak = near.argmax(axis=-1, keepdims=True), near.max(axis=-1, keepdims=True)
     after = np.arange(periods.shape[-1]) >= top
     falling = np.minimum.accumulate(np.where(after, envelope, peak), axis=-1)
@@ -162,7 +162,7 @@ def dead_zone(setup: Setup, weights: np.ndarray) -> float:
     if setup.is_angled:  # what a view cannot see is shaded instead
         return top
     z = np.arange(top, max(rays.deepest_recorded(setup), top) + 1e-9, setup.wavelength / 4)[:4096]
-    passes = passed_fraction(setup, weights, z) >= _MIN_FRACTION
+    passes = passed_fraction(setup, weights, z) >= MIN_PASSED
     # Wide pairs hear a shallow point even before a late recording starts, but only edgeways.
     duration = setup.sampling.num_samples / setup.sampling.rate
     first_heard = rays.deepest_recorded(setup) - duration * setup.medium.velocity / 2

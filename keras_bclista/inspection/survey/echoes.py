@@ -14,7 +14,9 @@ from keras_bclista.physics.wall import Wall, mirror_echo
 
 _SAMPLES_PER_PERIOD = 40
 _CLOSE_WAVELENGTHS = 4  # such pairs find a wall even if the velocity is some % off
-_MAX_CLOSE_PAIRS, _MAX_PAIRS = 240, 600
+_MAX_CLOSE_PAIRS, MAX_PAIRS = 240, 600  # more cost time, and tell no more
+STEP_WAVELENGTHS = 0.25  # of pixels and of trial depths: half a period of the echo
+LEAD_PERIODS, RINGING_PERIODS = 4, 8  # of the longest pulse, before and after its peak
 
 
 def close_pairs(setup: Setup) -> np.ndarray:
@@ -33,7 +35,7 @@ def close_pairs(setup: Setup) -> np.ndarray:
     return np.asarray(pairs[along_array[:: 1 + len(pairs) // _MAX_CLOSE_PAIRS]].T)
 
 
-def some_pairs(setup: Setup, count: int = _MAX_PAIRS) -> np.ndarray:
+def some_pairs(setup: Setup, count: int = MAX_PAIRS) -> np.ndarray:
     """The places among `distinct_pairs` of a sample of all spacings."""
     # An even stride would fall into step with the rows of the matrix.
     order = np.random.default_rng(0).permutation(setup.distinct_pairs.shape[1])

@@ -11,8 +11,8 @@ from keras_bclista.imaging.tfm import analytic_traces
 from keras_bclista.physics.setup import Setup
 
 _DEAD_BELOW = 0.25  # of the neighbours' level
-_WILD_ABOVE = 6.0
-_MIN_ELEMENTS_TO_ORDER = 12
+_WILD_ABOVE = 6.0  # of that level too
+_MIN_ELEMENTS_TO_ORDER = 12  # fewer are all each other's neighbours
 
 
 def without_offsets(fmc: np.ndarray) -> np.ndarray:

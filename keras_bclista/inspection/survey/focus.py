@@ -7,14 +7,15 @@ import numpy as np
 from scipy import optimize
 
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.inspection.survey.echoes import Echoes
+from keras_bclista.inspection.survey.echoes import LEAD_PERIODS, Echoes
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall
 
-_MIN_GAIN = 1.1
-_MIN_CONTRAST = 1.05
-_WORTH_A_WARNING = 0.025
-_MAX_PERIODS_OF_DELAY = 12
+MIN_FOCUS_GAIN = 1.1  # in amplitude; less could be noise
+_MIN_CONTRAST = 1.05  # of the best trial over the outermost, or the echo tells nothing
+_NOTABLE_VELOCITY_ERROR = 0.025  # alloys of one metal differ by less
+MAX_VELOCITY_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
+_MAX_PERIODS_OF_DELAY = 12  # of a probe's matching layers and the instrument's filters
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Focus:
         return self._best(lambda trial: self._amplitude(with_velocity(setup, trial)), trials)
 
     def best_delay(self) -> Best | None:
-        setup, periods = self._setup, np.arange(-4, _MAX_PERIODS_OF_DELAY, 0.25)
+        setup, periods = self._setup, np.arange(-LEAD_PERIODS, _MAX_PERIODS_OF_DELAY, 0.25)
         room = 2 * (self._depth - setup.medium.water_path) / setup.wavelength
         trials = setup.pulse.delay + periods[periods < 0.7 * room] / setup.pulse.frequency
         return self._best(lambda trial: self._amplitude(with_delay(setup, trial)), trials)
@@ -89,11 +90,11 @@ class Focus:
 
 
 def is_off(best: Best, velocity: float) -> bool:
-    return abs(best.value / velocity - 1) > _WORTH_A_WARNING
+    return abs(best.value / velocity - 1) > _NOTABLE_VELOCITY_ERROR
 
 
 def is_clearly_better(best: Best, velocity: float) -> bool:
-    return best.gain > _MIN_GAIN and is_off(best, velocity)
+    return best.gain > MIN_FOCUS_GAIN and is_off(best, velocity)
 
 
 def with_velocity(setup: Setup, velocity: float) -> Setup:

@@ -3,27 +3,24 @@
 import math
 
 import numpy as np
-import scipy.fft
 from scipy import ndimage, optimize, signal
 
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.inspection.survey.echoes import Echoes
+from keras_bclista.inspection.survey.echoes import LEAD_PERIODS, MAX_PAIRS, RINGING_PERIODS, Echoes
+from keras_bclista.inspection.survey.specular import NUM_SUBAPERTURES
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall
 
-_MAX_TRACES = 512
 _STEPS_PER_PERIOD = 8
-_LAGS = np.arange(-4 * _STEPS_PER_PERIOD, 8 * _STEPS_PER_PERIOD + 1) / _STEPS_PER_PERIOD
+_LAGS = np.arange(-LEAD_PERIODS, RINGING_PERIODS + 1e-9, 1 / _STEPS_PER_PERIOD)
 _CENTRE = int(np.abs(_LAGS).argmin())
-_GROUPS = 7
-_FFT_LENGTH = 2048
 
 
 def dominant_frequency(fmc: np.ndarray, rate: float) -> float | None:
     """A first guess where no label gives one: the peak of the mean power spectrum."""
     traces = fmc.reshape(len(fmc), -1)
-    traces = traces[:, :: 1 + traces.shape[1] // _MAX_TRACES] / np.abs(traces).max()
+    traces = traces[:, :: 1 + traces.shape[1] // MAX_PAIRS] / np.abs(traces).max()
     frequencies, power = signal.periodogram(traces, rate, ("tukey", 0.05), axis=0)
     smooth = ndimage.gaussian_filter1d(power.mean(axis=1), max(len(power) / 200, 2))
     noise = np.quantile(smooth, 0.2)
@@ -44,11 +41,11 @@ def from_wall(close: Echoes, wall: Wall, clipped: np.ndarray) -> Pulse | None:
     times = arrival + _LAGS[:, None] / setup.pulse.frequency
     samples = np.clip(np.rint(times * setup.sampling.rate).astype(int), 0, len(clipped) - 1)
     is_unclipped = ~clipped[samples, close.second, close.first].any(axis=0)
-    if is_unclipped.sum() < max(len(is_unclipped) / 4, _GROUPS):
+    if is_unclipped.sum() < max(len(is_unclipped) / 4, NUM_SUBAPERTURES):
         return None
     echoes = close.at(times)[:, is_unclipped]
     groups = np.array(
-        [part @ part[_CENTRE].conj() for part in np.array_split(echoes, _GROUPS, axis=1)]
+        [part @ part[_CENTRE].conj() for part in np.array_split(echoes, NUM_SUBAPERTURES, axis=1)]
     )
     energy = groups[:, _CENTRE].real
     # A flaw near the wall disturbs only some groups along the array, and a median ignores those.
@@ -87,9 +84,8 @@ def _pulse(analytic: np.ndarray, setup: Setup, tail: float) -> Pulse:
 
 def _band(samples: np.ndarray) -> tuple[float, float]:
     """The Gabor pulse whose spectrum fits: its frequency over the label's, and its bandwidth."""
-    relative = scipy.fft.rfftfreq(_FFT_LENGTH, 1 / _STEPS_PER_PERIOD)
-    band = (relative > 0.35) & (relative < 2.2)
-    relative, amplitude = relative[band], np.abs(scipy.fft.rfft(samples, _FFT_LENGTH))[band]
+    relative = np.linspace(0.35, 2.2, 100)
+    amplitude = np.abs(signal.freqz(samples, worN=relative, fs=_STEPS_PER_PERIOD)[1])
 
     def misfit(parameters: np.ndarray) -> np.ndarray:
         height, centre, width = parameters

@@ -7,6 +7,7 @@ import numpy as np
 
 from keras_bclista import memory
 from keras_bclista.errors import InputError
+from keras_bclista.inspection.survey.echoes import STEP_WAVELENGTHS
 from keras_bclista.inspection.survey.options import MM, Options, Range
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.physics import beam, rays
@@ -18,14 +19,13 @@ from keras_bclista.physics.views import paths
 
 _MAX_PIXELS = 2_000_000
 _MAX_RAYS = 40e6  # from each element to each pixel: about 6 GiB while they are traced
-_PIXEL_WAVELENGTHS = 0.25
-_BEHIND_WALL_WAVELENGTHS = 2
-_SHORT_OF_THE_SECOND_ECHO = 1.8
-_FAIR_FRACTION = 0.5
+_BEHIND_WALL_WAVELENGTHS = 2  # hold the image of the wall, and of a corner in it
+_SHORT_OF_THE_SECOND_ECHO = 1.8  # of the wall's depth
+_FAIR_FRACTION = 0.5  # of the depths that the best column sees
 
 
 def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Options) -> Grid:
-    surface, pixel = float(setup.top_z(0)), options.pixel or _PIXEL_WAVELENGTHS * setup.wavelength
+    surface, pixel = float(setup.top_z(0)), options.pixel or STEP_WAVELENGTHS * setup.wavelength
     deepest, name = rays.deepest_recorded(setup), "depth" if options.depth_range else "z"
     asked = options.depth_range and (
         surface + options.depth_range[0],

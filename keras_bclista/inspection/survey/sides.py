@@ -11,7 +11,7 @@ from keras_bclista.inspection.survey.echoes import Echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.wall import Wall
 
-_MIN_COHERENCE = 0.06  # the side reflects at a grazing angle, with a sign that changes
+_MIN_CORNER_COHERENCE = 0.06  # the side reflects at a grazing angle, with a sign that changes
 NO_SIDE = 10.0  # m: stands for a side that was not heard
 
 
@@ -39,4 +39,6 @@ def _corner(echoes: Echoes, wall: Wall, x: np.ndarray) -> float | None:
     points = echoes.from_points(x[best] + around, depths[:, None])[0]
     as_point = np.abs(echoes.at(points).mean(axis=-1)).max()
     coherence = shapes["prominences"].max() ** 2 / np.mean(np.abs(values[best]) ** 2)
-    return float(x[best]) if coherence > _MIN_COHERENCE and as_corner[best] > as_point else None
+    return (
+        float(x[best]) if coherence > _MIN_CORNER_COHERENCE and as_corner[best] > as_point else None
+    )

@@ -9,17 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, ndimage, signal
 
-from keras_bclista.inspection.survey.echoes import Echoes
+from keras_bclista.inspection.survey.echoes import STEP_WAVELENGTHS, Echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.wall import Wall
 
-PARTS = 6  # of the aperture
-_STEP_WAVELENGTHS = 0.25  # between trial depths, and between trial slopes at the array's ends
+NUM_SUBAPERTURES = 6  # each holds a few elements even of a small array
 _MAX_ECHOES = 16  # a thin plate's multiples; later ones add nothing
 _OVER_THE_NOISE = 4.0  # of the median trial; noise gets to 3.7 in ten thousand independent ones
-_GRAIN_OVER_NOISE = (
-    1.5  # noise alone gives 1, and grain 2 to 4, as neighbouring pairs hear it alike
-)
+_GRAIN_OVER_NOISE = 1.5  # noise gives 1, and grain 2 to 4, as close pairs hear it alike
 _PLATEAU = 0.85  # clipping flattens a peak, so its middle is a better guide than its highest point
 
 
@@ -34,9 +31,9 @@ class SpecularEcho:
         return float(abs(self.values.mean()))
 
     @property
-    def by_part(self) -> np.ndarray:
+    def by_subaperture(self) -> np.ndarray:
         """Its amplitude under each part of the aperture."""
-        return np.abs([part.mean() for part in np.array_split(self.values, PARTS)])
+        return np.abs([part.mean() for part in np.array_split(self.values, NUM_SUBAPERTURES)])
 
 
 def specular_echoes(
@@ -44,9 +41,9 @@ def specular_echoes(
 ) -> list[SpecularEcho]:
     """From the shallowest down: surfaces within `max_tilt` radians of parallel to `shallowest`."""
     setup = close.setup
-    step = _STEP_WAVELENGTHS * setup.wavelength
+    step = STEP_WAVELENGTHS * setup.wavelength
     offsets = np.arange(0, deepest - shallowest.depth, step)
-    if len(offsets) < 3 or len(close.first) < PARTS:
+    if len(offsets) < 3 or len(close.first) < NUM_SUBAPERTURES:
         return []
     count = math.ceil(math.sin(max_tilt) * setup.probe.aperture / step / 2)
     sines, sine_step = np.linspace(-1, 1, 2 * count + 1, retstep=True)

@@ -11,6 +11,7 @@ import pydantic
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.survey import direct, faults, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
+from keras_bclista.inspection.survey.focus import MIN_FOCUS_GAIN
 from keras_bclista.inspection.survey.nominal import (
     WATER,
     defaults,
@@ -27,7 +28,7 @@ from keras_bclista.inspection.survey.verdict import (
     wrong_model,
     wrong_velocity,
 )
-from keras_bclista.inspection.survey.wall import WallSearch
+from keras_bclista.inspection.survey.wall import PULSE_WAVELENGTHS, WallSearch
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import HEIGHTS, TIME_ZEROS
 from keras_bclista.physics.outline import Part
@@ -37,8 +38,6 @@ from keras_bclista.physics.setup import Setup
 Choices = Mapping[str, tuple[Any, str]]  # a value in the units of its name, and its source
 
 _NEGLIGIBLE_PERIODS = 0.1  # firings so little out of step still add up
-_NEAR_WAVELENGTHS = 4  # around an echo, enough to hold its image
-_DECISIVE_GAIN = 1.1  # in the image's peak; less could be noise
 
 
 @dataclass(frozen=True)
@@ -258,14 +257,14 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options, part: Part | Non
     options = replace(options, find_wall=False)
     if not first.is_angled and (echoes := FrameAnalysis(fmc, first, options).specular):
         # The whole recording may be too large to image.
-        reach = _NEAR_WAVELENGTHS * first.wavelength + np.abs(lags).max() * first.medium.velocity
+        reach = PULSE_WAVELENGTHS * first.wavelength + np.abs(lags).max() * first.medium.velocity
         z = max(echoes, key=lambda echo: echo.amplitude).wall.depth
         options = replace(options, z_range=(z - reach, z + reach), depth_range=None, pixel=None)
     gain = (
         FrameAnalysis(fmc, centre, options).tfm[0].max()
         / FrameAnalysis(fmc, first, options).tfm[0].max()
     )
-    if max(gain, 1 / gain) > _DECISIVE_GAIN:
+    if max(gain, 1 / gain) > MIN_FOCUS_GAIN:
         return capture.overridden({"time_zero": "centre" if gain > 1 else "first"}, "data")
     doubt = (
         "the echoes do not show where the plane waves' time starts, so it was taken to be when "

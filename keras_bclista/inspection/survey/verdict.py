@@ -4,16 +4,15 @@ import numpy as np
 
 from keras_bclista.inspection.survey import faults
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
-from keras_bclista.inspection.survey.focus import Best, is_clearly_better
+from keras_bclista.inspection.survey.focus import MAX_VELOCITY_ERROR, Best, is_clearly_better
+from keras_bclista.inspection.survey.nominal import WATER
 from keras_bclista.inspection.survey.options import MM
 from keras_bclista.inspection.survey.wall import MAX_THICKNESS_ERROR
 
-_WATER_VELOCITIES = (1300, 1700)
-_MIN_GAIN = 1.3
-_STRONG_OVER_NOISE = 8
+_MISFIT_GAIN = 1.3  # in focused amplitude, at a velocity that no metal of this kind has
+_STRONG_OVER_NOISE = 8  # an A-scan's peak over its median; noise alone gives 3
 # The best focus, as a fraction of the strongest echo in a typical A-scan.
 _UNFOCUSED, _BEYOND_DOUBT = 0.12, 0.7
-_MAX_VELOCITY_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
 _MISFIT = "the model does not fit this capture, so do not trust its flaws: "
 
 
@@ -25,12 +24,12 @@ def wrong_model(analysis: FrameAnalysis, best: Best | None) -> str | None:
     focused = analysis.focus.amplitude() * (best.gain if best else 1) if analysis.focus else 0
     if focused < _BEYOND_DOUBT * strongest and faults.seem_shuffled(analysis.fmc, setup):
         return _MISFIT + "neighbouring elements hear unlike echoes; check the elements' order"
-    ratio = best.value / setup.medium.velocity if best and best.gain > _MIN_GAIN else 1
+    ratio = best.value / setup.medium.velocity if best and best.gain > _MISFIT_GAIN else 1
     if best and abs(ratio - 1) > MAX_THICKNESS_ERROR:
         if (
             wall
             and not setup.medium.water_path
-            and np.less(best.value, _WATER_VELOCITIES).sum() == 1
+            and abs(best.value / WATER - 1) < MAX_THICKNESS_ERROR
         ):
             return (
                 f"{_MISFIT}its flat echo travelled at about {best.value:.0f} m/s, as in water; "
@@ -70,7 +69,7 @@ def velocity_advice(analysis: FrameAnalysis, best: Best | None) -> str | None:
 
 
 def wrong_velocity(analysis: FrameAnalysis, best: Best | None) -> str | None:
-    if not best or abs(best.value / analysis.setup.medium.velocity - 1) < _MAX_VELOCITY_ERROR:
+    if not best or abs(best.value / analysis.setup.medium.velocity - 1) < MAX_VELOCITY_ERROR:
         return None
     advice = velocity_advice(analysis, best)
     return advice and f"sizes and depths mean nothing at this speed: {advice}"

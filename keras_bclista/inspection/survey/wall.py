@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial import distance
 
 from keras_bclista.inspection.survey.echoes import Echoes
-from keras_bclista.inspection.survey.specular import PARTS, SpecularEcho, specular_echoes
+from keras_bclista.inspection.survey.specular import NUM_SUBAPERTURES, SpecularEcho, specular_echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.record import Record
 from keras_bclista.physics.wall import Wall
@@ -46,7 +46,7 @@ class _Evidence(NamedTuple):
     is_flatter: bool  # it focuses better as a surface
     is_under: bool  # the array; from beside it come the echoes of corners and their like
     strength: float  # as whichever focuses better, and without the beam's spread
-    by_part: np.ndarray  # its strength as a surface, under each part of the aperture
+    by_subaperture: np.ndarray  # its strength as a surface, under each part of the aperture
 
     @classmethod
     def of(cls, close: Echoes, echo: SpecularEcho) -> Self:
@@ -62,21 +62,18 @@ class _Evidence(NamedTuple):
             is_flatter=echo.amplitude > as_point,
             is_under=abs(x) < setup.probe.aperture / 2,
             strength=spread * max(echo.amplitude, as_point),
-            by_part=spread * echo.by_part,
+            by_subaperture=spread * echo.by_subaperture,
         )
 
     @property
     def present(self) -> np.ndarray:
-        return np.asarray(self.by_part > _MAX_BESIDE_WALL * self.by_part.max())
+        return np.asarray(self.by_subaperture > _MAX_BESIDE_WALL * self.by_subaperture.max())
 
     def shows_beside(self, other: "_Evidence") -> bool:
         """Whether some part of the array hears it well, and better than the `other`."""
-        heard = np.maximum(ndimage.uniform_filter1d(other.by_part, 3), other.by_part)
-        return bool(
-            np.any(
-                self.by_part > np.maximum(heard / _MAX_BEHIND_WALL, _MAX_BESIDE_WALL * heard.max())
-            )
-        )
+        heard = np.maximum(ndimage.uniform_filter1d(other.by_subaperture, 3), other.by_subaperture)
+        floor = np.maximum(heard / _MAX_BEHIND_WALL, _MAX_BESIDE_WALL * heard.max())
+        return bool(np.any(self.by_subaperture > floor))
 
 
 def candidates(close: Echoes, shallowest: float) -> list[SpecularEcho]:
@@ -133,13 +130,13 @@ def find_wall(
         and each.strength > _MAX_BESIDE_WALL * best.strength
     ]
     covered = np.any([each.present for each in [best, *above]], axis=0)
-    is_narrow = not covered[[0, -1]].any() and covered.sum() <= PARTS / 2
+    is_narrow = not covered[[0, -1]].any() and covered.sum() <= NUM_SUBAPERTURES / 2
     if not vouched and (is_narrow or _lacks_proof(best, heard)):
         return WallSearch(doubted=best.echo.wall)
     for side, parts in [(-1, covered), (1, covered[::-1])]:
         if (missing := int(parts.argmax())) > 1:
             span = close.setup.live_span
-            edge = span.mean() + side * np.ptp(span) * (0.5 - (missing - 1) / PARTS)
+            edge = span.mean() + side * np.ptp(span) * (0.5 - (missing - 1) / NUM_SUBAPERTURES)
             return WallSearch(wall=best.echo.wall, open_side=(side, edge))
     return WallSearch(wall=best.echo.wall)
 
@@ -157,7 +154,7 @@ def _sources(late: _Evidence, heard: list[_Evidence]) -> list[_Evidence]:
         and abs(one.depth + mirror.depth - late.depth)
         < np.clip(mirror.depth / 8, 0.75, PULSE_WAVELENGTHS)
         and late.strength < _MAX_MULTIPLE_GAIN * min(one.strength, mirror.strength)
-        and 1 - distance.cosine(late.by_part, one.by_part) > _MAX_BEHIND_WALL
+        and 1 - distance.cosine(late.by_subaperture, one.by_subaperture) > _MAX_BEHIND_WALL
     ]
 
 
