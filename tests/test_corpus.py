@@ -96,3 +96,12 @@ def test_a_hidden_flaw_is_no_miss_and_its_row_no_false_call():
     score = scoring.score({"flaws": [hidden, seen]}, rows)
     assert (score.flaws, score.found, score.false_calls) == (1, [(seen, rows[1])], rows[2:])
     assert math.isclose(score.position_errors[0], 0.4)
+
+
+def test_every_pore_of_a_cluster_lies_in_the_metal():
+    specimen = specimens.draw_specimen(423)
+    surface = specimen.setup.medium.water_path
+    assert specimen.flaws
+    assert all(
+        len(Defect("", [each]).outline_mm(specimen.part, surface)) for each in specimen.flaws
+    )

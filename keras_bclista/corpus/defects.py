@@ -69,13 +69,14 @@ def draw_defects(rng: np.random.Generator, setup: Setup, part: Part) -> list[Def
             _Draw(rng, setup, part).defects(str(rng.choice(_IN_WELDS if part.weld else _IN_PLATES)))
         )
         points = np.concatenate([defect.outline_mm(part, surface) for defect in drawn])
+        flaws = [flaw for defect in drawn for flaw in defect.flaws]
         x, depth = 1e-3 * points.real, 1e-3 * points.imag - surface
         ligament = 1e3 * np.min(
             np.minimum(depth - part.top(x), part.back(x) - depth), initial=np.inf
         )
         is_buried = drawn[0].kind not in ("surface crack", "root crack", "toe crack", "loss")
         if (
-            len(points)
+            all(len(Defect("", [flaw]).outline_mm(part, surface)) for flaw in flaws)
             and (ligament > _MIN_LIGAMENT_WAVELENGTHS * wavelength or not is_buried)
             and np.abs(points[:, None] - taken).min() > _MIN_GAP_WAVELENGTHS * wavelength
         ):
