@@ -15,6 +15,8 @@ from test_readers import FMC, HALVES
 
 import keras_bclista as kb
 from keras_bclista.inspection.survey.nominal import nominal_setup
+from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms.phantom import Flaw
 from keras_bclista.phantoms.weld import weld_setup
@@ -326,3 +328,16 @@ def test_either_time_zero_of_plane_waves(zero):
     assert result.report["settings"]["time_zero"] == {"value": zero, "source": "data"}
     found = sorted((flaw.x_mm, flaw.z_mm) for flaw in result.flaws)
     np.testing.assert_allclose(found, [(-1, 8), (1, 14)], atol=0.15)
+
+
+def test_ring_down_does_not_choose_the_time_zero():
+    angles, x, time = [-6, -3, 0, 3, 6], writers.centres(32)[:, :1], np.arange(400) / 25e6
+    fmc = 0.003 * np.random.default_rng(0).standard_normal((5, 32, 400))
+    ringing = np.interp(1e6 * time, [0, 0.8, 1, 1.6, 1.8, 2.4, 3], [3, 3, 0.1, 0.1, 1, 1, 0])
+    for traces, angle in zip(fmc, np.radians(angles), strict=True):
+        out = x.max() * abs(np.sin(angle)) + 25e-3 * np.cos(angle)
+        lag = time - (out + np.hypot(x, 25e-3)) / 5900
+        traces += np.exp(-((lag / 0.17e-6) ** 2)) * np.cos(2 * np.pi * 5e6 * lag)
+        traces += ringing * np.cos(2 * np.pi * 5e6 * time)
+    found = survey(specimens.opened(fmc, plane_waves_deg=angles, start_us=0), Options())
+    assert found.choices["time_zero"] == ("first", "data")

@@ -258,7 +258,8 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options, part: Part | Non
     if not first.is_angled and (echoes := FrameAnalysis(fmc, first, options).specular):
         # The whole recording may be too large to image.
         reach = PULSE_WAVELENGTHS * first.wavelength + np.abs(lags).max() * first.medium.velocity
-        z = max(echoes, key=lambda echo: echo.amplitude).wall.depth
+        # Ring-down may be louder, but it does not rise, and has no time of flight to tell by.
+        z = max(echoes, key=lambda echo: echo.amplitude * echo.rise).wall.depth
         options = replace(options, z_range=(z - reach, z + reach), depth_range=None, pixel=None)
     gain = (
         FrameAnalysis(fmc, centre, options).tfm[0].max()
