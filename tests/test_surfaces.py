@@ -5,6 +5,7 @@ import json
 
 import nde_writer
 import numpy as np
+import onnxruntime
 import pytest
 import specimens
 from test_welds import FLAGS, TOP, WELD, places
@@ -62,6 +63,16 @@ def test_a_curved_surface_is_measured_and_imaged_through(immersed, name, tmp_pat
         assert result.report["surface"]["outer_radius_mm"] == pytest.approx(40, rel=0.03)
         assert np.nanmax(np.abs(result.wall_mm - 12)) < 0.2
     result.save(tmp_path)
+
+
+def test_a_pipes_inspector_exports(immersed, tmp_path):
+    fmc = immersed["pipe"]
+    inspector = kb.build_inspector(opened(fmc), immersed=True, x_range_mm=(-2, 6))
+    path = kb.export_model(inspector, tmp_path / "model.onnx", indications=True)
+    outputs = onnxruntime.InferenceSession(path).run(
+        ["indications", "wall_depth_mm"], {"fmc": fmc[None].astype("float32")}
+    )
+    assert [*outputs[0][0, 0, :2], *outputs[1]] == pytest.approx([2, 15, 20], abs=0.3)
 
 
 def test_a_stated_height_is_kept_and_the_shape_is_measured(immersed):
