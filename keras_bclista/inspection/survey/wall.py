@@ -43,6 +43,7 @@ class _Evidence(NamedTuple):
     echo: SpecularEcho
     depth: float  # below the top surface, in wavelengths
     is_surface: bool  # it focuses about as well as a surface as it does as a point
+    is_point: bool  # it focuses as a point, and far less as a surface
     is_flatter: bool  # it focuses better as a surface
     is_under: bool  # the array; from beside it come the echoes of corners and their like
     strength: float  # as whichever focuses better, and without the beam's spread
@@ -59,6 +60,8 @@ class _Evidence(NamedTuple):
             echo,
             depth,
             is_surface=echo.amplitude > max(floor, _MIN_PLANE_OVER_POINT * as_point),
+            is_point=_MAX_BEHIND_WALL * as_point
+            > max(floor, echo.amplitude / _MIN_PLANE_OVER_POINT),
             is_flatter=echo.amplitude > as_point,
             is_under=abs(x) < setup.probe.aperture / 2,
             strength=spread * max(echo.amplitude, as_point),
@@ -184,4 +187,17 @@ def _lacks_proof(wall: _Evidence, heard: list[_Evidence]) -> bool:
     if any(each is wall for late in heard for each in _sources(late, heard)):
         return False
     rings = wall.echo.rise < 2 and (rivals or wall.depth < 2 * PULSE_WAVELENGTHS)
-    return bool(rings or not wall.is_flatter)
+    return bool(rings or not wall.is_flatter or _hides_a_point(wall, heard))
+
+
+def _hides_a_point(wall: _Evidence, heard: list[_Evidence]) -> bool:
+    """Whatever comes to a focus behind a wall must mirror a flaw before it."""
+    flaws = [each.strength for each in heard if each.depth < wall.depth and not each.is_surface]
+    floor = max(_MAX_MULTIPLE_GAIN * max(flaws, default=0), _MAX_BESIDE_WALL**2 * wall.strength)
+    return any(
+        each.is_point
+        and each.is_under
+        and each.depth > wall.depth + PULSE_WAVELENGTHS
+        and each.strength > floor
+        for each in heard
+    )
