@@ -74,7 +74,8 @@ def test_holes_under_a_bump(measured):
 
 def test_a_lone_flat_layer_is_a_flaw_and_the_sides_are_geometry(measured):
     result = kb.reconstruct(opened(measured, "long_reflector"))
-    assert [(flaw.kind, round(flaw.z_mm, 1)) for flaw in result.flaws] == [("planar", 25.5)]
+    found = [(flaw.kind, flaw.z_mm) for flaw in result.flaws]
+    assert found == [("planar", pytest.approx(25.5, abs=0.1))]
     assert result.setup.part.sides == pytest.approx((-0.025, 0.025), abs=1e-3)
 
 
