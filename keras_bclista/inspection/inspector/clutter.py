@@ -22,8 +22,8 @@ _MAX_OVER_ITS_DEPTH = 2.0
 class ClutterLevel(TableLayer):
     """Input: a (view, z, x) magnitude, the mask of the part's interior, and an `exponent`.
 
-    Output: (view, z, x), the rms level, from the mean of that power of the magnitude. The smaller
-    the exponent, the less a few flaws move it. Clutter that lies in a thin layer counts in full.
+    Output: (2, view, z, x), the rms level around each pixel and in its thin layer, from the mean of
+    that power of the magnitude. The smaller the exponent, the less a few flaws move it.
     A patch far brighter than the rest of its depth, such as porosity, does not.
     """
 
@@ -61,9 +61,9 @@ class ClutterLevel(TableLayer):
         flat = (
             gather(images.flat(each), self.flattening[0], axis=1) for each in (magnitude, weights)
         )
-        return gather(
-            images.flat(self._level(next(flat), next(flat), exponent)), self.flattening[1], axis=1
-        )
+        shape = (2, magnitude.shape[0], -1)
+        levels = ops.reshape(self._level(next(flat), next(flat), exponent), shape)
+        return gather(levels, self.flattening[1], axis=2)
 
     def _level(self, magnitude: Tensor, weights: Tensor, exponent: float) -> Tensor:
         powers = ops.exp(exponent * ops.log(magnitude + 1e-20)) * weights
@@ -73,6 +73,6 @@ class ClutterLevel(TableLayer):
             sums, counts = (ops.matmul(along_z, part) for part in across)
             of_depth = ops.sum(sums, 2, keepdims=True) / ops.sum(counts, 2, keepdims=True)
             means.append(ops.minimum(sums / counts, of_depth * _MAX_OVER_ITS_DEPTH**exponent))
-        mean = ops.maximum(means[0], means[1] * _LAYER_WEIGHT**exponent)
+        mean = ops.stack([means[0], means[1] * _LAYER_WEIGHT**exponent])
         rayleigh_mean = math.gamma(1 + exponent / 2)  # of that power, at an rms of 1
         return ops.exp(ops.log(mean / rayleigh_mean) / exponent)

@@ -46,6 +46,17 @@ class Complex(NamedTuple):
     def masked(self, mask: Tensor) -> "Complex":
         return Complex(self.real * mask, self.imag * mask)
 
+    def summed(self, axis: int) -> "Complex":
+        return Complex(ops.sum(self.real, axis), ops.sum(self.imag, axis))
+
+    def magnitude(self) -> Tensor:
+        """Never quite zero, so that it may divide."""
+        return ops.sqrt(ops.square(self.real) + ops.square(self.imag) + 1e-30)
+
+    def inner(self, other: "Complex") -> "Complex":
+        """Each row's conjugate with each row of the `other`."""
+        return _sums(*(ops.concatenate(each, axis=-1) for each in (self, other)))
+
     def applied_to(self, values: Tensor) -> Tensor:
         """This matrix times (column, 2) I/Q values."""
         rows = ops.transpose(values)  # two long rows multiply far faster than two columns
@@ -137,8 +148,8 @@ class Gram:
 
 def _turned(fields: Tensor) -> Tensor:
     """Times the imaginary unit."""
-    real, imag = ops.split(fields, 2, axis=2)
-    return ops.concatenate([-imag, real], axis=2)
+    real, imag = ops.split(fields, 2, axis=-1)
+    return ops.concatenate([-imag, real], axis=-1)
 
 
 def _sums(first: Tensor, second: Tensor) -> Complex:

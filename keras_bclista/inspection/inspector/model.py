@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from keras_bclista.inspection.inspector import beamformers
 from keras_bclista.inspection.inspector.active_set import ActiveSetSolver
 from keras_bclista.inspection.inspector.clutter import ClutterLevel
-from keras_bclista.inspection.inspector.conditioning import Conditioner
+from keras_bclista.inspection.inspector.conditioning import AScans, Conditioner
+from keras_bclista.inspection.inspector.features.extractor import FeatureExtractor, Observed
+from keras_bclista.inspection.inspector.features.place import Surfaces
 from keras_bclista.inspection.inspector.listing import Listing
 from keras_bclista.inspection.inspector.peaks import PeakFinder
 from keras_bclista.inspection.inspector.rays import RayTable
@@ -20,7 +22,8 @@ from keras_bclista.inspection.inspector.region import Region
 from keras_bclista.inspection.inspector.scene import Fit, Scene
 from keras_bclista.inspection.inspector.significance import Levels, Significance
 from keras_bclista.inspection.inspector.stray_waves import StrayWaveLevel
-from keras_bclista.inspection.inspector.table import COLUMNS
+from keras_bclista.inspection.inspector.subgrid import Subgrid
+from keras_bclista.inspection.inspector.table import BLIND_WAVELENGTHS, COLUMNS
 from keras_bclista.inspection.inspector.tfm import TFMImage
 from keras_bclista.inspection.inspector.wall import MAX_THICKENING, BackWall, Plane
 from keras_bclista.inspection.inspector.whole_grid import WholeGridSolver, takes_image
@@ -121,6 +124,10 @@ class Inspector(SetupModel):
         self.find_peaks = PeakFinder(model)
         self.stray_wave_level = StrayWaveLevel(model, ray_table)
         self.weigh = Significance(model, self.muting)
+        self.subgrid = Subgrid(model, ray_table)
+        surfaces = Surfaces(model, wall.curvature if wall else 0.0)
+        sampled = self.stray_wave_level.elements.numpy()
+        self.extract = FeatureExtractor(model, self.subgrid, surfaces, sampled)
         self.listing = Listing(self.region, dynamic_range_db)
 
     @property
@@ -160,8 +167,32 @@ class Inspector(SetupModel):
         wall = self.search.wall
         return {"indication_columns": COLUMNS, "surveyed_wall_depth_mm": wall and 1e3 * wall.depth}
 
+    def features(self, fmc: Tensor) -> dict[str, Any]:
+        """What the detector sees of a batch of one frame, and where each candidate lies."""
+        seen, scans = self._observe(self.pairs.fold(fmc, True), ops.zeros((1,), "float32"))
+        at, _, features, of_pairs = self.extract(seen)
+        return {
+            "features": features,
+            "pair_features": of_pairs,
+            "is_used": at.is_used,
+            "x": at.x,
+            "z": at.z,
+            "pixel": self.subgrid.pixel(at.view, *self.subgrid.place(at.x, at.z)),
+            "amplitude": at.amplitude * scans.unit,
+            "image": seen.scene.iq * scans.unit,
+            "in_part": seen.scene.masks.in_part * seen.scene.masks.listed,
+            "wall_amplitude": seen.plane.amplitude * scans.unit,
+        }
+
     def _inspect(self, raw: Tensor) -> dict[str, Tensor]:
-        """The stages, for one frame of (1, pair, time) A-scans."""
+        """For one frame of (1, pair, time) A-scans."""
+        seen, scans = self._observe(raw, ops.zeros((1,), "float32"))
+        outputs = self.listing(seen.evidence, seen.plane, scans.unit)
+        outputs |= self._images_and_wall(seen.scene, seen.fit, seen.tfm, seen.plane, scans.unit)
+        marked = {name: _marked(values, scans.is_usable) for name, values in outputs.items()}
+        return {**marked, "num_lost_pairs": scans.num_lost}
+
+    def _observe(self, raw: Tensor, along: Tensor) -> tuple[Observed, AScans]:
         scans, wall = self.condition(raw), None
         if self.search.wall:
             traces, wall = self.back_wall(scans.traces)
@@ -172,22 +203,22 @@ class Inspector(SetupModel):
         tfm = self.make_tfm(iq, wall=wall)
         magnitude, masks = images.magnitude(iq), self.region(plane)
         clutter = self.clutter_level(magnitude, masks.interior, exponent=_EXPONENT_BEFORE)
-        scene = Scene(iq, magnitude, clutter, masks, self.listing.floor(plane))
+        scene = Scene(iq, magnitude, ops.max(clutter, axis=0), masks, self.listing.floor(plane))
 
         fit = self.solve(scene, scans, raw) if self._solves_every_pixel else self.solve(scene)
         clutter = self.clutter_level(fit.residual, masks.interior, exponent=_EXPONENT_AFTER)
-        peaks = self.find_peaks(scene, fit, clutter)
+        peaks = self.find_peaks(scene, fit, ops.max(clutter, axis=0))
         of_wall, borne_out = ops.zeros_like(peaks.x), ops.ones_like(peaks.x)
         if wall:
             of_wall = self.back_wall.leftover(magnitude, plane, peaks.x, peaks.z)
             borne_out = self.make_tfm.borne_out(iq, wall, peaks)
-        of_stray_waves = self.stray_wave_level(scans.traces, fit.maps, peaks.pixel)
-        levels = Levels(images.at(clutter, peaks.pixel), of_stray_waves, of_wall)
-        table = self.listing(self.weigh(peaks, levels, scene, tfm, borne_out), plane, scans.unit)
-
-        outputs = table | self._images_and_wall(scene, fit, tfm, plane, scans.unit)
-        marked = {name: _marked(values, scans.is_usable) for name, values in outputs.items()}
-        return {**marked, "num_lost_pairs": scans.num_lost}
+        analytic = self.stray_wave_level.analytic(scans.traces)
+        of_stray_waves = self.stray_wave_level(analytic, fit.maps, peaks.pixel)
+        around, in_layer = (images.at(each, peaks.pixel) for each in ops.unstack(clutter))
+        levels = Levels(around, in_layer, of_stray_waves, of_wall)
+        evidence = self.weigh(peaks, levels, scene, tfm, borne_out)
+        is_behind = self.region.is_behind(plane, peaks.x, peaks.z, BLIND_WAVELENGTHS)
+        return Observed(scene, fit, tfm, plane, evidence, levels, is_behind, analytic, along), scans
 
     @property
     def _solves_every_pixel(self) -> bool:

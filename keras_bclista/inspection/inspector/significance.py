@@ -21,7 +21,8 @@ _TFM_MARGIN = 1.25  # the matched filter may show an echo so much stronger than 
 class Levels(NamedTuple):
     """(view, peak) each: the rms level of each kind of clutter."""
 
-    residual: Tensor  # noise, grain and plies
+    around: Tensor  # noise and grain
+    in_layer: Tensor  # plies and ring-down
     stray_waves: Tensor
     wall: Tensor
 
@@ -34,6 +35,7 @@ class Evidence(NamedTuple):
     significance: Tensor  # that, over the highest level of clutter
     is_on_edge: Tensor  # the image rises from it to a peak outside the region
     is_covered: Tensor
+    passed: Tensor  # the fraction of its echo that the muting leaves
 
 
 class Significance(TableLayer):
@@ -59,10 +61,8 @@ class Significance(TableLayer):
         self, peaks: Peaks, levels: Levels, scene: Scene, tfm: Tensor, borne_out: Tensor
     ) -> Evidence:
         lobes = _LOBE_ERROR * (images.at(scene.magnitude, peaks.pixel) - peaks.amplitude)
-        level = ops.maximum(
-            ops.maximum(levels.residual, _OF_STRAY_WAVES * levels.stray_waves),
-            ops.maximum(levels.wall, lobes),
-        )
+        scaled = levels._replace(stray_waves=_OF_STRAY_WAVES * levels.stray_waves)
+        level = ops.max(ops.stack([*scaled, lobes]), axis=0)
         # Small fits to noise can add up, and taking the wall out leaves traces: TFM must agree.
         agreed = images.nearby_max(ops.minimum(scene.magnitude, _TFM_MARGIN * tfm), 1, 1)
         confirmed = images.at(agreed, peaks.pixel) * ops.minimum(_TFM_MARGIN * borne_out, 1.0)
@@ -74,6 +74,7 @@ class Significance(TableLayer):
             significance=confirmed / (level + 1e-12),
             is_on_edge=images.at(self._rising_edges(scene.magnitude), peaks.pixel) > 0,
             is_covered=images.at(scene.masks.covered, peaks.pixel) > 0,
+            passed=passed,
         )
 
     def _rising_edges(self, image: Tensor) -> Tensor:

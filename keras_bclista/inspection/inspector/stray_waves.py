@@ -25,7 +25,7 @@ _NUM_CLEARED = 32  # peaks of each view; at later ones the fitted echoes count a
 
 
 class StrayWaveLevel(TableLayer):
-    """Input: (1, pair, time) A-scans, the (view, z, x, channels) maps, and (view, peak) pixels,
+    """Input: the `analytic` A-scans, the (view, z, x, channels) maps, and (view, peak) pixels,
     counted through all views and with the most promising first.
 
     Output: (view, peak), an rms level in the units of the image.
@@ -45,8 +45,11 @@ class StrayWaveLevel(TableLayer):
         self.has_several_views = len(setup.views) > 1
         self.filter = TimeFilter(matched(pulse, rate))
 
-    def call(self, traces: Tensor, maps: Tensor, pixels: Tensor) -> Tensor:
-        analytic = self.filter(gather(traces, self.sample, axis=1))[0]
+    def analytic(self, traces: Tensor) -> Tensor:
+        """From (1, pair, time) to (pair, time, 2) for the sampled pairs, matched to the pulse."""
+        return self.filter(gather(traces, self.sample, axis=1))[0]
+
+    def call(self, analytic: Tensor, maps: Tensor, pixels: Tensor) -> Tensor:
         echoes = self.ray_table(ops.reshape(pixels, (-1,))).of_pairs(self.elements)
         arrivals, gains = (ops.reshape(each, (-1, *pixels.shape)) for each in echoes[:2])
         samples = ops.clip(ops.round(arrivals), -1, analytic.shape[1])

@@ -9,6 +9,7 @@ MIN_SIGNIFICANCE = 4.15
 BELOW_WALL_DB = 40.0
 BLIND_WAVELENGTHS = 0.3  # above the wall
 MAX_PEAKS = 384  # in each view
+MAX_CANDIDATES = 128  # of all views, that the detector decides on; it costs their square
 
 
 class HeldBack(enum.IntEnum):
@@ -21,3 +22,7 @@ class HeldBack(enum.IntEnum):
     BEHIND_WALL = 4
     OUT_OF_VIEW = 5
     GEOMETRY = 6  # decided by the findings, not in the graph
+
+
+CLASSES = ("flaw", "artefact", "geometry", "noise")
+KINDS = ("point", "planar", "planar_from_top", "planar_from_back", "wall_loss")

@@ -1,0 +1,1 @@
+"""What the `FlawDetector` is told of each indication. It means the same for every probe."""
