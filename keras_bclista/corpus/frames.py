@@ -12,6 +12,7 @@ from keras_bclista.corpus import cache, instrument, labels
 from keras_bclista.corpus.specimens import Specimen, split_of
 from keras_bclista.corpus.true_tfm import TrueTFM
 from keras_bclista.io.mfmc_writer import write_mfmc
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.setup import Setup
 
 
@@ -34,12 +35,12 @@ class LabelledFrame(NamedTuple):
         return capture
 
 
-def _drawing(specimen: Specimen) -> dict[str, Any] | None:
-    """A weld's, as a `Part`'s fields. Its centre is up to half a wavelength off."""
+def drawing_of(specimen: Specimen) -> Part | None:
+    """A weld's. Its centre is up to half a wavelength off."""
     if not (weld := specimen.part.weld):
         return None
     error = specimen.wavelength * np.random.default_rng(specimen.seed).uniform(-0.5, 0.5)
-    return specimen.part.replace(weld=weld.replace(centre=weld.centre + error)).model_dump()
+    return specimen.part.replace(weld=weld.replace(centre=weld.centre + error))
 
 
 def frames_of(folder: Path, seed: int, indices: Iterable[int]) -> Iterator[LabelledFrame]:
@@ -58,7 +59,7 @@ def frames_of(folder: Path, seed: int, indices: Iterable[int]) -> Iterator[Label
             "bandwidth": setup.pulse.bandwidth,
             # What an operator would state, and an MFMC file cannot hold.
             "options": {"thickness_mm": 1e3 * specimen.thickness} if setup.is_angled else {},
-            "drawing": _drawing(specimen),
+            "drawing": drawing.model_dump() if (drawing := drawing_of(specimen)) else None,
             **labels.truth(specimen, tfm, flawed, sound),
         }
         yield LabelledFrame(setup, both[0], truth, tfm, np.abs(flawed))

@@ -1,0 +1,95 @@
+"""Virtual flaws: simulated echoes, added to a capture so that its clutter stays real.
+
+After Virkkunen and others, "Augmented Ultrasonic Data for Machine Learning" (2021).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from keras_bclista.inspection.detector.labels import TrueFlaw
+from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.simulation import simulate
+
+_LEVELS_DB = (12, 55)  # over the image's median
+_MIN_GAP_WAVELENGTHS = 2.5  # nearer, a flaw could not be told from another's creeping wave
+_SHAPES = {"point": 0.45, "pair": 0.15, "hole": 0.1, "crack": 0.2, "notch": 0.1}
+_STEP_WAVELENGTHS = 0.2  # between the points that make a face
+
+
+def with_virtual_flaws(
+    rng: np.random.Generator,
+    setup: Setup,
+    fmc: np.ndarray,
+    seen: dict[str, np.ndarray],
+    back: float,
+    known: list[TrueFlaw],
+) -> tuple[np.ndarray, list[TrueFlaw]]:
+    """The capture with one to six more flaws, and all its flaws.
+
+    `seen` are the `Inspector.features` of a sound frame, and `back` is the z of its wall or inf.
+    """
+    magnitude, flaws = np.linalg.norm(seen["image"], axis=-1), list(known)
+    inside = seen["in_part"].max(axis=0) * (setup.grid.z[:, None] < back) > 0
+    if not inside.any():
+        return fmc, flaws
+    noise = np.median(magnitude[seen["in_part"] > 0])
+    loudest = float(seen["wall_amplitude"][0]) or np.inf
+    for row, column in rng.choice(np.argwhere(inside), rng.integers(1, 7)):
+        jitter = rng.uniform(-0.5, 0.5, 2) * [setup.grid.x_step, setup.grid.z_step]
+        place = complex(setup.grid.x[column], setup.grid.z[row]) + complex(*jitter)
+        drawn = list(_drawn(rng, setup, place, back))
+        points, weights = (np.concatenate([each[part] for each in drawn]) for part in (1, 2))
+        taken = np.concatenate([[np.inf], *(flaw.outline for flaw in flaws)])
+        is_inside = np.all((points.imag > setup.top_z(points.real)) & (points.imag <= back))
+        gap = np.abs(points[:, None] - taken).min()
+        if not is_inside or gap < _MIN_GAP_WAVELENGTHS * setup.wavelength:
+            continue
+        echo = sum(
+            simulate(setup, points.real, points.imag, weights * rng.uniform(0.3, 1), view)
+            for view in setup.views
+        )
+        rms = np.sqrt(np.mean(np.abs(echo).max(axis=0)[setup.pair_mask] ** 2))
+        levels = np.log(np.minimum(noise * 10 ** (np.array(_LEVELS_DB) / 20), loudest))
+        fmc = fmc + echo * np.float32(np.exp(rng.uniform(*levels)) / (rms + 1e-30))
+        flaws += [flaw for flaw, *_ in drawn]
+    return fmc, flaws
+
+
+def _drawn(
+    rng: np.random.Generator, setup: Setup, place: complex, back: float
+) -> Iterator[tuple[TrueFlaw, np.ndarray, np.ndarray]]:
+    """Each flaw, with the points that scatter for it and their complex amplitudes."""
+    shape, wavelength = rng.choice(list(_SHAPES), p=list(_SHAPES.values())), setup.wavelength
+
+    def size(low: float, high: float) -> float:
+        return float(wavelength * low * (high / low) ** rng.random())
+
+    def phase() -> np.ndarray:
+        return np.exp(2j * np.pi * rng.random(1))
+
+    def line(start: complex, end: complex) -> np.ndarray:
+        return np.linspace(start, end, 2 + int(abs(end - start) / wavelength / _STEP_WAVELENGTHS))
+
+    if shape == "pair":
+        half = size(0.5, 3) / 2 * np.exp(1j * rng.choice([rng.normal(0, 0.3), rng.uniform(0, 3)]))
+        for end in place + np.array([[-half], [half]]):
+            yield TrueFlaw("point", end), end, phase() * rng.uniform(0.4, 1)
+    elif shape == "hole" and not setup.is_angled:
+        turns, radius = np.linspace(-1.3, 1.3, 21), size(0.3, 2)
+        rim = place + 1j * radius * (1 - np.exp(1j * turns))
+        yield TrueFlaw("point", rim), rim, np.cos(turns) * phase()
+    elif shape == "crack":
+        angle = rng.choice([rng.normal(0, 0.25), rng.uniform(0, np.pi)])
+        half = size(1, 12) / 2 * np.exp(1j * angle)
+        face = line(place - half, place + half)
+        yield TrueFlaw("planar", face), face, phase() * np.ones(len(face))
+    elif shape == "notch" and np.isfinite(back):
+        foot = complex(place.real, back)
+        face = line(foot, foot - 1j * size(1, 5))
+        # From above, only its tip and its corner with the wall echo.
+        points = face if setup.is_angled else face[[0, -1]]
+        weights = np.ones(len(face)) if setup.is_angled else np.array([size(1, 8) / wavelength, 1])
+        yield TrueFlaw("planar_from_back", face), points, weights * phase()
+    else:
+        yield TrueFlaw("point", np.array([place])), np.array([place]), phase()
