@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from keras_bclista.layers.updates.base import Update
     from keras_bclista.models.bcfista import BCFISTA
     from keras_bclista.models.bclista import BCLISTA
+    from keras_bclista.models.detector import FlawDetector
     from keras_bclista.models.operators import AdjointModel, ForwardModel
     from keras_bclista.phantoms.flaws import Crack, Grain, Hole, Loss, pore_cluster
     from keras_bclista.physics.outline import Part, Weld
@@ -45,6 +46,7 @@ __all__ = [
     "Capture",
     "Crack",
     "Firing",
+    "FlawDetector",
     "FlawLoss",
     "ForwardModel",
     "Grain",
@@ -107,6 +109,7 @@ _SERIALIZABLE_MODULES = {
     "models.operators": ["AdjointModel", "ForwardModel"],
     "models.bcfista": ["BCFISTA"],
     "models.bclista": ["BCLISTA"],
+    "models.detector": ["FlawDetector"],
     "inspection.inspector.model": ["Inspector"],
     "training.losses": ["NMSE", "FlawLoss", "NMSELoss"],
 }

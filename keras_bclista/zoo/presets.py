@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import keras
 
@@ -11,6 +12,7 @@ from keras_bclista import files
 from keras_bclista.errors import InputError
 from keras_bclista.models.bcfista import BCFISTA
 from keras_bclista.models.bclista import BCLISTA
+from keras_bclista.models.detector import FlawDetector
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup
 from keras_bclista.training.probes import traits
@@ -20,18 +22,20 @@ from keras_bclista.zoo.records import CARD, CONFIG, WEIGHTS, PathLike
 _CLASSES: dict[str, type[Solver]] = {"BCFISTA": BCFISTA, "BCLISTA": BCLISTA}
 
 
-def from_preset(preset: PathLike, setup: Setup | None = None, engine: str | None = None) -> Solver:
+def from_preset(preset: PathLike, setup: Setup | None = None, engine: str | None = None) -> Any:
     """Load a preset by its name or its folder.
 
     `bclista_universal_v2` binds to any `setup`, with a warning outside the range it was trained on.
     """
+    if records.is_detector(preset):
+        return build_detector(preset)
     if warning := records.range_warning(preset, setup):
         warnings.warn(warning, stacklevel=2)
     return build_preset(preset, setup, engine)
 
 
 def save_preset(
-    model: Solver,
+    model: Solver | FlawDetector,
     folder: PathLike,
     description: str = "",
     trained_range: Mapping[str, tuple[float, float]] | None = None,
@@ -40,12 +44,17 @@ def save_preset(
 
     A `trained_range` lets it bind to other setups; by default it is that of the model's preset.
     """
-    if type(model) not in _CLASSES.values():
-        raise InputError(f"a preset holds a BCFISTA or a BCLISTA, not a {type(model).__name__}")
-    trained_range = model.trained_range if trained_range is None else trained_range
-    scales = traits(model.setup).keys()
-    if trained_range and not (model.takes_backprojection and trained_range.keys() <= scales):
-        raise InputError(f"trained_range needs a fixed transpose, and keys from {list(scales)}")
+    if isinstance(model, FlawDetector):
+        trained_range = None
+    elif type(model) in _CLASSES.values():
+        trained_range = model.trained_range if trained_range is None else trained_range
+        scales = traits(model.setup).keys()
+        if trained_range and not (model.takes_backprojection and trained_range.keys() <= scales):
+            raise InputError(f"trained_range needs a fixed transpose, and keys from {list(scales)}")
+    else:
+        raise InputError(
+            f"a preset holds a BCFISTA, a BCLISTA or a FlawDetector, not a {type(model).__name__}"
+        )
     record = {
         "format_version": records.PRESET_FORMAT,
         "description": description,
@@ -62,7 +71,11 @@ def save_preset(
             (scratch / CARD).write_text(card, encoding="utf-8")
 
 
-def _weights_of(model: Solver) -> keras.Model:
+def _weights_of(model: Solver | FlawDetector) -> keras.Model:
+    if isinstance(model, FlawDetector):
+        bare = FlawDetector.from_config(model.get_config())
+        bare.set_weights(model.get_weights())
+        return bare
     container = keras.Model(name="preset")
     container.parts = {
         name: getattr(model, name)
@@ -73,8 +86,23 @@ def _weights_of(model: Solver) -> keras.Model:
     return container
 
 
+def build_detector(preset: PathLike) -> FlawDetector:
+    if not records.is_detector(preset):
+        raise InputError(f"{preset} is no flaw detector; the built-in one is flaw_detector")
+    try:
+        model = FlawDetector.from_config(records.read_record(preset)["config"])
+        model.load_weights(records.locate(preset) / WEIGHTS)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"the weights of {preset} are missing or damaged; save it again"
+        ) from error
+    return model
+
+
 def build_preset(preset: PathLike, setup: Setup | None, engine: str | None = None) -> Solver:
     """`from_preset` for callers that report the trained range themselves."""
+    if records.is_detector(preset):
+        raise InputError(f"{preset} is a flaw detector, and no solver; give it as `detector`")
     record = records.read_record(preset)
     setup = setup or record["setup"]
     if setup != record["setup"] and not record.get("trained_range"):

@@ -12,6 +12,7 @@ from keras_bclista.training.probes import traits
 
 PRESET_FORMAT = 1
 CONFIG, WEIGHTS, CARD = "config.json", "model.weights.h5", "README.md"
+_DETECTOR = "FlawDetector"
 # A wheel holds the presets inside the package, and a clone beside it.
 _IN_WHEEL, _IN_CLONE = (parent / "saved_models" for parent in Path(__file__).parents[1:3])
 _BUILT_IN = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_CLONE
@@ -43,6 +44,8 @@ def read_record(preset: PathLike) -> dict[str, Any]:
                 f"{path} has preset format {record['format_version']}, newer than this release's "
                 f"{PRESET_FORMAT}; upgrade keras-bclista"
             )
+        if record["class_name"] == _DETECTOR:
+            return record
         return {**record, "setup": stored_setup(record["config"]["setup"])}
     except InputError:
         raise
@@ -50,6 +53,10 @@ def read_record(preset: PathLike) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a preset's config ({error!r}); save the preset again"
         ) from None
+
+
+def is_detector(preset: PathLike) -> bool:
+    return bool(read_record(preset)["class_name"] == _DETECTOR)
 
 
 def binds_to_any_setup(name: PathLike) -> bool:
