@@ -39,10 +39,12 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
     specimen, (setup, flawed, sound) = simulated.specimen, instrument.record(simulated, index)
     stretch = 1 if as_scored or setup.is_angled else 1 + rng.normal(0, _VELOCITY_ERROR)
     with tempfile.TemporaryDirectory() as folder:
-        write_mfmc(Path(folder, "a.mfmc"), setup, [flawed], np.zeros((1, 3)))
+        write_mfmc(Path(folder, "a.mfmc"), setup, [flawed, sound], np.zeros((2, 3)))
         capture = formats.open_capture(Path(folder, "a.mfmc"), plain.Hints(None, None, None, None))
         capture = capture.overridden({"velocity": stretch * setup.medium.velocity}, "flag")
-        inspector = kb.build_inspector(capture, **_options(rng, specimen, as_scored))
+        first = capture.part(range(1))
+        inspector = kb.build_inspector(first, **_options(rng, specimen, as_scored))
+        flawed, sound = capture.fmc(0), capture.fmc(1)
     features, surface = eager(inspector.features), setup.medium.water_path
     of_sound, wall = features(sound[None]), inspector.search.wall
 
@@ -71,7 +73,7 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
     is_level = specimen.kind not in ("tapered", "pipe")
     back = surface + stretch * specimen.thickness if is_level else np.inf
     of_sound["in_part"] = of_sound["in_part"] * (from_outline(_pixels(inspector.setup)) > 0)
-    for fmc, known in [(flawed, true), (sound, [])][as_scored:]:
+    for fmc, known in [(sound, []), (flawed, true), (sound, [])][: 1 if as_scored else 3]:
         fmc, flaws = with_virtual_flaws(rng, inspector.setup, fmc, of_sound, back, known)
         yield labelled(features(fmc[None]), flaws, "virtual")
 

@@ -34,8 +34,8 @@ def fixed_scene(setup):
 
 
 def test_the_zoo_is_small_and_described(bclista):
-    assert kb.list_presets() == NAMES
-    assert [line.split()[0] for line in bclista("presets")[1].splitlines()] == NAMES
+    assert kb.list_presets() == [*NAMES, "flaw_detector"]
+    assert [line.split()[0] for line in bclista("presets")[1].splitlines()] == kb.list_presets()
     for name in NAMES:
         assert sum(path.stat().st_size for path in (ZOO / name).iterdir()) < 8e6
         assert "| TFM |" in bclista("presets", name)[1]
@@ -57,6 +57,7 @@ def test_pinned_output(name):
     assert relative_error(model(fixed_scene(model.setup)), np.load(PINNED)[name]) < 1e-3
 
 
+@pytest.mark.slow
 def test_fine_tuning_trained_kernels():
     model = kb.from_preset("bclista_conv_16")
     fmc, maps = kb.SyntheticDataset(model.setup)[0]

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_bclista.inspection.inspector.table import CLASSES, KINDS, MIN_SIGNIFICANCE
+from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
+from keras_bclista.models.detector import CLASSES, IGNORED, KINDS
 
-IGNORED = -1
 _WITHIN_WAVELENGTHS = 0.5  # of a flaw, as in the scores; its strongest echo may be twice as far
 _MIN_CHANGE = 0.4  # of the image, against the sound frame's, for a flaw to be its cause
 _MAX_CANDIDATES = 64  # of an example; the others are faint, and their pairs cost time

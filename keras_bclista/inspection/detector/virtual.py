@@ -13,7 +13,7 @@ from keras_bclista.physics.simulation import simulate
 
 _LEVELS_DB = (12, 55)  # over the image's median
 _MIN_GAP_WAVELENGTHS = 2.5  # nearer, a flaw could not be told from another's creeping wave
-_SHAPES = {"point": 0.45, "pair": 0.15, "hole": 0.1, "crack": 0.2, "notch": 0.1}
+_SHAPES = {"point": 0.3, "pair": 0.2, "hole": 0.05, "crack": 0.15, "tips": 0.15, "notch": 0.15}
 _STEP_WAVELENGTHS = 0.2  # between the points that make a face
 
 
@@ -72,9 +72,17 @@ def _drawn(
         return np.linspace(start, end, 2 + int(abs(end - start) / wavelength / _STEP_WAVELENGTHS))
 
     if shape == "pair":
-        half = size(0.5, 3) / 2 * np.exp(1j * rng.choice([rng.normal(0, 0.3), rng.uniform(0, 3)]))
-        for end in place + np.array([[-half], [half]]):
-            yield TrueFlaw("point", end), end, phase() * rng.uniform(0.4, 1)
+        half = size(0.5, 4) / 2 * np.exp(1j * rng.choice([rng.normal(0, 0.3), rng.uniform(0, 3)]))
+        # Voids one above the other echo alike, which tells them from a crack's tips.
+        phases = phase() * np.exp(
+            1j * rng.normal(0, 0.4 if abs(half.imag) > abs(half.real) else 2, 2)
+        )
+        for end, own in zip(place + np.array([[-half], [half]]), phases, strict=True):
+            yield TrueFlaw("point", end), end, np.array([own * rng.uniform(0.4, 1)])
+    elif shape == "tips" and not setup.is_angled:
+        half = size(1.2, 7) / 2 * np.exp(1j * rng.normal(np.pi / 2, 0.25))
+        face, other = line(place - half, place + half), -np.exp(rng.normal(0, 0.4, 2) @ [1, 1j])
+        yield TrueFlaw("planar", face), face[[0, -1]], phase() * [1, other]
     elif shape == "hole" and not setup.is_angled:
         turns, radius = np.linspace(-1.3, 1.3, 21), size(0.3, 2)
         rim = place + 1j * radius * (1 - np.exp(1j * turns))
@@ -84,12 +92,18 @@ def _drawn(
         half = size(1, 12) / 2 * np.exp(1j * angle)
         face = line(place - half, place + half)
         yield TrueFlaw("planar", face), face, phase() * np.ones(len(face))
-    elif shape == "notch" and np.isfinite(back):
-        foot = complex(place.real, back)
-        face = line(foot, foot - 1j * size(1, 5))
+    elif shape in ("notch", "tips") and np.isfinite(back):
+        # Only a skip makes a corner with the top surface.
+        kind, z, inward = "planar_from_back", back, -1j
+        if setup.is_angled and rng.random() < 0.6:
+            kind, z, inward = "planar_from_top", float(setup.top_z(place.real)) + 1e-6, 1j
+        face = line(foot := complex(place.real, z), foot + inward * size(1, 5))
         # From above, only its tip and its corner with the wall echo.
         points = face if setup.is_angled else face[[0, -1]]
         weights = np.ones(len(face)) if setup.is_angled else np.array([size(1, 8) / wavelength, 1])
-        yield TrueFlaw("planar_from_back", face), points, weights * phase()
+        yield TrueFlaw(kind, face), points, weights * phase()
     else:
-        yield TrueFlaw("point", np.array([place])), np.array([place]), phase()
+        # Half of them have a creeping wave, which is a little later and far weaker.
+        creeping = phase() * rng.uniform(0.05, 0.25) * rng.integers(2) * (not setup.is_angled)
+        points = place + np.array([0, 1j * size(1.1, 2.2)])
+        yield TrueFlaw("point", points[:1]), points, np.concatenate([phase(), creeping])
