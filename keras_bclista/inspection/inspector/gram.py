@@ -46,6 +46,12 @@ class Complex(NamedTuple):
     def masked(self, mask: Tensor) -> "Complex":
         return Complex(self.real * mask, self.imag * mask)
 
+    def conjugate(self) -> "Complex":
+        return Complex(self.real, -self.imag)
+
+    def unstacked(self) -> list["Complex"]:
+        return list(map(Complex, ops.unstack(self.real), ops.unstack(self.imag)))
+
     def summed(self, axis: int) -> "Complex":
         return Complex(ops.sum(self.real, axis), ops.sum(self.imag, axis))
 

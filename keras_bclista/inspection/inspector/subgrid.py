@@ -12,6 +12,8 @@ from keras_bclista.layers import images
 from keras_bclista.layers.base import Tensor
 from keras_bclista.physics.setup import Setup
 
+_CELL = np.indices((2, 2), "float32").reshape(2, -1)  # the rows and columns of its corners
+
 
 class Wavefronts(NamedTuple):
     """The rays at some points. `slowness` is, for the way out and back, the (point, source)
@@ -19,22 +21,13 @@ class Wavefronts(NamedTuple):
 
     trips: RoundTrips
     slowness: tuple[Complex, Complex]
+    powers: list[Tensor]  # each source's fraction of the echo's energy, on both ways
+    gradient: Complex  # (point,): of the mean arrival, so it points along the beam
 
-    @property
-    def powers(self) -> list[Tensor]:
-        """Each source's fraction of the echo's energy, on the way out and back."""
-        squares = (ops.square(legs.gains) + 1e-30 for legs in self.trips)
-        return [each / ops.sum(each, axis=1, keepdims=True) for each in squares]
 
-    def mean(self, out: Tensor, back: Tensor) -> Tensor:
-        """(point,): of the sum of a (point, firing) and a (point, receiver) value, over pairs."""
-        of_out, of_back = self.powers
-        return ops.sum(of_out * out, axis=1) + ops.sum(of_back * back, axis=1)
-
-    @property
-    def gradient(self) -> Complex:
-        """(point,): of the mean arrival. It points along the beam."""
-        return Complex(*map(self.mean, *self.slowness))
+def mean_over_pairs(powers: list[Tensor], out: Tensor, back: Tensor) -> Tensor:
+    """(point,): of the sum of a (point, firing) and a (point, receiver) value."""
+    return ops.sum(powers[0] * out, axis=1) + ops.sum(powers[1] * back, axis=1)
 
 
 class Subgrid:
@@ -50,6 +43,12 @@ class Subgrid:
             ops.clip((x - grid.x_start) / grid.x_step, 0, grid.num_x - 1),
         )
 
+    def is_imaged(self, x: Tensor, z: Tensor) -> Tensor:
+        (left, right), (top, bottom) = (
+            axis[[0, -1]].tolist() for axis in (self.grid.x, self.grid.z)
+        )
+        return ops.cast((x >= left) & (x <= right) & (z >= top) & (z <= bottom), "float32")
+
     def pixel(self, view: Tensor, row: Tensor, column: Tensor) -> Tensor:
         row, column = (
             ops.cast(ops.clip(each + 0.5, 0, length - 1), "int32")
@@ -62,12 +61,10 @@ class Subgrid:
 
     def linear(self, image: Tensor, view: Tensor, x: Tensor, z: Tensor) -> Tensor:
         """Of a smooth (view, z, x) image."""
-        (row, column), total = self.place(x, z), 0.0
-        top, left = ops.floor(row), ops.floor(column)
-        for down, right in np.ndindex(2, 2):
-            weight = (1 - ops.abs(row - top - down)) * (1 - ops.abs(column - left - right))
-            total += weight * images.at(image, self.pixel(view, top + down, left + right))
-        return total
+        row, column = (each[..., None] for each in self.place(x, z))
+        rows, columns = ops.floor(row) + _CELL[0], ops.floor(column) + _CELL[1]
+        weights = (1 - ops.abs(row - rows)) * (1 - ops.abs(column - columns))
+        return ops.sum(weights * images.at(image, self.pixel(view[..., None], rows, columns)), -1)
 
     def wavefronts(self, view: Tensor, x: Tensor, z: Tensor) -> Wavefronts:
         """At (point,) positions, from the three nearest pixels."""
@@ -77,24 +74,25 @@ class Subgrid:
             ops.where((exact > near) | (near < 1), 1.0, -1.0)
             for exact, near in [(row, top), (column, left)]
         )
-        here, below, beside = (
-            self.ray_table(self.pixel(view, *corner))
-            for corner in [(top, left), (top + down, left), (top, left + right)]
-        )
+        rows, columns = ops.stack([top, top + down, top]), ops.stack([left, left, left + right])
+        trips = self.ray_table(ops.reshape(self.pixel(view, rows, columns), (-1,)))
 
         def moved(side: int) -> tuple[Legs, Complex]:
-            legs = here[side]
-            per_column, per_row = (
-                (other[side].delays - legs.delays) * sign[:, None]
-                for other, sign in [(beside, right), (below, down)]
-            )
+            delays, gains, phases = trips[side]
+            here, below, beside = ops.split(delays, 3)
+            per_column, per_row = (beside - here) * right[:, None], (below - here) * down[:, None]
             later = per_column * (column - left)[:, None] + per_row * (row - top)[:, None]
             slowness = Complex(per_column / grid.x_step, per_row / grid.z_step)
-            return legs._replace(delays=legs.delays + later), slowness
+            return Legs(here + later, gains[: x.shape[0]], phases[: x.shape[0]]), slowness
 
         back = moved(1)
-        out = back if here.out is here.back else moved(0)
-        return Wavefronts(RoundTrips(out[0], back[0]), (out[1], back[1]))
+        out = back if trips.out is trips.back else moved(0)
+        squares = (ops.square(legs.gains) + 1e-30 for legs, _ in (out, back))
+        powers = [each / ops.sum(each, axis=1, keepdims=True) for each in squares]
+        gradient = Complex(
+            *(mean_over_pairs(powers, *each) for each in zip(out[1], back[1], strict=True))
+        )
+        return Wavefronts(RoundTrips(out[0], back[0]), (out[1], back[1]), powers, gradient)
 
     def iq(self, image: Tensor, view: Tensor, x: Tensor, z: Tensor, gradient: Complex) -> Complex:
         """A (view, z, x, 2) image at (..., point) positions, by cubic convolution. A pixel is half

@@ -3,9 +3,14 @@
 import enum
 
 COLUMNS = ("x_mm", "z_mm", "amplitude", "significance", "tfm_only", "held_back", "view")
+FLAW_COLUMNS = (
+    *("x_mm", "z_mm", "length_mm", "height_mm", "angle_deg", "probability"),
+    *("kind", "depth_mm", "diameter_mm", "amplitude", "view", "group"),
+)
 
 # Noise has a Rayleigh envelope, which passes this many times its rms in one spot of 30 million.
 MIN_SIGNIFICANCE = 4.15
+MIN_PROBABILITY = 0.25  # a missed flaw is taken to cost three false calls
 BELOW_WALL_DB = 40.0
 BLIND_WAVELENGTHS = 0.3  # above the wall
 MAX_PEAKS = 384  # in each view
@@ -21,8 +26,5 @@ class HeldBack(enum.IntEnum):
     IN_CLUTTER = 3
     BEHIND_WALL = 4
     OUT_OF_VIEW = 5
-    GEOMETRY = 6  # decided by the findings, not in the graph
-
-
-CLASSES = ("flaw", "artefact", "geometry", "noise")
-KINDS = ("point", "planar", "planar_from_top", "planar_from_back", "wall_loss")
+    GEOMETRY = 6
+    ARTEFACT = 7

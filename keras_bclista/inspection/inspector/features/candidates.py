@@ -5,7 +5,7 @@ from typing import NamedTuple
 from keras import ops
 
 from keras_bclista.inspection.inspector.gram import Complex
-from keras_bclista.inspection.inspector.subgrid import Subgrid, Wavefronts
+from keras_bclista.inspection.inspector.subgrid import Subgrid, Wavefronts, mean_over_pairs
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import gather
 
@@ -48,7 +48,7 @@ class Beam(NamedTuple):
             each - ops.sum(each * power, axis=1, keepdims=True)
             for each, power in zip(across, wavefronts.powers, strict=True)
         ]
-        deviation = ops.sqrt(wavefronts.mean(*map(ops.square, across))) + 1e-3
+        deviation = ops.sqrt(mean_over_pairs(wavefronts.powers, *map(ops.square, across))) + 1e-3
         width = _FWHM_OVER_DEVIATION / (subgrid.turn * deviation)
         return cls(along, width, [each / deviation[:, None] for each in across])
 

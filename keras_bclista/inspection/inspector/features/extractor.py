@@ -39,7 +39,7 @@ class Observed(NamedTuple):
     levels: Levels
     is_behind: Tensor  # (view, peak): the back wall
     analytic: Tensor  # (pair, time, 2): a sample of the matched A-scans
-    along: Tensor  # (1,): how far the array has moved along the part's x, in m
+    along: Tensor  # how far the array has moved along the part's x, in m
 
 
 class FeatureExtractor(TableLayer):
@@ -73,7 +73,7 @@ class FeatureExtractor(TableLayer):
         features = {
             **self._of_levels(at, seen, has_wall),
             **{name: value * ops.ones_like(at.x) for name, value in self._of_probe().items()},
-            **place.of_place(setup, at, its_beam, *surfaces, seen.along),
+            **place.of_place(setup, at, its_beam, surfaces, seen.along),
             **place.of_surfaces(subgrid, at, its_beam, surfaces, scene.magnitude, wall_image),
             **shape.of_shape(setup, subgrid, at, its_beam, scene.magnitude),
             **shape.of_views(setup, subgrid, at, scene.magnitude, scene.masks.covered),

@@ -34,9 +34,9 @@ def of_focus(at: Candidates, beam: Beam, analytic: Tensor, pairs: Tensor, turn: 
         return by_pair.times(weights).summed(2).magnitude()
 
     squares = ops.transpose(ops.square(out) + ops.square(back))[:, None]
-    refocused = sums(Complex.turned_by(squares * np.float32(_DEFOCUS)[:, None]))
+    refocused = sums(Complex.turned_by(squares * np.array(_DEFOCUS, "float32")[:, None]))
     # A real reflector's echo depends only on the sum of both directions, whatever its shape.
-    offsets = ops.transpose(out + back)[:, None] - np.float32(_DIRECTIONS)[:, None]
+    offsets = ops.transpose(out + back)[:, None] - np.array(_DIRECTIONS, "float32")[:, None]
     bins = ops.exp(-2 * ops.minimum(ops.square(offsets), 20))
     by_direction = by_pair.masked(bins).summed(2).magnitude()
     total = ops.sum(by_direction, axis=1) + 1e-20
@@ -57,6 +57,6 @@ def of_focus(at: Candidates, beam: Beam, analytic: Tensor, pairs: Tensor, turn: 
         "energy_of_close_pairs": ops.sum(is_close * ops.square(sizes), axis=0) / (energy + 1e-30),
         "evenness": ops.square(ops.sum(sizes, axis=0)) / (sizes.shape[0] * energy + 1e-30),
         "directivity": ops.max(shares, axis=1),
-        "off_axis": ops.abs(ops.sum(shares * np.float32(_DIRECTIONS), axis=1)),
+        "off_axis": ops.abs(ops.sum(shares * np.array(_DIRECTIONS, "float32"), axis=1)),
         **{f"defocus_{at}": gain for at, gain in zip(_DEFOCUS, gains_by_defocus, strict=True)},
     }

@@ -17,7 +17,7 @@ from keras_bclista.inspection.inspector.features.candidates import (
 )
 from keras_bclista.inspection.inspector.gram import Complex
 from keras_bclista.inspection.inspector.rays import Legs, RoundTrips
-from keras_bclista.inspection.inspector.subgrid import Subgrid
+from keras_bclista.inspection.inspector.subgrid import Subgrid, mean_over_pairs
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import product
 from keras_bclista.physics import rays
@@ -35,7 +35,9 @@ def of_pairs(
     medium, rate = setup.medium, setup.sampling.rate
     surface = rays.time_offset(setup) + 2 * medium.water_path / medium.couplant_velocity
     delays = (legs.delays for legs in at.wavefronts.trips)
-    periods = (at.wavefronts.mean(*delays) / rate - surface) * setup.pulse.frequency
+    periods = (
+        mean_over_pairs(at.wavefronts.powers, *delays) / rate - surface
+    ) * setup.pulse.frequency
     periods = ops.maximum(periods, 1.0)
 
     fractions = np.linspace(0.25, 1, 4, dtype="float32")

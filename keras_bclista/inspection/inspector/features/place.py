@@ -42,10 +42,11 @@ class Surfaces(TableLayer):
 
 
 def of_place(
-    setup: Setup, at: Candidates, beam: Beam, top: Tensor, back: Tensor, along: Tensor
+    setup: Setup, at: Candidates, beam: Beam, surfaces: tuple[Tensor, Tensor], along: Tensor
 ) -> Features:
     """`along` is how far the array has moved along x since the part was stated."""
     part, wavelength, x = setup.part or Part(), setup.wavelength, at.x + along
+    top, back = surfaces
     left, right = np.clip(part.span, -1e3, 1e3).tolist()
     to_side = ops.minimum(x - left, right - x)
 
@@ -101,7 +102,7 @@ def of_surfaces(
         is_known = ops.cast(z < 1e2, "float32")
         features[f"image_at_{name}"] = levels[:, -1] * is_known
         features[f"image_towards_{name}"] = ops.min(levels, axis=1) * is_known
-    beside = x + beam.psf_width[:, None] * np.float32([-2, 0, 2])
+    beside = x + beam.psf_width[:, None] * np.array([-2, 0, 2], "float32")
     wall = subgrid.linear(wall_image, view, beside, surfaces[1][:, None])
     return features | {
         "wall_below": wall[:, 1],

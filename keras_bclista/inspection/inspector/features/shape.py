@@ -2,6 +2,7 @@
 
 import numpy as np
 from keras import ops
+from numpy.typing import ArrayLike
 
 from keras_bclista.inspection.inspector.features.candidates import (
     Beam,
@@ -31,8 +32,8 @@ def of_shape(
         z = at.z[:, None] + behind * sine - aside * cosine
         return ops.clip(log_ratio(subgrid.linear(magnitude, at.view[:, None], x, z), own), -1.5, 1)
 
-    left, right = (level(0.0, side * width * np.float32(_ACROSS_PSFS)) for side in (-1, 1))
-    along = level(setup.wavelength * np.float32(_ALONG_WAVELENGTHS), 0.0)
+    left, right = ops.split(level(0.0, width * _both_sides(_ACROSS_PSFS)), 2, axis=1)
+    along = level(setup.wavelength * np.array(_ALONG_WAVELENGTHS, "float32"), 0.0)
     features = {
         f"{name}_{offset}": column
         for name, offsets, levels in [
@@ -45,10 +46,8 @@ def of_shape(
     angles = np.arange(_NUM_DIRECTIONS, dtype="float32") * np.float32(np.pi / _NUM_DIRECTIONS)
     for psfs in (1, 2):
         radius = psfs * ops.maximum(width, setup.wavelength)
-        one, other = (
-            level(side * radius * np.sin(angles), side * radius * np.cos(angles))
-            for side in (-1, 1)
-        )
+        ring = (radius * _both_sides(wave(angles)) for wave in (np.sin, np.cos))
+        one, other = ops.split(level(*ring), 2, axis=1)
         ridge = ops.minimum(one, other)
         features |= {
             f"ridge_{psfs}": ops.max(ridge, axis=1),
@@ -59,11 +58,16 @@ def of_shape(
     return features
 
 
+def _both_sides(offsets: ArrayLike) -> np.ndarray:
+    return np.concatenate([np.negative(offsets), offsets], dtype="float32")
+
+
 def of_views(
     setup: Setup, subgrid: Subgrid, at: Candidates, magnitude: Tensor, covered: Tensor
 ) -> Features:
     """By the number of skips: which view is its own, and what each shows in its place."""
-    features, nearby = {}, images.nearby_max(magnitude, 2, 2) if len(setup.views) > 1 else magnitude
+    features: Features = {}
+    nearby = images.nearby_max(magnitude, 2, 2) if len(setup.views) > 1 else magnitude
     skips = [min(sum(map(len, paths(view))) - 2, 2) for view in setup.views]
     for count in range(3):
         is_own = sees = level = ops.zeros_like(at.x)
