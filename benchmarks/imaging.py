@@ -13,7 +13,6 @@ from scoring import table
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
-from keras_bclista.inspection.findings.detours import Detours
 from keras_bclista.inspection.findings.findings import frame_findings
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.layers.compiled import compiled
@@ -34,12 +33,9 @@ class Bench:
 
     def rows(self, fmc: np.ndarray) -> list:
         """What `reconstruct` would list, strongest first."""
-        setup, (firings, receivers) = self.setup, self.setup.distinct_pairs
         outputs = {name: values[0] for name, values in self.inspect(fmc[None]).items()}
-        detours = Detours(setup, fmc[:, receivers, firings].T) if setup.is_angled else None
-        found = frame_findings(
-            Frame.read(setup, outputs), 0, np.zeros(3), setup.grid.x, None, detours
-        )
+        frames, flaws = Frame.read(self.setup, outputs), outputs["flaws"][: outputs["num_flaws"]]
+        found = frame_findings(frames, flaws, 0, np.zeros(3), self.setup.grid.x, None)
         return sorted(found.flaws, key=lambda each: -each.amplitude)
 
     def flaws(self, fmc: np.ndarray) -> list[peaks.Peak]:

@@ -97,7 +97,9 @@ def test_flaws_of_each_kind(tmp_path):
     assert report["warnings"] == []
     assert report["frames"][list(CASES).index("grain")]["num_in_clutter"] > 0
     assert min(row.significance for row in result.indications) > 4
-    assert {row.flaw for row in result.indications} <= {flaw.flaw for flaw in result.flaws}
+    assert {row.flaw for row in result.indications if not row.held_back} <= {
+        flaw.flaw for flaw in result.flaws
+    }
 
     result.save(tmp_path)
     with open(tmp_path / "wall.csv") as file:

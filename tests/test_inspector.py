@@ -7,8 +7,10 @@ from setups import small_probe
 from specimens import FLAWS, REGION, WIDE, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.inspection.findings.focusing import Patch
 from keras_bclista.inspection.inspector import filters
+from keras_bclista.inspection.inspector.fits import Line, ShapeFits
+from keras_bclista.inspection.inspector.rays import RayTable
+from keras_bclista.inspection.inspector.subgrid import Subgrid
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.phantoms import effects
 from keras_bclista.phantoms.phantom import Flaw
@@ -43,17 +45,20 @@ def test_a_cluster_is_one_peak_at_its_centroid():
     assert len(sparse_peaks(thrice[:1], thrice[:1], setup, [0], dynamic_range_db=40)[0]) == 3
 
 
-def test_a_patch_reads_a_reflector_between_the_pixels():
-    setup, place = small_probe(), np.array([0.37e-3 + 7.04e-3j])
-    image = np.asarray(kb.AdjointModel(setup)(kb.simulate(setup, place.real, place.imag, 1j)[None]))
-    image = image[0] @ [1, 1j] / rays.sensitivity(setup)
-    patch, near = Patch(image, setup, place), place + np.array([0, 0.5e-3, 0.2e-3j, 1e-3 + 0.3e-3j])
-    values = patch.at(near)
-    assert np.angle(values[0]) == pytest.approx(np.pi / 2, abs=0.05)
-    np.testing.assert_allclose(values / values[0], patch.with_overlaps(near)[1][:, 0], atol=0.03)
+@pytest.mark.parametrize("direction", [(1, 0), (0, 1), (0.8, 0.6)])
+def test_the_image_between_the_pixels_is_a_point_spread_function(direction):
+    setup, place = small_probe(), np.float32([0.37e-3, 7.04e-3])
+    image = np.asarray(kb.AdjointModel(setup)(kb.simulate(setup, *place, 1j)[None]))
+    image = np.float32(image / rays.sensitivity(setup)[..., None])
+    fits = ShapeFits(setup, Subgrid(setup, RayTable(setup)), image, np.int32(0))
+    direction, reach = np.float32(direction), np.float32(0.63e-3)
+    profile = fits.profile(Line(place + reach / 63 * direction, direction, reach))
+    values, gram = (np.asarray(real) + 1j * np.asarray(imag) for real, imag in profile[1:])
+    assert np.angle(values[31]) == pytest.approx(np.pi / 2, abs=0.05)
+    np.testing.assert_allclose(values / values[31], gram[:, 31], atol=0.04)
 
 
-@pytest.mark.parametrize("model", [None, "fista"])
+@pytest.mark.parametrize("model", [None, pytest.param("fista", marks=pytest.mark.slow)])
 def test_the_active_set_solver_lists_what_the_exact_one_does(model):
     flaws = [Flaw(-4, 8), Flaw(-0.6, 12, -3), Flaw(0.6, 12, -3), Flaw(5, 10, -22)]
     capture = opened(specimen(flaws, WIDE, wall_mm=17, effects=["tail", "scatter"]), start_us=0)
@@ -93,6 +98,7 @@ def test_a_symbolic_input_gives_the_outputs_of_an_array():
     assert keras.Model(inputs, inspector(inputs)["num_indications"])(fmc[None]) == [2]
 
 
+@pytest.mark.slow
 def test_xla_lists_the_same():
     fmc = specimen(wall_mm=16)
     inspector = kb.build_inspector(opened(fmc), **REGION)

@@ -66,11 +66,11 @@ def test_without_a_wall_something_must_show_that_sound_entered(effects, find_wal
     assert result.report["outcome"] == outcome
 
 
-def test_a_strong_echo_that_is_not_listed_is_not_clear(monkeypatch):
-    from keras_bclista.inspection.inspector import listing
-
-    monkeypatch.setattr(listing, "MIN_SIGNIFICANCE", 1e3)  # a list that loses every flaw
-    result = kb.reconstruct(opened(plate(16, [Flaw(1, 11)])))
+@pytest.mark.parametrize("probability", [1e-3, 0.2])
+def test_a_strong_echo_that_is_not_listed_is_not_clear(probability):
+    detector = kb.from_preset("flaw_detector")
+    detector.calibration.assign([0, np.log(probability / (1 - probability))])  # it loses every flaw
+    result = kb.reconstruct(opened(plate(16, [Flaw(1, 11)])), detector=detector)
     assert (result.flaws, result.report["outcome"]) == ([], "inconclusive")
     place = re.search(r"x = (\S+), z = (\S+) mm", result.report["verdict"]).groups()
     assert tuple(map(float, place)) == pytest.approx((1, 11), abs=0.3)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from keras_bclista.cli import part
 from keras_bclista.errors import InputError
+from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
 from keras_bclista.io.geometry import KEYS, TIME_ZEROS, flag
 
 if TYPE_CHECKING:
@@ -138,8 +139,23 @@ def add_inspector(parser: argparse.ArgumentParser) -> None:
         "(default: 40 below the back wall's echo, or without a wall 30)",
     )
     parser.add_argument(
+        "--min-probability",
+        type=float,
+        metavar="P",
+        help=f"list flaws that are at least so likely to be real (default: {MIN_PROBABILITY})",
+    )
+    parser.add_argument(
+        "--detector", help="a fine-tuned detector's folder or .keras file (default: flaw_detector)"
+    )
+    parser.add_argument(
         "--exact", action="store_true", help="solve every pixel with the exact operator (slow)"
     )
+
+
+def decision(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those of the detector's arguments that were given."""
+    given = {name: getattr(arguments, name) for name in ("detector", "min_probability")}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def add_scenes(parser: argparse.ArgumentParser) -> None:

@@ -130,6 +130,7 @@ def _settings(arguments: argparse.Namespace, capture: "Capture") -> dict[str, An
     names += ["dynamic_range_db"] * (arguments.dynamic_range_db is not None)
     return {
         **{name: getattr(arguments, name) for name in names},
+        **options.decision(arguments),
         **options.region(arguments, capture),
     }
 

@@ -47,6 +47,8 @@ def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> 
         print(f"{'back wall':20} {_wall_text(report)}")
     if count := sum(record.get("num_geometry", 0) for record in report["frames"]):
         print(f"{'geometry':20} {count} of the echoes, on the part's outline; see indications.csv")
+    if count := sum(record.get("num_artefact", 0) for record in report["frames"]):
+        print(f"{'artefacts':20} {count} of the echoes, caused by others; see indications.csv")
     print(f"{'held back':20} {_held_back_text(report)}")
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]

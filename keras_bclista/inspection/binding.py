@@ -42,7 +42,9 @@ def bind(
     options: Options,
     dynamic_range_db: float | None,
     exact: bool,
+    **decision: Any,
 ) -> tuple[Survey, Inspector]:
+    """`decision` may hold the `Inspector`'s `detector` and `min_probability`."""
     require_capture(capture)
     if dynamic_range_db is not None and not 0 < dynamic_range_db <= 120:
         raise InputError(f"`dynamic_range_db` must be from 0 to 120, not {dynamic_range_db}")
@@ -56,22 +58,30 @@ def bind(
         if isinstance(solver, ExportedModel) and solver.takes_raw_frames:  # and equalises them
             solver = replace(solver, setup=_without_tail(solver.setup))
         found = found.noting({"model": (model.name if isinstance(model, Solver) else name, "flag")})
-    return found, Inspector(solver, found.setup, found.search, found.muting, dynamic_range_db)
+    return found, Inspector(
+        solver, found.setup, found.search, found.muting, dynamic_range_db, **decision
+    )
 
 
 def inspector_of_report(
-    report: Mapping[str, Any], model: str, dynamic_range_db: float | None, exact: bool
+    report: Mapping[str, Any],
+    model: str,
+    dynamic_range_db: float | None,
+    exact: bool,
+    **decision: Any,
 ) -> Inspector:
     """The one that made the report, with another model if so wished."""
     setup, (search, muting) = stored_setup(report["setup"]), surveyed(report)
     asked = report.get("settings", {}).get("dynamic_range_db", {})
     if asked.get("source") == "flag":
         dynamic_range_db = dynamic_range_db or asked["value"]
+    if threshold := report.get("settings", {}).get("min_probability"):
+        decision.setdefault("min_probability", threshold["value"])
     if records.binds_to_any_setup(model):
         solver = presets.build_preset(model, _without_tail(setup), "auto" if exact else NO_ENGINE)
     else:
         solver = loading.load_solver(model, _without_tail(setup))
-    return Inspector(solver, setup, search, muting, dynamic_range_db)
+    return Inspector(solver, setup, search, muting, dynamic_range_db, **decision)
 
 
 def _without_tail(setup: Setup) -> Setup:

@@ -10,7 +10,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.findings.detours import Detours
 from keras_bclista.inspection.findings.findings import FlawFinding, frame_findings
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.inspection.findings.profile import wall_brightness
@@ -57,13 +56,13 @@ class FrameWork:
         if self._wall:
             self._brightness = wall_brightness(self._setup.in_view(DIRECT_VIEW), self._wall)
 
-        def of_traces(traces: Any) -> Any:
-            return inspector({"traces": traces})
+        def inspect(traces: Any, along: Any) -> Any:
+            return inspector({"traces": traces, "along": along})
 
-        self._inspect = eager(of_traces)
+        self._inspect = eager(inspect)
         if num_frames > _MOST_FRAMES_WITHOUT_A_GRAPH:
             shape = len(self._pairs.first), capture.num_samples
-            self._inspect = compiled(of_traces, shape, batch_size=1)
+            self._inspect = compiled(inspect, shape, batch_size=1, num_scalars=1)
 
     def __call__(self, index: int) -> Inspected:
         capture, pairs, setup = self._capture, self._pairs, self._setup
@@ -71,8 +70,10 @@ class FrameWork:
             traces, checksum = capture.folded(index, pairs.first, pairs.second)
         except InputError as error:
             return Inspected({"frame": index, "error": str(error)})
+        along = 0.0 if self._survey.along is None else self._survey.along[index]
         with self._one_at_a_time:  # a graph's temporary variables collide between threads
-            outputs = {name: values[0] for name, values in self._inspect(traces[None]).items()}
+            batch = self._inspect(traces[None], along)
+        outputs = {name: values[0] for name, values in batch.items()}
         if 2 * (lost := int(outputs["num_lost_pairs"])) > len(traces):
             silent = f"frame {index} has no signal in {lost} of {len(traces)} A-scans"
             return Inspected({"frame": index, "error": silent, "checksum": checksum})
@@ -83,11 +84,9 @@ class FrameWork:
             raise InputError("the model returned NaN or infinite values; try `model` fista")
 
         probe = np.full(3, np.nan) if capture.positions is None else capture.positions[index]
-        detours = Detours(setup, traces[:, : pairs.span[1]]) if setup.is_angled else None
         frames = Frame.read(setup, outputs, self._wall.curvature if self._wall else 0.0)
-        findings = frame_findings(
-            frames, index, probe, self._brightness, self._wall, detours, self._survey.part_in(index)
-        )
+        table = outputs["flaws"][: outputs["num_flaws"]]
+        findings = frame_findings(frames, table, index, probe, self._brightness, self._wall)
         record = summary.frame_record(
             index, probe, frames, findings, outputs, self._count_clipped(traces)
         )
@@ -97,7 +96,7 @@ class FrameWork:
             frames, self._survey.dead_zone, self._survey.part_in(index)
         )
         images = {name: outputs[name] for name in ("reflectivity", "tfm")}
-        held_back = findings.geometry + findings.held_back * self._show_held_back
+        held_back = findings.rejected + findings.held_back * self._show_held_back
         return Inspected(record, findings.flaws, held_back, {**images, "wall_mm": findings.wall_mm})
 
     def over(self, indices: Sequence[int]) -> Iterator[Inspected]:

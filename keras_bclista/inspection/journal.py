@@ -44,6 +44,7 @@ def identity(
         **more,
         "the setup": zlib.crc32(survey.muting.tobytes() + surveyed.encode()),
         "the solver": zlib.crc32(learned + json.dumps(config, default=str).encode()),
+        "the detector": zlib.crc32(json.dumps(inspector.detect.get_config()).encode()),
         "the release": release(),
     }
 

@@ -17,7 +17,9 @@ from keras_bclista.inspection.binding import ModelChoice, bind, require_capture
 from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import FrameWork
 from keras_bclista.inspection.gathered import Gathered
+from keras_bclista.inspection.inspector.decision import DetectorChoice
 from keras_bclista.inspection.inspector.model import Inspector
+from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
 from keras_bclista.inspection.journal import Journal, holds_a_run, identity
 from keras_bclista.inspection.reports import summary
 from keras_bclista.inspection.reports.result import Result
@@ -39,10 +41,21 @@ def build_inspector(
     *,
     dynamic_range_db: float | None = None,
     exact: bool = False,
+    detector: DetectorChoice = None,
+    min_probability: float = MIN_PROBABILITY,
     **region: Any,
 ) -> Inspector:
     """The Keras model that `reconstruct` would run on each frame, with the same arguments."""
-    return bind(capture, model, Options.from_mm(**region), dynamic_range_db, exact)[1]
+    options = Options.from_mm(**region)
+    return bind(
+        capture,
+        model,
+        options,
+        dynamic_range_db,
+        exact,
+        detector=detector,
+        min_probability=min_probability,
+    )[1]
 
 
 def reconstruct(
@@ -63,6 +76,8 @@ def reconstruct(
     dynamic_range_db: float = _DEFAULT_RANGE,
     show_held_back: bool = False,
     exact: bool = False,
+    detector: DetectorChoice = None,
+    min_probability: float = MIN_PROBABILITY,
     progress: Callable[[int, int], None] | None = None,
     frames: slice | None = None,
     scan_step_mm: float | None = None,
@@ -81,7 +96,8 @@ def reconstruct(
     40 dB below the back wall's echo; without a wall, or if it is given, `dynamic_range_db` below
     a frame's strongest reflector. `show_held_back` adds the peaks that did not make the list to
     the indications. `exact` solves every pixel with the exact operator, many times more slowly.
-    `progress` gets (done, total) frames.
+    A flaw is listed from `min_probability` on, as the `detector` gives it: a `FlawDetector` or its
+    preset, by default `flaw_detector`. `progress` gets (done, total) frames.
 
     Flaws are joined across `frames`, by the file's positions or by `scan_step_mm`: a step across
     the array's plane, or with `scan_along` in it. A `checkpoint` folder keeps each finished frame,
@@ -103,8 +119,16 @@ def reconstruct(
     asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
     require_capture(capture)
     chosen, path = _chosen(capture, frames), _scan_path(capture, scan_step_mm, scan_along)
-    survey, inspector = bind(capture.part(chosen), model, options, asked_range, exact)
-    survey = survey.noting(summary.range_choices(survey, asked_range))
+    survey, inspector = bind(
+        capture.part(chosen),
+        model,
+        options,
+        asked_range,
+        exact,
+        detector=detector,
+        min_probability=min_probability,
+    )
+    survey = survey.noting(summary.range_choices(survey, asked_range, min_probability))
     if path:
         # A part is stated as in the file's first frame, and measured in the first that is run.
         origin = 0 if part or capture.drawing else path.along[chosen.start]

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_bclista.layers.base import Tensor
 
-ArrayFunction = Callable[[np.ndarray], Any]
+ArrayFunction = Callable[..., Any]
 _ALIGNMENT = 64
 
 
@@ -69,11 +69,14 @@ def shared_tensor(aligned: np.ndarray) -> Tensor:
 
 
 def compiled(
-    function: Callable[[Tensor], Any], frame_shape: tuple[int, ...], batch_size: int | None = None
+    function: Callable[..., Any],
+    frame_shape: tuple[int, ...],
+    batch_size: int | None = None,
+    num_scalars: int = 0,
 ) -> ArrayFunction:
     """Runs tensor code on arrays as one graph, by default traced once for every batch size."""
-    signature = [tf.TensorSpec((batch_size, *frame_shape), tf.float32)]
-    return eager(tf.function(lambda batch: function(batch), signature, autograph=False))
+    signature = [tf.TensorSpec((batch_size, *frame_shape)), *[tf.TensorSpec(())] * num_scalars]
+    return eager(tf.function(lambda *values: function(*values), signature, autograph=False))
 
 
 def graph_when_eager(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,8 +85,9 @@ def graph_when_eager(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: (graph if tf.executing_eagerly() else function)(*values)
 
 
-def eager(function: Callable[[Tensor], Any]) -> ArrayFunction:
+def eager(function: Callable[..., Any]) -> ArrayFunction:
     """Runs tensor code on arrays op by op, which for a few calls is quicker than tracing it."""
-    return lambda batch: keras.tree.map_structure(
-        np.asarray, function(tf.convert_to_tensor(np.asarray(batch, np.float32)))
+    return lambda *arrays: keras.tree.map_structure(
+        np.asarray,
+        function(*(tf.convert_to_tensor(np.asarray(each, np.float32)) for each in arrays)),
     )

@@ -1,6 +1,7 @@
 """What every model shares."""
 
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,6 +26,7 @@ class SetupModel(SetupLayer, keras.Model):
     input_name = "fmc"
     output_name = "reflectivity"
     further_outputs: tuple[str, ...] = ()  # that an export may add
+    flaw_outputs: tuple[str, ...] = ()
     export_tolerance = 1e-3  # runtimes round differently; a wrong op is off by far more
 
     def __init__(self, setup: Setup, engine: str, **kwargs: Any) -> None:
@@ -46,8 +48,8 @@ class SetupModel(SetupLayer, keras.Model):
             )
         return ops.cast(values, "float32")
 
-    def served(self, batch: Tensor) -> dict[str, Tensor]:
-        """What an export can return."""
+    def served(self, batch: Tensor, names: Collection[str] | None = None) -> dict[str, Tensor]:
+        """What an export can return, or at least these `names`."""
         return {self.output_name: self(batch)}
 
     def described_outputs(self) -> dict[str, Any]:

@@ -1,23 +1,28 @@
 """Each frame's flaws and indications as rows, and then those of the whole capture."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from keras_bclista.imaging.peaks import Peak, size_at_half_height
-from keras_bclista.inspection.findings.detours import Detours
-from keras_bclista.inspection.findings.features import find_features
-from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
-from keras_bclista.inspection.findings.geometry import is_geometry
-from keras_bclista.inspection.findings.profile import thinning, wall_profile
+from keras_bclista.inspection.findings.frame import Echo, Frame, Kind
+from keras_bclista.inspection.findings.profile import Loss, thinning, wall_profile
 from keras_bclista.inspection.findings.rows import SPARSE, TFM_ONLY, Flaw, Indication
-from keras_bclista.inspection.findings.views import merged_features, views_of
-from keras_bclista.inspection.inspector.table import HeldBack
-from keras_bclista.physics.outline import Part
+from keras_bclista.inspection.inspector.table import FLAW_COLUMNS
 from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import Wall, thickness_above
+
+# A row's kind and the surface that it breaks, for each of the detector's kinds.
+_KINDS: tuple[tuple[Kind, str], ...] = (
+    ("point", ""),
+    ("planar", ""),
+    ("planar", "top"),
+    ("planar", "back"),
+    ("wall_loss", "back"),
+)
 
 
 @dataclass(frozen=True)
@@ -31,69 +36,74 @@ class FlawFinding:
 
 @dataclass(frozen=True)
 class Findings:
-    """`wall_mm` is the metal above the wall at each x of the grid, or NaN."""
+    """`wall_mm` is the metal above the wall at each x of the grid, or NaN. `rejected` are the clear
+    echoes that the detector took for geometry or artefacts; `held_back` are all others."""
 
     flaws: list[FlawFinding]
     held_back: list[Indication]
     wall_mm: np.ndarray
-    geometry: list[Indication]
+    rejected: list[Indication]
 
 
 def frame_findings(
     frames: Mapping[str, Frame],
+    table: np.ndarray,
     index: int,
     probe: np.ndarray,
     brightness: np.ndarray,
     usual: Wall | None,
-    detours: Detours | None,
-    part: Part | None,
 ) -> Findings:
-    """`usual` is the surveyed wall, and `brightness` its `wall_brightness`. An angled beam, and
-    only that, has `detours`."""
+    """`table` holds the `Inspector`'s flaws. `usual` is the surveyed wall, and `brightness` its
+    `wall_brightness`."""
     first = frames.get(DIRECT_VIEW) or next(iter(frames.values()))
-    if not detours:
-        features, surface = find_features(first, brightness)
-    else:
-        surface, losses = wall_profile(first, brightness)
-        features = [loss.feature for loss in losses]
-        surface = np.fmin.reduce([surface, *(loss.surface for loss in losses)])
-        features += merged_features(
-            frames, detours, {echo for loss in features for echo in loss.echoes}
-        )
-    thinned = thinning(first, usual, surface)
-    features += [thinned] if thinned else []
+    listed = [echo for frame in frames.values() for echo in frame.echoes]
 
     def rows(echoes: Iterable[Echo]) -> list[Indication]:
-        return [_indication(frames[echo.view], echo, index, probe) for echo in echoes]
+        ordered = sorted(echoes, key=lambda echo: -echo.amplitude)
+        return [_indication(frames[echo.view], echo, index, probe) for echo in ordered]
 
-    def view_of(feature: Feature) -> Frame:
-        return frames[feature.echoes[0].view] if feature.echoes else first
+    flaws = [dict(zip(FLAW_COLUMNS, values, strict=True)) for values in table.tolist()]
 
-    strongest = max((feature.amplitude for feature in features), default=0)
-    geometry = [
-        each for each in features if is_geometry(view_of(each), part or Part(), each, strongest)
-    ]
-    features = [each for each in features if each not in geometry]
-    of_flaws = {echo for feature in features for echo in feature.echoes}
-    of_outline = dict.fromkeys(
-        echo
-        for each in geometry
-        for echo in each.echoes
-        if not (echo.held_back or echo in of_flaws)
-    )
+    def owner(echo: Echo) -> int:
+        """The first row of its group; a close pair has two. A hole may have taken in a group."""
 
-    def finding(feature: Feature) -> FlawFinding:
-        own = view_of(feature)
-        views = (views_of(frames, feature) if detours else []) or own.setup.views
-        flaw = _flaw(own, feature, index, usual if thinned else first.wall, views)
-        listed = rows(echo for echo in feature.echoes if not echo.held_back)
-        return FlawFinding(flaw, feature.amplitude, listed)
+        def remoteness(at: int) -> float:
+            place = 1e-3 * complex(flaws[at]["x_mm"], flaws[at]["z_mm"])
+            return 0 if flaws[at]["group"] == echo.group else abs(place - echo.position)
 
+        return min(range(len(flaws)), key=remoteness)
+
+    owners = {echo: owner(echo) for echo in listed}
+    surface, losses = wall_profile(first, brightness)
+    found = {}
+    for at, row in enumerate(flaws):
+        echoes = [echo for echo in listed if owners[echo] == at]
+        own = {echo.view for echo in listed if echo.group == row["group"]}
+        flaw = _flaw(row, index, [view for view in frames if view in own])
+        found[at] = FlawFinding(_unless_walled(flaw, first), row["amplitude"], rows(echoes))
+
+    # The detector takes some pits for holes and some holes for pits. The wall's own image shows
+    # whether the wall is gone, and the graph has only the image without it.
+    measured = []
+    for loss in losses:
+        groups = {echo.group for echo in loss.echoes}
+        if parts := [found.pop(at) for at in list(found) if flaws[at]["group"] in groups]:
+            surface = np.fmin(surface, loss.surface)
+            probability = max(each.flaw.probability for each in parts)
+            evidence = [row for each in parts for row in each.indications]
+            flaw = _of_loss(first, loss, first.wall, index, probability)
+            measured.append(FlawFinding(flaw, loss.amplitude, evidence))
+    if thinned := thinning(first, usual, surface):
+        measured.append(
+            FlawFinding(_of_loss(first, thinned, usual, index, 1), thinned.amplitude, [])
+        )
+
+    others = [echo for frame in frames.values() for echo in frame.held_back]
     return Findings(
-        flaws=[finding(feature) for feature in features],
-        held_back=rows(echo for frame in frames.values() for echo in frame.held_back),
+        flaws=measured + list(found.values()),
+        held_back=rows(echo for echo in others if not echo.is_rejected),
         wall_mm=1e3 * thickness_above(first.setup, surface),
-        geometry=rows(echo._replace(held_back=HeldBack.GEOMETRY) for echo in of_outline),
+        rejected=rows(echo for echo in others if echo.is_rejected),
     )
 
 
@@ -144,37 +154,52 @@ def _indication(frame: Frame, echo: Echo, index: int, probe: np.ndarray) -> Indi
         view=echo.view,
         significance=echo.significance,
         held_back=echo.held_back.name.lower() if echo.held_back else "",
+        probability=echo.probability,
     )
 
 
-def _flaw(
-    frame: Frame, feature: Feature, index: int, wall: Wall | None, views: Sequence[str]
-) -> Flaw:
-    position, span = complex(feature.position), 1e3 * complex(feature.end - feature.start)
-    length, height, angle = abs(span), abs(span.imag), feature.angle
-    if feature.kind == "point":
-        # Beside a brighter echo the image never falls to half, so the probe's own spot stands in.
-        spot = (
-            1e3 * frame.spot(position),
-            500 * frame.setup.wavelength / frame.setup.pulse.bandwidth,
-        )
-        measured = np.array(_size_mm(frame, position))
-        length, height = np.where(measured < 1.6 * np.array(spot), measured, spot).tolist()
-        angle = math.nan
-    elif feature.kind == "wall_loss" and wall:
-        height = 1e3 * float(wall.depth_at(position.real) - position.imag)
+def _flaw(row: Mapping[str, float], index: int, views: list[str]) -> Flaw:
+    kind, surface = _KINDS[int(row["kind"])]
+    copied = ("x_mm", "z_mm", "depth_mm", "length_mm", "height_mm", "probability")
+    sizes: dict[str, Any] = {name: row[name] for name in copied}
     return Flaw(
         flaw=0,
-        kind=feature.kind,
-        x_mm=1e3 * position.real,
-        z_mm=1e3 * position.imag,
-        depth_mm=1e3 * (position.imag - frame.top(position.real)),
-        length_mm=length,
-        height_mm=height,
-        angle_deg=angle,
+        kind=kind,
+        **sizes,
+        angle_deg=math.nan if kind == "point" else row["angle_deg"],
         amplitude_db=0.0,
         views=" ".join(views),
         first_frame=index,
         last_frame=index,
         strongest_frame=index,
+        breaks_surface=surface,
+        diameter_mm=row["diameter_mm"] or math.nan,
     )
+
+
+def _unless_walled(flaw: Flaw, frame: Frame) -> Flaw:
+    """A short loss with no gap under it is a point."""
+    width = (
+        1e3 * frame.spot(1e-3 * complex(flaw.x_mm, flaw.z_mm)) if flaw.kind == "wall_loss" else 0
+    )
+    if not (frame.wall and flaw.length_mm < 2 * width):
+        return flaw
+    size = max(width, flaw.length_mm)
+    return replace(
+        flaw, kind="point", length_mm=size, height_mm=size, angle_deg=math.nan, breaks_surface=""
+    )
+
+
+def _of_loss(frame: Frame, loss: Loss, wall: Wall | None, index: int, probability: float) -> Flaw:
+    assert wall
+    x, z = loss.top.real, loss.top.imag
+    row = dict.fromkeys(FLAW_COLUMNS, 0.0) | {
+        "kind": _KINDS.index(("wall_loss", "back")),
+        "x_mm": 1e3 * x,
+        "z_mm": 1e3 * z,
+        "depth_mm": 1e3 * (z - frame.top(x)),
+        "length_mm": 1e3 * loss.width,
+        "height_mm": 1e3 * float(wall.depth_at(x) - z),
+        "probability": probability,
+    }
+    return _flaw(row, index, [frame.setup.views[0]])

@@ -4,14 +4,13 @@ A flaw near the wall and a loss of wall both echo early. Only under a loss is th
 over a width to match.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import find_objects, label
 
 from keras_bclista.imaging.subpixel import vertex
-from keras_bclista.inspection.findings.frame import Echo, Feature, Frame
+from keras_bclista.inspection.findings.frame import Echo, Frame
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, image_of_wall
 
@@ -21,12 +20,14 @@ _SOUND_ABOVE, _SURFACE_ABOVE, _FAINT_ABOVE = 0.45, 0.3, 0.15
 _FLAT_WAVELENGTHS, _NEAR_WAVELENGTHS = 0.22, 0.75
 _GAP_OVER_HEIGHT = (1.2, 2.5)  # for a loss of up to a third of the wall, and for a deeper one
 _LEAST_GAP_SPOTS = 1.25
-_LEAST_FACE_WAVELENGTHS = 5
 
 
 class Loss(NamedTuple):
-    feature: Feature
-    surface: np.ndarray
+    top: complex  # its shallowest point
+    width: float
+    amplitude: float
+    echoes: list[Echo]
+    surface: np.ndarray  # its z in each column, or NaN
 
 
 def wall_profile(frame: Frame, brightness: np.ndarray) -> tuple[np.ndarray, list[Loss]]:
@@ -52,7 +53,7 @@ def wall_profile(frame: Frame, brightness: np.ndarray) -> tuple[np.ndarray, list
     return profile, [loss for loss in losses if loss]
 
 
-def thinning(frame: Frame, usual: Wall | None, profile: np.ndarray) -> Feature | None:
+def thinning(frame: Frame, usual: Wall | None, profile: np.ndarray) -> Loss | None:
     """The whole wall as a loss, in a frame where it lies well above the `usual` one."""
     seen = np.flatnonzero(np.isfinite(profile))
     if (
@@ -61,7 +62,7 @@ def thinning(frame: Frame, usual: Wall | None, profile: np.ndarray) -> Feature |
     ):
         return None
     x, top = frame.setup.grid.x[seen], complex(0, frame.wall.depth)
-    return Feature("wall_loss", top + x[0], top + x[-1], frame.wall_amplitude, [], top)
+    return Loss(top, x[-1] - x[0], frame.wall_amplitude, [], profile)
 
 
 def wall_brightness(setup: Setup, wall: Wall) -> np.ndarray:
@@ -95,7 +96,7 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
     tallest = max(min(width / _GAP_OVER_HEIGHT[0], thickness / 3), width / _GAP_OVER_HEIGHT[1])
     # Beside a small pit's top, oblique rays still reach the sound wall.
     beside = round(frame.spot(complex(x.mean(), wall.depth)) / 2 / grid.x_step)
-    start, gap = x[0] - grid.x_step / 2, slice(max(gap.start - beside, 0), gap.stop + beside)
+    gap = slice(max(gap.start - beside, 0), gap.stop + beside)
     x, flat = grid.x[gap], _FLAT_WAVELENGTHS * setup.wavelength
     z, size = (values[gap] for values in _ridge(frame, plane, tallest, -flat))
     surface = size > np.maximum(_SURFACE_ABOVE * expected[gap], size.max() / 4)
@@ -111,42 +112,7 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
         for echo in frame.echoes
         if x[0] <= echo.position.real <= x[-1] and echo.position.imag > top.imag - setup.wavelength
     ]
-    left, loudest = complex(start, top.imag), max([size.max(), *(e.amplitude for e in echoes)])
+    loudest = max([size.max(), *(e.amplitude for e in echoes)])
     profile = np.full(grid.num_x, np.nan)
     profile[gap] = np.where(surface, np.maximum(z, plane[gap] - heights.max()), np.nan)
-    return Loss(Feature("wall_loss", left, left + width, float(loudest), echoes, top), profile)
-
-
-def is_wall(frame: Frame, face: Feature, profile: np.ndarray) -> bool:
-    """Whether a long face that runs out of the array's sight, with no wall beyond, is the wall."""
-    setup, seen = frame.setup, frame.setup.grid.x[np.isfinite(profile)]
-    if face.length < _LEAST_FACE_WAVELENGTHS * setup.wavelength or not len(seen):
-        return False
-    outer = max(face.start.real, face.end.real, key=abs)
-    beside = face.middle.real < seen[0] if outer < 0 else face.middle.real > seen[-1]
-    half = setup.probe.aperture / 2
-    wall_ends_early = (seen[0] if outer < 0 else -seen[-1]) > -half / 2
-    return bool(abs(outer) > half and beside and wall_ends_early)
-
-
-def with_face(frame: Frame, face: Feature, profile: np.ndarray) -> tuple[Feature, np.ndarray]:
-    """A face of the wall as a loss, which owns all that lies on or behind it, and the profile."""
-    x, margin = frame.setup.grid.x, 2 * frame.setup.wavelength
-    slope = np.tan(np.radians(face.angle))
-
-    def level(at: np.ndarray | float) -> np.ndarray:
-        return np.asarray(face.middle.imag + slope * (at - face.middle.real))
-
-    def depth_behind(echo: Echo) -> float:
-        return float(echo.position.imag - level(echo.position.real)) / np.hypot(1, slope)
-
-    free = x[~np.isfinite(profile) & (np.sign(x) == np.sign(face.middle.real))]
-    beside = [echo for echo in frame.echoes if free[0] <= echo.position.real <= free[-1]]
-    owned = {*face.echoes, *(echo for echo in beside if depth_behind(echo) > -margin)}
-    ends = [face.start, face.end] + [e.position for e in owned if abs(depth_behind(e)) < margin]
-    left, right = min(np.real(ends)), max(np.real(ends))
-    start, end = (complex(at, level(at)) for at in (left, right))
-    top = min(start, end, key=np.imag)
-    echoes = [echo for echo in frame.echoes if echo in owned]
-    loss = replace(face, kind="wall_loss", start=start, end=end, echoes=echoes, top=top)
-    return loss, np.where(np.isnan(profile) & (x >= left) & (x <= right), level(x), profile)
+    return Loss(top, width, float(loudest), echoes, profile)

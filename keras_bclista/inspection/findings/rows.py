@@ -16,7 +16,8 @@ class Indication:
     `amplitude` is its size in the capture's units, and `amplitude_db` is relative to the
     capture's strongest. `width_mm` and `height_mm` are -6 dB sizes on the TFM envelope.
     `found_by` is "tfm_only" for a clear TFM peak that the sparse image lacks. `significance` is
-    its size over that of the clutter where it lies. `held_back` says why a peak is in no flaw.
+    its size over that of the clutter where it lies. `held_back` says why a peak is in no flaw,
+    and `probability` is the detector's, that it is a flaw's own echo.
     """
 
     frame: int
@@ -34,6 +35,7 @@ class Indication:
     view: str = DIRECT_VIEW
     significance: float = math.nan
     held_back: str = ""
+    probability: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Flaw:
     """What an inspector reports. Its fields are the columns of `flaws.csv`.
 
     The position is a planar flaw's middle, or a loss's shallowest point. `height_mm` is the
-    through-wall extent. A point is smaller than its image, whose -6 dB size it is given.
+    through-wall extent. A point's sizes are upper bounds, unless it has a `diameter_mm`.
+    `probability` is its chance to be real, and `breaks_surface` is "top", "back" or empty.
     `angle_deg` is from the surface, positive where the flaw is deeper towards +x. In a scan,
     all but its greatest height is as in its `strongest_frame`.
     """
@@ -60,3 +63,11 @@ class Flaw:
     last_frame: int
     scan_length_mm: float = math.nan
     strongest_frame: int = 0
+    probability: float = math.nan
+    breaks_surface: str = ""
+    diameter_mm: float = math.nan
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether its length and height are only upper bounds."""
+        return self.kind == "point" and math.isnan(self.diameter_mm)

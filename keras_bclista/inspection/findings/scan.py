@@ -143,6 +143,7 @@ def _whole(track: list[FlawFinding], stations: Stations) -> FlawFinding:
     flaw = replace(
         best,
         height_mm=max(heights),
+        probability=max(each.flaw.probability for each in track),
         views=" ".join(views),
         first_frame=int(frames.min()),
         last_frame=int(frames.max()),

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import ndimage
 
-from keras_bclista.inspection.findings.frame import Frame
+from keras_bclista.inspection.findings.frame import Echo, Frame
 from keras_bclista.inspection.inspector.table import HeldBack
 from keras_bclista.physics import beam
 from keras_bclista.physics.outline import Part
@@ -17,25 +17,37 @@ _OVER_THE_GRAIN = 6.0  # grain noise reaches 4.5 times its median in a million r
 _NOTABLE_OF_THE_WALL = 0.05  # 26 dB below the back wall's echo
 _MIN_OF_THE_LISTED = 0.5  # of the strongest; its lobes, tail and converted echoes stay below
 _RING_DOWN_WAVELENGTHS = 4  # below the dead zone, what muting leaves is still louder than grain
-WALL_WAVELENGTHS = 1.5  # the height of a surface's own image
+_WALL_WAVELENGTHS = 1.5  # the height of a surface's own image
+_BEYOND_DOUBT = 0.1  # a rejected echo that is likelier a flaw must be looked at
+_LOBE_OF_THE_WALL = 0.1  # the most that a back wall throws into the metal
+_NO_SOURCES = (HeldBack.ARTEFACT, HeldBack.IN_CLUTTER)
 
 
 def unexplained_echo(
     frames: Mapping[str, Frame], dead_zone: float, part: Part | None
 ) -> dict[str, float] | None:
     """The place and the amplitude of the strongest, if there is one."""
-    known = [
-        echo
-        for frame in frames.values()
-        for echo in frame.echoes + frame.held_back
-        if echo.held_back != HeldBack.IN_CLUTTER
-    ]
-    is_own = (HeldBack.NO, HeldBack.ON_EDGE)
+    echoes = [echo for frame in frames.values() for echo in frame.echoes + frame.held_back]
+    sources = [frame.wall_amplitude * _LOBE_OF_THE_WALL for frame in frames.values() if frame.wall]
+    sources += [echo.amplitude for echo in echoes if echo.held_back not in _NO_SOURCES]
+    interiors = {
+        view: _interior(frame, dead_zone, part or Part()) for view, frame in frames.items()
+    }
+
+    def is_explained(echo: Echo) -> bool:
+        if echo.held_back == HeldBack.ARTEFACT:
+            return echo.probability < _BEYOND_DOUBT and echo.amplitude <= max(sources, default=0)
+        if echo.held_back == HeldBack.GEOMETRY:  # far from any known surface, metal is missing
+            is_inside = interiors[echo.view][frames[echo.view].pixel(echo.position)]
+            return echo.probability < _BEYOND_DOUBT and not is_inside
+        return echo.held_back != HeldBack.IN_CLUTTER
+
+    known = list(filter(is_explained, echoes))
+    is_own = (HeldBack.NO, HeldBack.ON_EDGE, HeldBack.GEOMETRY)
     strongest = max((echo.amplitude for echo in known if echo.held_back in is_own), default=0)
     found = []
     for view, frame in frames.items():
-        columns, (left, right) = frame.setup.grid.x, (part or Part()).span
-        if not (inside := _interior(frame, dead_zone) & (columns > left) & (columns < right)).any():
+        if not (inside := interiors[view]).any():
             continue
         level = max(
             _OVER_THE_GRAIN * float(np.median(frame.tfm[beam.visibility(frame.setup)[0] >= 1])),
@@ -56,12 +68,13 @@ def unexplained_echo(
     return {"x_mm": round(1e3 * x, 2), "z_mm": round(1e3 * z, 2), "amplitude": amplitude}
 
 
-def _interior(frame: Frame, dead_zone: float) -> np.ndarray:
+def _interior(frame: Frame, dead_zone: float, part: Part) -> np.ndarray:
     """(z, x): in view, and clear of the part's surfaces and of the image's edges."""
     setup, x, z = frame.setup, frame.setup.grid.x, frame.setup.grid.z[:, None]
     above = (frame.wall.depth_at(x) if frame.wall else setup.back_z(x)) - z
     z = z - (setup.top_z(x) - setup.top_z(0))
     inside = (z > dead_zone + _RING_DOWN_WAVELENGTHS * setup.wavelength) & (
-        above > WALL_WAVELENGTHS * setup.wavelength
+        above > _WALL_WAVELENGTHS * setup.wavelength
     )
+    inside &= np.minimum(x - part.span[0], part.span[1] - x) > setup.wavelength
     return np.asarray(ndimage.binary_erosion(inside & (beam.visibility(setup)[0] >= 1)))

@@ -1,74 +1,118 @@
 """Which peaks are listed, and the table that holds them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 from keras import ops
 
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
-from keras_bclista.inspection.inspector.region import Region
-from keras_bclista.inspection.inspector.significance import Evidence
+from keras_bclista.inspection.inspector.features.candidates import Candidates, Features
+from keras_bclista.inspection.inspector.features.extractor import Observed
+from keras_bclista.inspection.inspector.grouping import Groups, grouped
 from keras_bclista.inspection.inspector.table import (
     BELOW_WALL_DB,
-    BLIND_WAVELENGTHS,
+    COLUMNS,
     MIN_SIGNIFICANCE,
     HeldBack,
 )
 from keras_bclista.inspection.inspector.wall import Plane
+from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
+from keras_bclista.physics.outline import Part
+from keras_bclista.physics.setup import Setup
 
-_NOT_WORTH_A_ROW = -1  # too weak to list, and rejected for another reason besides
+_ON_A_SIDE_WAVELENGTHS = 0.5  # nearer, a flaw's echo merges with the side's
+# For each of the detector's classes but the first.
+_REASONS = np.array([HeldBack.ARTEFACT, HeldBack.GEOMETRY, HeldBack.IN_CLUTTER], "int32")
+
+
+class Verdicts(NamedTuple):
+    """(candidate,) each."""
+
+    reason: Tensor  # a `HeldBack`
+    probability: Tensor
+    groups: Groups
+
+    @property
+    def is_listed(self) -> Tensor:
+        return ops.cast(ops.equal(self.reason, int(HeldBack.NO)), "float32")
 
 
 class Listing(TableLayer):
-    """Input: the `Evidence`, the back wall's `Plane`, and the frame's unit of amplitude.
+    """Input: what is `Observed`, its `Candidates`, and the detector's outputs with `link` as a
+    probability. Output: `Verdicts`.
 
-    Output: a dict of `indications` (1, row, column), with the listed peaks before the rejected
-    ones and each part strongest first; and `num_indications` (1,).
+    The detector decides within the scope: the region, the part, and the range of levels.
     """
 
-    def __init__(self, region: Region, dynamic_range_db: float | None, **kwargs: Any) -> None:
+    def __init__(
+        self, setup: Setup, dynamic_range_db: float | None, min_probability: float, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self.region, self.dynamic_range_db = region, dynamic_range_db
+        self.dynamic_range_db, self.min_probability = dynamic_range_db, min_probability
+        margin = _ON_A_SIDE_WAVELENGTHS * setup.wavelength
+        self.left, self.right = np.clip((setup.part or Part()).span, -1e3, 1e3) + np.array(
+            [margin, -margin]
+        )
 
     def floor(self, plane: Plane) -> Tensor:
         """(1,): the amplitude at which the wall ends the list, or 0 if the strongest echo does."""
         return plane.amplitude * (0.0 if self.dynamic_range_db else 10 ** (-BELOW_WALL_DB / 20))
 
-    def call(self, evidence: Evidence, plane: Plane, unit: Tensor) -> dict[str, Tensor]:
-        num_views, count = evidence.confirmed.shape
-        view = np.repeat(np.arange(num_views, dtype="float32"), count)
-        evidence = keras.tree.map_structure(lambda values: ops.reshape(values, (-1,)), evidence)
-        peaks, reason = evidence.peaks, self._reason(evidence, plane)
-        exists = (peaks.amplitude > 0) & ops.not_equal(reason, _NOT_WORTH_A_ROW)
-        is_listed = exists & ops.equal(reason, int(HeldBack.NO))
-        amplitude = peaks.amplitude * ops.cast(exists, "float32")
-        order = ops.top_k(ops.where(is_listed, amplitude, -1 / (amplitude + 1e-20)), len(view))[1]
-        columns = [1e3 * peaks.x, 1e3 * peaks.z, amplitude * unit, evidence.significance]
-        columns += [ops.cast(flag, "float32") for flag in (peaks.tfm_only, reason, view)]
-        rows = ops.where(exists[:, None], ops.stack(columns, axis=1), np.float32(0))
+    def call(self, seen: Observed, at: Candidates, said: Features) -> Verdicts:
+        evidence, outside = seen.evidence, ops.zeros_like(at.index)
+        x = at.x + seen.along
+        for is_so, why in [
+            ((x < float(self.left)) | (x > float(self.right)), HeldBack.GEOMETRY),
+            (at.own(evidence.is_on_edge) > 0, HeldBack.ON_EDGE),
+            (at.is_used < 1, HeldBack.IN_CLUTTER),
+            (at.own(evidence.is_covered) < 1, HeldBack.OUT_OF_VIEW),
+            (at.own(seen.is_behind) > 0, HeldBack.BEHIND_WALL),
+        ]:
+            outside = ops.where(is_so, int(why), outside)
+        probability = said["probability"] * ops.cast(ops.equal(outside, 0), "float32")
+        groups = grouped(probability, said["link"], at.amplitude)
+        of_flaw, amplitude = (
+            gather(each, groups.leader) for each in (groups.probability, at.amplitude)
+        )
+        # A faint tip counts for its flaw if it is at least half as likely.
+        is_flaw = (of_flaw >= self.min_probability) & (probability > of_flaw / 2)
+        is_flaw |= (of_flaw >= self.min_probability) & (groups.probability > 0)
+
+        floor = self.floor(seen.plane)
+        fraction = 10 ** (-(self.dynamic_range_db or DYNAMIC_RANGE_DB) / 20)
+        strongest = ops.max(amplitude * ops.cast(is_flaw, "float32"))
+        floor = ops.where(floor > 0, floor, fraction * strongest)
+        is_weak = amplitude < floor
+        why_not = gather(_REASONS, images.argmax(said["class"][:, 1:]))
+        reason = ops.where(is_flaw, ops.where(is_weak, int(HeldBack.BELOW_RANGE), 0), why_not)
+        reason = ops.where(outside > 0, outside, reason)
+        is_faint = (at.own(evidence.significance) < MIN_SIGNIFICANCE) | (at.amplitude < floor)
+        is_clutter = is_faint & (
+            ops.equal(reason, int(HeldBack.ON_EDGE)) | (reason >= int(HeldBack.GEOMETRY))
+        )
+        return Verdicts(
+            ops.where(is_clutter, int(HeldBack.IN_CLUTTER), reason), probability, groups
+        )
+
+    def table(self, seen: Observed, at: Candidates, verdicts: Verdicts, unit: Tensor) -> Features:
+        """`indications` (1, row, column), with the listed peaks before the rejected ones and each
+        part strongest first; their `decisions`; and `num_indications` (1,)."""
+        evidence, is_listed = seen.evidence, verdicts.is_listed
+        amplitude = at.amplitude * at.is_used
+        rank = ops.where(is_listed > 0, amplitude, -1 / (amplitude + 1e-20))
+        columns = [1e3 * at.x, 1e3 * at.z, amplitude * unit]
+        columns += [at.own(evidence.significance), at.own(evidence.peaks.tfm_only)]
+        columns += [verdicts.reason, at.view, verdicts.probability, verdicts.groups.leader]
+        rows = ops.stack([ops.cast(each, "float32") for each in columns], axis=1)
+        rows = gather(
+            ops.where(amplitude[:, None] > 0, rows, 0.0), ops.top_k(rank, rank.shape[0])[1]
+        )
+        # Exports have always had a row for every peak.
+        rows = ops.pad(rows, [(0, int(np.prod(evidence.confirmed.shape)) - rank.shape[0]), (0, 0)])
         return {
-            "indications": gather(rows, order)[None],
+            "indications": rows[None, :, : len(COLUMNS)],
+            "decisions": rows[None, :, len(COLUMNS) :],
             "num_indications": ops.sum(ops.cast(is_listed, "int32"), keepdims=True),
         }
-
-    def _reason(self, evidence: Evidence, plane: Plane) -> Tensor:
-        """Why each peak is rejected, as a `HeldBack`."""
-        peaks, floor = evidence.peaks, self.floor(plane)
-        reason = ops.where(evidence.is_on_edge, int(HeldBack.ON_EDGE), int(HeldBack.NO))
-        is_significant = evidence.significance > MIN_SIGNIFICANCE
-        reason = ops.where(is_significant, reason, int(HeldBack.IN_CLUTTER))
-        reason = ops.where(evidence.is_covered, reason, int(HeldBack.OUT_OF_VIEW))
-        is_behind = self.region.is_behind(plane, peaks.x, peaks.z, BLIND_WAVELENGTHS)
-        reason = ops.where(is_behind, int(HeldBack.BEHIND_WALL), reason)
-
-        passes = ops.equal(reason, int(HeldBack.NO))
-        strongest = ops.max(peaks.amplitude * ops.cast(passes, "float32"))
-        fraction = 10 ** (-(self.dynamic_range_db or DYNAMIC_RANGE_DB) / 20)
-        is_weak = peaks.amplitude < fraction * strongest
-        is_weak = ((floor <= 0) & is_weak) | (evidence.confirmed < floor)
-        return ops.where(
-            is_weak, ops.where(passes, int(HeldBack.BELOW_RANGE), _NOT_WORTH_A_ROW), reason
-        )

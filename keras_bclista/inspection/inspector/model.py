@@ -1,7 +1,8 @@
 """The whole of one frame's inspection, as a Keras model."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import keras
@@ -9,22 +10,33 @@ import numpy as np
 from keras import ops
 from numpy.typing import ArrayLike
 
+from keras_bclista.errors import InputError
 from keras_bclista.inspection.inspector import beamformers
 from keras_bclista.inspection.inspector.active_set import ActiveSetSolver
 from keras_bclista.inspection.inspector.clutter import ClutterLevel
 from keras_bclista.inspection.inspector.conditioning import AScans, Conditioner
+from keras_bclista.inspection.inspector.decision import DetectorChoice, FrozenDetector
 from keras_bclista.inspection.inspector.features.extractor import FeatureExtractor, Observed
 from keras_bclista.inspection.inspector.features.place import Surfaces
+from keras_bclista.inspection.inspector.flaws import FlawTable
 from keras_bclista.inspection.inspector.listing import Listing
 from keras_bclista.inspection.inspector.peaks import PeakFinder
 from keras_bclista.inspection.inspector.rays import RayTable
 from keras_bclista.inspection.inspector.region import Region
 from keras_bclista.inspection.inspector.scene import Fit, Scene
 from keras_bclista.inspection.inspector.significance import Levels, Significance
+from keras_bclista.inspection.inspector.sizing import Decided
 from keras_bclista.inspection.inspector.stray_waves import StrayWaveLevel
 from keras_bclista.inspection.inspector.subgrid import Subgrid
-from keras_bclista.inspection.inspector.table import BLIND_WAVELENGTHS, COLUMNS
+from keras_bclista.inspection.inspector.table import (
+    BLIND_WAVELENGTHS,
+    COLUMNS,
+    FLAW_COLUMNS,
+    MAX_CANDIDATES,
+    MIN_PROBABILITY,
+)
 from keras_bclista.inspection.inspector.tfm import TFMImage
+from keras_bclista.inspection.inspector.tips import with_tips
 from keras_bclista.inspection.inspector.wall import MAX_THICKENING, BackWall, Plane
 from keras_bclista.inspection.inspector.whole_grid import WholeGridSolver, takes_image
 from keras_bclista.inspection.survey.direct import groups
@@ -42,6 +54,7 @@ from keras_bclista.layers.engines import (
 )
 from keras_bclista.layers.engines.pairs import FactoredPairs, Pairs
 from keras_bclista.models.base import SetupModel
+from keras_bclista.models.detector import KINDS
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup, stored_setup
@@ -61,7 +74,8 @@ class Inspector(SetupModel):
     solver's. `search` holds the surveyed wall, and `damping` the (group, time) weights of the
     direct waves. Indications reach `dynamic_range_db` below a frame's strongest; by default
     40 dB below its wall, or without a wall 30 dB below the strongest. A solver on the `coarse`
-    engine, or on none, is run only where the image holds something.
+    engine, or on none, is run only where the image holds something. The `detector`, by default
+    the preset `flaw_detector`, lists flaws from `min_probability` on.
 
     Input: (batch, time, receiver, transmitter), in any unit and with any offset.
     Output: a dict, with the batch first in each entry. Several views are stacked along z.
@@ -70,14 +84,17 @@ class Inspector(SetupModel):
         image: (z, x, 2), the I/Q back-projection without the wall.
         indications: (peak, column), as in `table.COLUMNS`. The first `num_indications` are
             listed, strongest first; the others are rejected, or all zero.
+        decisions: (peak, 2), each one's probability to be a flaw's echo, and its group.
+        flaws: (row, column), as in `table.FLAW_COLUMNS`: `num_flaws` rows, and then zeros.
         wall_depth_mm, wall_slope, wall_amplitude: NaN where no wall is seen.
         explained: the fraction of the image's energy above the wall that the fit accounts for.
         num_lost_pairs: the pairs that recorded nothing.
     For a frame with a NaN or infinite sample, or with no signal in most of its pairs, all other
-    values are NaN and `num_indications` is -1.
+    values are NaN and both counts are -1.
     """
 
     further_outputs = ("indications", "num_indications", "wall_depth_mm", "tfm")
+    flaw_outputs = ("flaws", "num_flaws")
     export_tolerance = 3e-2  # a rounding can move one pixel into the solver's work, or out of it
 
     def __init__(
@@ -87,11 +104,16 @@ class Inspector(SetupModel):
         search: WallSearch | None = None,
         damping: ArrayLike | None = None,
         dynamic_range_db: float | None = None,
+        detector: DetectorChoice | dict[str, Any] = None,
+        min_probability: float = MIN_PROBABILITY,
         **kwargs: Any,
     ) -> None:
         super().__init__(setup or solver.setup, getattr(solver, "engine", "auto"), **kwargs)
         self.solver, self.search = solver, search or WallSearch()
-        self.dynamic_range_db = dynamic_range_db
+        if not 0 < min_probability < 1:
+            raise InputError(f"`min_probability` must be between 0 and 1, not {min_probability}")
+        self.dynamic_range_db, self.min_probability = dynamic_range_db, min_probability
+        self.detect = FrozenDetector(detector)
         self.supports_jit = isinstance(solver, Solver)  # XLA cannot call into another runtime
         model = solver.setup.replace(quadrature=True)
         everywhere = np.ones((groups(model).max() + 1, model.fmc_shape[0]))
@@ -128,48 +150,62 @@ class Inspector(SetupModel):
         surfaces = Surfaces(model, wall.curvature if wall else 0.0)
         sampled = self.stray_wave_level.elements.numpy()
         self.extract = FeatureExtractor(model, self.subgrid, surfaces, sampled)
-        self.listing = Listing(self.region, dynamic_range_db)
+        self.listing = Listing(model, dynamic_range_db, min_probability)
+        self.size_flaws = FlawTable(model, self.subgrid, surfaces)
 
     @property
     def operator(self) -> Any:
         return self.pairs.engine()
 
     def call(self, inputs: Tensor) -> dict[str, Tensor]:
-        """Takes captures, or `{"traces": ...}` as `Pairs.fold` makes them."""
+        """Takes captures, or one frame's `traces` as `Pairs.fold` makes them, in a dict. There
+        `along` may say how far the array has moved along the part's x, in m."""
         if isinstance(inputs, Mapping):
-            return each_frame(self._inspect, inputs["traces"])
+            inspect = functools.partial(self._inspect, along=inputs.get("along", 0.0))
+            return each_frame(inspect, inputs["traces"])
         return each_frame(self._inspect, self.pairs.fold(self._checked(inputs, "fmc"), True))
 
     def compute_output_spec(self, inputs: Any) -> dict[str, keras.KerasTensor]:
         batch, image = keras.tree.flatten(inputs)[0].shape[0], self.setup.map_shape[:2]
-        num_peaks = self.find_peaks.read.num_peaks
+        num_peaks = len(self.setup.views) * self.find_peaks.read.num_peaks
         shapes = {
             "reflectivity": self.setup.map_shape,
             "tfm": image,
             "image": (*image, 2),
-            "indications": (len(self.setup.views) * num_peaks, len(COLUMNS)),
+            "indications": (num_peaks, len(COLUMNS)),
+            "decisions": (num_peaks, 2),
+            "flaws": (2 * min(num_peaks, MAX_CANDIDATES), len(FLAW_COLUMNS)),
             **dict.fromkeys(["wall_depth_mm", "wall_slope", "wall_amplitude", "explained"], ()),
         }
         return {
             **{name: keras.KerasTensor((batch, *shape)) for name, shape in shapes.items()},
             "num_indications": keras.KerasTensor((batch,), "int32"),
+            "num_flaws": keras.KerasTensor((batch,), "int32"),
             "num_lost_pairs": keras.KerasTensor((batch,), "int32"),
         }
 
-    def served(self, batch: Tensor) -> dict[str, Tensor]:
+    def served(self, batch: Tensor, names: Collection[str] | None = None) -> dict[str, Tensor]:
         """Without the peaks that were rejected, which a caller could take for flaws."""
-        outputs = self.call(batch)
+        traces = self.pairs.fold(self._checked(batch, "fmc"), True)
+        outputs = each_frame(functools.partial(self._inspect, names=names), traces)
+        if "indications" not in outputs:
+            return outputs
         table = outputs["indications"]
         held_back = table[..., COLUMNS.index("held_back"), None] > 0
         return {**outputs, "indications": ops.where(held_back, np.float32(0), table)}
 
     def described_outputs(self) -> dict[str, Any]:
         wall = self.search.wall
-        return {"indication_columns": COLUMNS, "surveyed_wall_depth_mm": wall and 1e3 * wall.depth}
+        return {
+            "indication_columns": COLUMNS,
+            "flaw_columns": FLAW_COLUMNS,
+            "flaw_kinds": KINDS,
+            "surveyed_wall_depth_mm": wall and 1e3 * wall.depth,
+        }
 
     def features(self, fmc: Tensor) -> dict[str, Any]:
         """What the detector sees of a batch of one frame, and where each candidate lies."""
-        seen, scans = self._observe(self.pairs.fold(fmc, True), ops.zeros((1,), "float32"))
+        seen, scans = self._observe(self.pairs.fold(fmc, True), 0.0)
         at, _, features, of_pairs = self.extract(seen)
         return {
             "features": features,
@@ -184,15 +220,30 @@ class Inspector(SetupModel):
             "wall_amplitude": seen.plane.amplitude * scans.unit,
         }
 
-    def _inspect(self, raw: Tensor) -> dict[str, Tensor]:
-        """For one frame of (1, pair, time) A-scans."""
-        seen, scans = self._observe(raw, ops.zeros((1,), "float32"))
-        outputs = self.listing(seen.evidence, seen.plane, scans.unit)
-        outputs |= self._images_and_wall(seen.scene, seen.fit, seen.tfm, seen.plane, scans.unit)
+    def _inspect(
+        self, raw: Tensor, along: Tensor = 0.0, names: Collection[str] | None = None
+    ) -> dict[str, Tensor]:
+        """For one frame of (1, pair, time) A-scans. It stops once it has the outputs `names`."""
+        seen, scans = self._observe(raw, along)
+        outputs = self._images_and_wall(seen.scene, seen.fit, seen.tfm, seen.plane, scans.unit)
+        if not (names and outputs.keys() >= {*names}):
+            at, beam, features, of_pairs = self.extract(seen)
+            said = self.detect(features, of_pairs, at.is_used)
+            said = with_tips(said, at, of_pairs, seen.plane.amplitude, self.setup.wavelength)
+            verdicts = self.listing(seen, at, said)
+            outputs |= self.listing.table(seen, at, verdicts, scans.unit)
+        if not (names and outputs.keys() >= {*names}):
+            kinds, significance = ops.softmax(said["kind"]), at.own(seen.evidence.significance)
+            surfaces = self.extract.surfaces(seen.plane, at.x)
+            decided = Decided(
+                at, beam, verdicts.groups, kinds, verdicts.is_listed, significance, surfaces
+            )
+            outputs |= self.size_flaws(decided, seen.scene.iq, seen.plane, scans.unit)
         marked = {name: _marked(values, scans.is_usable) for name, values in outputs.items()}
         return {**marked, "num_lost_pairs": scans.num_lost}
 
     def _observe(self, raw: Tensor, along: Tensor) -> tuple[Observed, AScans]:
+        """From the A-scans to the peaks, with their evidence."""
         scans, wall = self.condition(raw), None
         if self.search.wall:
             traces, wall = self.back_wall(scans.traces)
@@ -218,6 +269,7 @@ class Inspector(SetupModel):
         levels = Levels(around, in_layer, of_stray_waves, of_wall)
         evidence = self.weigh(peaks, levels, scene, tfm, borne_out)
         is_behind = self.region.is_behind(plane, peaks.x, peaks.z, BLIND_WAVELENGTHS)
+        along = ops.convert_to_tensor(along, "float32")
         return Observed(scene, fit, tfm, plane, evidence, levels, is_behind, analytic, along), scans
 
     @property
@@ -255,6 +307,8 @@ class Inspector(SetupModel):
             "search": self.search.model_dump(mode="json"),
             "damping": self.muting.tolist(),
             "dynamic_range_db": self.dynamic_range_db,
+            "detector": self.detect.get_config(),
+            "min_probability": self.min_probability,
         }
 
     @classmethod

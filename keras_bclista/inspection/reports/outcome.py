@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
-from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
 
@@ -110,9 +109,8 @@ def _region(survey: Survey) -> str:
 
 
 def _level(survey: Survey) -> str:
-    clutter = f"{20 * math.log10(MIN_SIGNIFICANCE):.0f} dB above the local clutter"
     if "below_wall_db" in survey.choices:
         floor = f"{survey.choices['below_wall_db'][0]:g} dB below the back wall's echo"
     else:
         floor = f"{survey.choices['dynamic_range_db'][0]:g} dB below a frame's strongest flaw"
-    return f"down to {floor} or {clutter}, whichever is higher"
+    return f"down to {floor} and a probability of {survey.choices['min_probability'][0]:g}"

@@ -15,7 +15,8 @@ from keras_bclista.inspection.findings.rows import TFM_ONLY
 from keras_bclista.inspection.inspector.table import (
     BELOW_WALL_DB,
     BLIND_WAVELENGTHS,
-    MAX_PEAKS,
+    MAX_CANDIDATES,
+    MIN_PROBABILITY,
     MIN_SIGNIFICANCE,
     HeldBack,
 )
@@ -30,8 +31,10 @@ REPORT_FORMAT = 1
 _SURFACE_WAVELENGTHS = 6
 
 
-def range_choices(survey: Survey, asked: float | None) -> Choices:
+def range_choices(survey: Survey, asked: float | None, min_probability: float) -> Choices:
     choices = {"dynamic_range_db": (asked or DYNAMIC_RANGE_DB, "flag" if asked else "default")}
+    is_default = min_probability == MIN_PROBABILITY
+    choices["min_probability"] = (min_probability, "default" if is_default else "flag")
     if survey.search.wall and not asked:
         choices["below_wall_db"] = (BELOW_WALL_DB, "default")
     return choices
@@ -57,11 +60,8 @@ def frame_record(
         "min_thickness_mm": round(float(seen.min()), 3) if len(seen) else None,
     }
     held_back = collections.Counter(echo.held_back for echo in held)
-    held_back[HeldBack.GEOMETRY] = len(findings.geometry)
     leading = [finding.indications[0] for finding in findings.flaws if finding.indications]
-    clear = collections.Counter(
-        echo.view for echo in listed + held if echo.significance > MIN_SIGNIFICANCE
-    )
+    clear = sum(echo.significance > MIN_SIGNIFICANCE for echo in listed + held)
     return {
         "frame": index,
         "probe_position_mm": (1e3 * probe).tolist() if np.isfinite(probe).all() else None,
@@ -70,12 +70,12 @@ def frame_record(
         "background": float(np.median(outputs["tfm"])),
         "lost_coupling": False,  # until the other frames are known
         "num_flaws": len(findings.flaws),
-        "num_indications": len(listed) - len(findings.geometry),
+        "num_indications": len(listed),
         **{f"num_{reason.name.lower()}": held_back[reason] for reason in list(HeldBack)[1:]},
         "num_tfm_only": sum(_is_tfm_only(finding) for finding in findings.flaws),
         "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
         "num_from_outside": sum(_is_from_outside(echo, frame) for echo in held),
-        "is_full": max(clear.values(), default=0) > 0.8 * MAX_PEAKS,
+        "is_full": clear > 0.8 * MAX_CANDIDATES,
         "num_clipped_traces": num_clipped_traces,
         "num_lost_pairs": int(outputs["num_lost_pairs"]),
     }
@@ -180,8 +180,8 @@ def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
         "a flaw touches the region's edge, and may be larger than it reads": having("num_cut_off"),
         "an echo from outside the region piles up on its edge, and is not listed; widen the "
         "region to see its source": having("num_from_outside"),
-        f"a frame holds at most {MAX_PEAKS} peaks, so weak ones may be missing; image the region "
-        "in parts": having("is_full"),
+        f"a frame holds at most {MAX_CANDIDATES} peaks, so weak ones may be missing; "
+        "image the region in parts": having("is_full"),
         "echoes in the region are clipped, so amplitudes read low and ghosts may appear": having(
             "num_clipped_traces"
         ),

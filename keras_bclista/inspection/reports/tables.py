@@ -48,6 +48,7 @@ def flaw_lines(flaws: Sequence[Flaw], most: int, with_frames: bool = False) -> l
     angled = any(row.views != DIRECT_VIEW for row in flaws)
     lines = [
         f"flaw  kind         x mm {'depth' if angled else 'z mm':>7}  length  height  angle     dB"
+        + "  probability"
         + "     frames  along the scan" * with_frames
         + "  views" * angled
     ]
@@ -55,13 +56,15 @@ def flaw_lines(flaws: Sequence[Flaw], most: int, with_frames: bool = False) -> l
         z = row.depth_mm if angled else row.z_mm
         frames = f"{row.first_frame}" + f"-{row.last_frame}" * (row.last_frame > row.first_frame)
         along = "" if math.isnan(row.scan_length_mm) else f"{row.scan_length_mm:.1f}"
-        under = "<" if row.kind == "point" else ""
+        under = "<" if row.is_bounded else ""
         length, height = (f"{under}{size:.1f}" for size in (row.length_mm, row.height_mm))
         angle = "" if math.isnan(row.angle_deg) else f"{row.angle_deg:z.0f}"
         lines.append(
             f"{row.flaw:4}  {row.kind:9} {row.x_mm:z7.2f} {z:7.2f} {length:>7} {height:>7} "
-            f"{angle:>6} {row.amplitude_db:z6.1f}"
+            f"{angle:>6} {row.amplitude_db:z6.1f} {row.probability:12.2f}"
             + f"{frames:>11} {along:>15}" * with_frames
             + f"  {row.views}" * angled
+            + f"  (open to the {row.breaks_surface})"
+            * (row.kind == "planar" and bool(row.breaks_surface))
         )
     return lines + [f"and {len(flaws) - most} weaker ones in flaws.csv"] * (len(flaws) > most)
