@@ -54,11 +54,15 @@ def assert_same(outputs, result):
 def test_a_reports_export_in_onnx_runtime_alone(scan, tmp_path):
     (frames, result), model = scan, tmp_path / "model.onnx"
     (tmp_path / "report.json").write_text(json.dumps(result.report))
-    flags = ["--setup", tmp_path / "report.json", "--indications", "--out", model]
+    flags = ["--setup", tmp_path / "report.json", "--indications", "--flaws", "--out", model]
     assert cli.main(["export", result.report["settings"]["model"]["value"], *map(str, flags)]) == 0
     np.save(f"{model}.in.npy", frames)
     subprocess.run([sys.executable, ROOT / "tests" / "consumer.py", "onnx", model], check=True)
-    assert_same(np.load(f"{model}.out.npz"), result)
+    assert_same(outputs := np.load(f"{model}.out.npz"), result)
+    assert outputs["num_flaws"].tolist() == [2, 2, -1, -1, -1]
+    names = ("x_mm", "z_mm", "length_mm", "height_mm", "probability")
+    rows = [[getattr(row, name) for name in names] for row in result.flaws if not row.first_frame]
+    np.testing.assert_allclose(outputs["flaws"][0, :2][:, [0, 1, 2, 3, 5]], rows, atol=0.02)
 
     client = [sys.executable, ROOT / "export/clients/onnx_client.py", model, f"{model}.in.npy"]
     printed = subprocess.check_output([*client, tmp_path / "maps.npy"], text=True)
@@ -78,7 +82,9 @@ def test_a_half_matrix_needs_no_mirroring_and_an_older_report_still_binds(scan):
     np.testing.assert_allclose(outputs["indications"][0, :2, :3], listed(result, 0), atol=0.06)
 
 
-@pytest.mark.parametrize("kind", [beamformers.SliceSum, beamformers.DelayAndSum])
+@pytest.mark.parametrize(
+    "kind", [beamformers.SliceSum, pytest.param(beamformers.DelayAndSum, marks=pytest.mark.slow)]
+)
 def test_a_pass_without_tables_in_onnx_runtime(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(beamformers, "SliceSum", kind)  # either can sum a convolution
     monkeypatch.setattr(beamformers, "_MAX_TABLE_BYTES", 0)

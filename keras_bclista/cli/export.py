@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="also return indications, the wall's depth and TFM",
     )
+    parser.add_argument("--flaws", action="store_true", help="also return the table of flaws")
     parser.add_argument(
         "--solver-only", action="store_true", help="the bare solver, even for a capture or a report"
     )
@@ -39,8 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.indications and arguments.solver_only:
-        raise InputError("a bare solver has no indications; leave out `solver_only`")
+    if (arguments.indications or arguments.flaws) and arguments.solver_only:
+        raise InputError("a bare solver has no indications or flaws; leave out `solver_only`")
     for source in filter(None, (arguments.setup, arguments.model, arguments.geometry)):
         if files.are_same(arguments.out, Path(source)):
             raise InputError(f"the export would replace its own input {source}; give another `out`")
@@ -48,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
         from keras_bclista.deploy.export import export_model
 
         model = _model(arguments)
-        wanted = {name: getattr(arguments, name) for name in ("indications", "loops")}
+        wanted = {name: getattr(arguments, name) for name in ("indications", "flaws", "loops")}
         written = export_model(model, arguments.out, arguments.format, **wanted)
     print(f"Wrote {written}, which matches the Keras model on a simulated capture")
     for name in (model.input_name, model.output_name):
@@ -56,6 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"  {name}: float32 ({batch}, {str(model.frame_shape(name))[1:]}")
     if arguments.indications:
         print(" ", ", ".join(model.further_outputs))
+    if arguments.flaws:
+        print(" ", ", ".join(model.flaw_outputs))
     if model.further_outputs:
         print("It takes raw frames, with any offset and gain.")
 
@@ -71,11 +74,11 @@ def _model(arguments: argparse.Namespace) -> "SetupModel":
     from keras_bclista.zoo.records import range_warning
 
     source, name = arguments.setup, arguments.model
-    settings = arguments.dynamic_range_db, arguments.exact
+    settings, decision = (arguments.dynamic_range_db, arguments.exact), options.decision(arguments)
     if source and not (arguments.solver_only or sources.named_setup(source)):
         capture = options.capture(arguments, source)
         wanted = Options.from_mm(**options.region(arguments, capture))
-        survey, inspector = binding.bind(capture, name, wanted, *settings)
+        survey, inspector = binding.bind(capture, name, wanted, *settings, **decision)
         for warning in (survey.verdict, *survey.warnings):
             terminal.warn(warning)
         return inspector
@@ -85,8 +88,8 @@ def _model(arguments: argparse.Namespace) -> "SetupModel":
     if "frames" in report and not arguments.solver_only:
         if "survey" not in report:
             terminal.warn("this older report lacks the direct waves; bind to its capture instead")
-        return binding.inspector_of_report(report, name, *settings)
+        return binding.inspector_of_report(report, name, *settings, **decision)
     model = load_model(name, setup)
-    if arguments.indications and isinstance(model, Solver):
-        return Inspector(model, dynamic_range_db=arguments.dynamic_range_db)
+    if (arguments.indications or arguments.flaws) and isinstance(model, Solver):
+        return Inspector(model, dynamic_range_db=arguments.dynamic_range_db, **decision)
     return model

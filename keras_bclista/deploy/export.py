@@ -40,6 +40,7 @@ def export_model(
     *,
     indications: bool = False,
     loops: bool = True,
+    flaws: bool = False,
 ) -> Path:
     """Export a model so that it runs without this package, and return where it is.
 
@@ -47,8 +48,8 @@ def export_model(
     TF-Serving model folder. It defaults to "onnx" for a path ending in `.onnx`, and otherwise
     to "saved_model". If anything fails, `path` stays as it was.
 
-    An `Inspector` takes raw frames, and with `indications` also returns those. Without `loops`
-    the graph takes one frame and has no control flow, for runtimes such as OpenVINO.
+    An `Inspector` takes raw frames, and with `indications` or `flaws` also returns those.
+    Without `loops` the graph takes one frame and has no control flow, as OpenVINO needs.
     """
     destination = Path(path)
     if not format and destination.suffix.lower() in _OTHER_SUFFIXES:
@@ -76,7 +77,7 @@ def export_model(
             f"{destination} is itself a SavedModel; give the folder that holds the versions"
         )
 
-    signature = Signature(_on_one_device(model), indications, loops)
+    signature = Signature(_on_one_device(model), indications, loops, flaws)
     sample = _sample(model)[: signature.input.shape[0]]
     with files.staging(near) as scratch:
         written = scratch / (destination.name if format == "onnx" else "model")

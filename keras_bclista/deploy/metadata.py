@@ -25,7 +25,7 @@ def describe(signature: Signature) -> dict[str, object]:
         "input": tensor(model.input_name),
         "output": tensor(model.output_name),
         "outputs": signature.outputs,
-        **(model.described_outputs() if signature.indications else {}),
+        **(model.described_outputs() if len(signature.outputs) > 1 else {}),
         "x_mm": (1e3 * model.setup.grid.x).round(9).tolist(),
         "z_mm": (1e3 * model.setup.grid.z).round(9).tolist() * len(model.setup.views),
         "setup": model.setup.to_stored(),

@@ -18,10 +18,13 @@ class Signature:
     model: SetupModel
     indications: bool = False
     loops: bool = True
+    flaws: bool = False
 
     def __post_init__(self) -> None:
         if self.indications and not self.model.further_outputs:
             raise InputError("`indications` needs an Inspector; see build_inspector")
+        if self.flaws and not self.model.flaw_outputs:
+            raise InputError("`flaws` needs an Inspector; see build_inspector")
 
     @property
     def input(self) -> tf.TensorSpec:
@@ -31,11 +34,13 @@ class Signature:
     @property
     def outputs(self) -> list[str]:
         """The map is first, where a program that asks by position has always found it."""
-        return [self.model.output_name, *self.model.further_outputs * self.indications]
+        model = self.model
+        further = model.further_outputs * self.indications + model.flaw_outputs * self.flaws
+        return [model.output_name, *further]
 
     def __call__(self, batch: Tensor) -> dict[str, Tensor]:
         with unrolled_loops(not self.loops):
-            served = self.model.served(batch)
+            served = self.model.served(batch, self.outputs)
         return {name: served[name] for name in self.outputs}
 
     def traced(self) -> Any:
