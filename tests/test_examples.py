@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import keras_bclista as kb
 from keras_bclista import cli
 
 ROOT = Path(__file__).parents[1]
@@ -40,6 +41,7 @@ def test_train_with_fit(run):
     assert Path("out/trained.keras").exists()
 
 
+@pytest.mark.slow
 def test_reproduce_paper(run):
     small = ["--elements", 4, "--epochs", 2, "--test-scenes", 8, "--warm-start", 4]
     lista, fista = figures(r": (\S+) dB", run("examples/reproduce_paper.py", *small))
@@ -58,6 +60,13 @@ def test_own_update(run):
     assert losses[-1] < losses[0]
     assert figures(r"reloading: (\S+)", output) == [0]
     assert Path("out/heavy_ball.onnx").exists()
+
+
+def test_fine_tune_detector(run, bclista):
+    bclista("simulate", "--elements", 8, "--flaw", 40, 6, "--out", "sound.mfmc")
+    losses = figures(r"loss: (\S+)", run("examples/fine_tune_detector.py", "sound.mfmc", "mine", 8))
+    assert losses[-1] < losses[0]
+    assert isinstance(kb.from_preset("mine"), kb.FlawDetector)
 
 
 def test_the_notebook(tmp_path, monkeypatch):
