@@ -15,6 +15,7 @@ from pathlib import Path
 
 import corpus_picker as picker
 import scoring
+from corpus_plot import save_plot
 from corpus_tables import Scored, print_tables
 
 from keras_bclista import files
@@ -106,6 +107,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out/corpus"), help="frames and results")
     parser.add_argument("--jobs", type=int, default=1, help="processes at one time")
     parser.add_argument("--scores", type=Path, help="a CSV file for each frame's counts")
+    parser.add_argument("--plot", type=Path, help="a picture of detection against false calls")
     given = parser.parse_args()
     folder = given.out / "frames"
     cases = cases_of(given.cache, folder, given.split, given.count, given.frames)
@@ -127,6 +129,8 @@ def main() -> None:
         for case, listed in zip(cases, results, strict=True)
     ]
     print_tables(frames)
+    if given.plot:
+        save_plot(given.plot, frames)
     if given.scores:
         save_scores(given.scores, frames)
 

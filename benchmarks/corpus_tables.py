@@ -10,8 +10,10 @@ import scoring
 
 from keras_bclista.corpus.instrument import FIRINGS
 from keras_bclista.corpus.specimens import KINDS
+from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
 
 _RESAMPLES = 2000
+_PROBABILITIES = (MIN_PROBABILITY, 0.5, 0.7, 0.85, 0.95)
 _LEVELS_DB = (12, 20, 30, np.inf)
 _SIZES_WAVELENGTHS = (0, 0.5, 1, 2, 4, np.inf)
 
@@ -122,6 +124,7 @@ def print_tables(frames: list[Scored]) -> None:
             for name, counts in _classes(frames)
         ),
     )
+    _print_probabilities(frames)
     errors = ("position_errors", "length_errors", "height_errors")
     scoring.table(
         [
@@ -154,6 +157,31 @@ def print_tables(frames: list[Scored]) -> None:
             "`clear` of the sound",
         ],
         ([name, *_walls(group), *_outcomes(group)] for name, group in groups.items()),
+    )
+
+
+def from_probability(frame: Scored, threshold: float) -> Scored:
+    """As if `--min-probability` had been higher."""
+    rows = [scoring.Row(complex(x, z), *rest) for x, z, *rest in frame.listed["rows"]]
+    likely = [row for row in rows if row.probability >= threshold]
+    return frame._replace(ours=scoring.score(frame.case, likely))
+
+
+def _print_probabilities(frames: list[Scored]) -> None:
+    def cells(low: float, high: float) -> list[str]:
+        raised = [from_probability(frame, low) for frame in frames]
+
+        def real_of_all(frame: Scored) -> tuple[int, int]:
+            count = sum(low <= row[5] < high for row in frame.listed["rows"])
+            return count - sum(
+                low <= row.probability < high for row in frame.ours.false_calls
+            ), count
+
+        return [f"{low:g}", *_detection(raised, "ours"), ratio(frames, real_of_all, ".0f")]
+
+    scoring.table(
+        ["`--min-probability`", "found (%)", "false calls a frame", "real, up to the next (%)"],
+        (cells(*each) for each in itertools.pairwise([*_PROBABILITIES, np.inf])),
     )
 
 

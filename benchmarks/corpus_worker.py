@@ -22,10 +22,8 @@ for capture in map(Path, sys.stdin.read().splitlines()):
     except kb.InputError as error:
         listed = {"outcome": "refused", "verdict": str(error), "rows": [], "thickness_mm": None}
     else:
-        rows = [
-            (row.x_mm, row.z_mm, row.length_mm, row.amplitude_db, row.height_mm)
-            for row in result.flaws
-        ]
+        names = ("x_mm", "z_mm", "length_mm", "amplitude_db", "height_mm", "probability")
+        rows = [[getattr(row, name, 1.0) for name in names] for row in result.flaws]
         verdict = result.report.get("verdict")
         plain = "inconclusive" if verdict else "flaws" if rows else "clear"
         listed = {

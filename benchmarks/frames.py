@@ -33,8 +33,9 @@ STAGES = {
         "find_peaks",
         "stray_wave_level",
         "weigh",
-        "listing",
     ],
+    "features": ["extract"],
+    "sizing": ["size_flaws"],
 }
 
 

@@ -21,6 +21,7 @@ class Row(NamedTuple):
     length: float
     level_db: float
     height: float = np.nan
+    probability: float = 1.0
 
 
 class Score(NamedTuple):
