@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 
 demo: .venv/.installed
 	$(BIN)/bclista demo
 
 # Three workers keep two cores busy while some tests wait for other processes.
 test: .venv/.installed-dev
+	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow'
+
+test-all: .venv/.installed-dev
 	$(BIN)/pytest -q -n 3 --dist worksteal
 
 lint: .venv/.installed-dev

@@ -136,6 +136,7 @@ def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, b
     assert "velocity is 6300 in the capture and 5900 in the model" in errors
 
 
+@pytest.mark.slow
 def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
     plan = "--layers 2 --epochs 10 --scenes-per-epoch 32"
     flags = ["train", "paper:6", *plan.split(), "--out"]
@@ -174,6 +175,7 @@ def test_fine_tuning_keeps_the_better_weights(tmp_path, bclista, rate, helps):
     assert all(map(np.array_equal, ended, start.update.get_weights())) != helps
 
 
+@pytest.mark.slow
 def test_training_for_a_captures_probe(capture, tmp_path, bclista):
     flags = ["--layers", 2, "--epochs", 1, "--scenes-per-epoch", 16, *SMALL]
     assert bclista("train", capture, "--out", tmp_path / "run", *flags)[0] == 0

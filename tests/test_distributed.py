@@ -34,11 +34,13 @@ def assert_same_training(path, single):
     np.testing.assert_allclose(np.load(path)["nmse"], single["nmse"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_devices(tmp_path, single):
     subprocess.run([*SCRIPT, "devices", "devices"], cwd=tmp_path, check=True)
     assert_same_training(tmp_path / "devices.npz", single)
 
 
+@pytest.mark.slow
 def test_two_workers(tmp_path, single):
     if not shutil.which("unshare") or subprocess.run(["unshare", "-rn", "true"]).returncode:
         pytest.skip("no private network namespace can be made here")

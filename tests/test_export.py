@@ -38,7 +38,10 @@ def graph_of(folder):
     return proto.meta_graphs[0]
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    "engine",
+    [pytest.param(each, marks=[pytest.mark.slow] * (each != "factored")) for each in ENGINES],
+)
 @pytest.mark.parametrize(("format", "suffix"), [("onnx", ".onnx"), ("saved_model", "")])
 def test_every_model_runs_without_the_package(tmp_path, engine, format, suffix):
     # Each model meets real and I/Q maps in each format, on one engine or another.
@@ -93,6 +96,7 @@ def test_metadata_locates_the_map(tmp_path):
     np.testing.assert_allclose(from_onnx["z_mm"], 1e3 * IQ.grid.z)
 
 
+@pytest.mark.slow
 def test_size_follows_the_weights_not_the_steps_or_the_optimizer(tmp_path):
     def size(model, name):
         path = kb.export_model(model, tmp_path / name)
@@ -164,6 +168,7 @@ def test_a_folder_of_other_files_is_not_replaced(tmp_path):
         kb.export_model(keras.Sequential(), tmp_path / "m")
 
 
+@pytest.mark.slow
 def test_a_killed_export_leaves_only_whole_versions(tmp_path):
     """Stopping the exporter shows exactly what a kill at that moment would leave."""
     import psutil

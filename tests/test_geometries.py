@@ -76,7 +76,10 @@ def test_fista_fits_the_views_together(engine):
     assert relative_error(model(fmc[None]), expected) < 1e-2
 
 
-@pytest.mark.parametrize(("draw", "seed"), [(random_geometry, 9), (random_outline, 1)])
+@pytest.mark.parametrize(
+    ("draw", "seed"),
+    [pytest.param(random_geometry, 9, marks=pytest.mark.slow), (random_outline, 1)],
+)
 def test_a_model_of_a_wedge_or_a_pipe_trains_saves_and_exports(draw, seed, tmp_path):
     setup = draw(seed)
     model = kb.BCLISTA(setup, 3, variant="plain")

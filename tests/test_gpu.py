@@ -26,7 +26,12 @@ def traced(function, *arguments):
 # An engine's ops and an update's do not depend on each other, so each appears once.
 @pytest.mark.parametrize(
     ("engine", "variant"),
-    [("conv", "paper"), ("factored", "plain"), ("gram", "plus"), ("gram", "gated")],
+    [
+        ("conv", "paper"),
+        ("factored", "plain"),
+        ("gram", "plus"),
+        pytest.param("gram", "gated", marks=pytest.mark.slow),
+    ],
 )
 def test_training_and_prediction_under_xla(engine, variant):
     setup = IQ if variant in ("plus", "gated") else REAL
@@ -74,6 +79,7 @@ def test_tf32_is_off():
     assert not tf.config.experimental.tensor_float_32_execution_enabled()
 
 
+@pytest.mark.slow
 def test_the_install_check(bclista):
     code, output, _ = bclista("check", "--elements", 3, "--steps", 3)
     assert (code, output.splitlines()[-1]) == (0, "All checks passed.")

@@ -79,6 +79,7 @@ def test_a_lone_flat_layer_is_a_flaw_and_the_sides_are_geometry(measured):
     assert result.setup.part.sides == pytest.approx((-0.025, 0.025), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_skin_is_no_wall(measured):
     small = Options.from_mm((0, 3), (21, 24))  # the wall is sought in the whole recording anyway
     assert survey(opened(measured, "wires"), small).search.wall is None

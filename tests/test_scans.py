@@ -163,6 +163,7 @@ def test_a_killed_run_resumes_and_refuses_other_settings(
     assert not (tmp_path / "unfinished").exists()
 
 
+@pytest.mark.slow
 def test_two_workers_of_which_one_is_killed(scan, unbroken):
     with cluster.connected(2, None) as client:
         pids = client.run(lambda: psutil.Process().pid)

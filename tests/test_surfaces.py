@@ -65,6 +65,7 @@ def test_a_curved_surface_is_measured_and_imaged_through(immersed, name, tmp_pat
     result.save(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_pipes_inspector_exports(immersed, tmp_path):
     fmc = immersed["pipe"]
     inspector = kb.build_inspector(opened(fmc), immersed=True, x_range_mm=(-2, 6))
