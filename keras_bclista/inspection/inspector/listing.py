@@ -51,6 +51,7 @@ class Listing(TableLayer):
     ) -> None:
         super().__init__(**kwargs)
         self.dynamic_range_db, self.min_probability = dynamic_range_db, min_probability
+        self.expects_wall = not setup.is_angled
         margin = _ON_A_SIDE_WAVELENGTHS * setup.wavelength
         self.left, self.right = np.clip((setup.part or Part()).span, -1e3, 1e3) + np.array(
             [margin, -margin]
@@ -63,7 +64,10 @@ class Listing(TableLayer):
     def call(self, seen: Observed, at: Candidates, said: Features) -> Verdicts:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
+        # With no wall to show that sound entered, a peak of noise would vouch for the coupling.
+        is_noise = at.own(evidence.significance) < MIN_SIGNIFICANCE * self.expects_wall
         for is_so, why in [
+            (is_noise & (seen.plane.amplitude <= 0), HeldBack.IN_CLUTTER),
             ((x < float(self.left)) | (x > float(self.right)), HeldBack.GEOMETRY),
             (at.own(evidence.is_on_edge) > 0, HeldBack.ON_EDGE),
             (at.is_used < 1, HeldBack.IN_CLUTTER),
