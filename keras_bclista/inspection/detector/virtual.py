@@ -6,6 +6,7 @@ After Virkkunen and others, "Augmented Ultrasonic Data for Machine Learning" (20
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from keras_bclista.inspection.detector.labels import TrueFlaw
 from keras_bclista.physics.setup import Setup
@@ -13,8 +14,12 @@ from keras_bclista.physics.simulation import simulate
 
 _LEVELS_DB = (12, 55)  # over the image's median
 _MIN_GAP_WAVELENGTHS = 2.5  # nearer, a flaw could not be told from another's creeping wave
-_SHAPES = {"point": 0.3, "pair": 0.2, "hole": 0.05, "crack": 0.15, "tips": 0.15, "notch": 0.15}
+_SHAPES = {
+    **{"point": 0.2, "pair": 0.17, "row": 0.08, "pores": 0.05, "hole": 0.05},
+    **{"crack": 0.15, "tips": 0.18, "notch": 0.12},
+}
 _STEP_WAVELENGTHS = 0.2  # between the points that make a face
+_FACET_STEPS = 2  # of those, over which a rough face is smooth
 
 
 def with_virtual_flaws(
@@ -79,6 +84,19 @@ def _drawn(
         )
         for end, own in zip(place + np.array([[-half], [half]]), phases, strict=True):
             yield TrueFlaw("point", end), end, np.array([own * rng.uniform(0.4, 1)])
+    elif shape in ("row", "pores"):
+        count, gap = rng.integers(3, 8), size(0.8, 2.5)
+        steps = np.arange(count) - count / 2 + 0.05 * rng.normal(size=count)
+        steps = steps * np.exp(1j * rng.normal(0, 0.25))
+        if shape == "pores":  # each in a cell of its own, so that none touch
+            cells = rng.choice(9, min(count, 4), replace=False)
+            steps = (
+                cells % 3 + 1j * (cells // 3) + rng.uniform(-0.2, 0.2, (len(cells), 2)) @ [1, 1j]
+            )
+        common = phase()
+        for centre in place + gap * steps[:, None]:
+            own = np.exp(rng.normal(0, [0.25, 0.3]) @ [1, 1j])
+            yield TrueFlaw("point", centre), centre, common * own
     elif shape == "tips" and not setup.is_angled:
         half = size(1.2, 7) / 2 * np.exp(1j * rng.normal(np.pi / 2, 0.25))
         face, other = line(place - half, place + half), -np.exp(rng.normal(0, 0.4, 2) @ [1, 1j])
@@ -91,6 +109,9 @@ def _drawn(
         angle = rng.choice([rng.normal(0, 0.25), rng.uniform(0, np.pi)])
         half = size(1, 12) / 2 * np.exp(1j * angle)
         face = line(place - half, place + half)
+        if rng.random() < 0.5:  # a rough one echoes from its facets
+            bumps = ndimage.gaussian_filter1d(rng.normal(size=len(face)), _FACET_STEPS)
+            face = face + 1j * half / abs(half) * size(0.1, 0.5) * bumps
         yield TrueFlaw("planar", face), face, phase() * np.ones(len(face))
     elif shape in ("notch", "tips") and np.isfinite(back):
         # Only a skip makes a corner with the top surface.
