@@ -1,12 +1,15 @@
 """Turns the corpus's frames into labelled examples for the flaw detector. It resumes if killed."""
 
+import gc
 import multiprocessing
 import pickle
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import keras
 import numpy as np
+import tensorflow as tf
 
 import keras_bclista as kb
 from keras_bclista import files
@@ -28,6 +31,8 @@ _KINDS = {
     "toe crack": "planar_from_top",
 }
 _VELOCITY_ERROR = 0.006  # the deviation of a stated one
+_THINNED = 0.25  # of the full matrices lose firings, as with `keep_firings`
+_NUM_VIRTUAL = 5  # examples of a frame; they cost little once it is surveyed
 
 
 def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterator[dict]:
@@ -42,6 +47,8 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
         write_mfmc(Path(folder, "a.mfmc"), setup, [flawed, sound], np.zeros((2, 3)))
         capture = formats.open_capture(Path(folder, "a.mfmc"), plain.Hints(None, None, None, None))
         capture = capture.overridden({"velocity": stretch * setup.medium.velocity}, "flag")
+        if not (as_scored or setup.firings) and rng.random() < _THINNED:
+            capture = capture.with_firings(int(rng.choice([1, 2, 4, 8, 16])))
         first = capture.part(range(1))
         inspector = kb.build_inspector(first, **_options(rng, specimen, as_scored))
         flawed, sound = capture.fmc(0), capture.fmc(1)
@@ -73,7 +80,8 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
     is_level = specimen.kind not in ("tapered", "pipe")
     back = surface + stretch * specimen.thickness if is_level else np.inf
     of_sound["in_part"] = of_sound["in_part"] * (from_outline(_pixels(inspector.setup)) > 0)
-    for fmc, known in [(sound, []), (flawed, true), (sound, [])][: 1 if as_scored else 3]:
+    for turn in range(1 if as_scored else _NUM_VIRTUAL):
+        fmc, known = (flawed, true) if turn % 2 else (sound, [])
         fmc, flaws = with_virtual_flaws(rng, inspector.setup, fmc, of_sound, back, known)
         yield labelled(features(fmc[None]), flaws, "virtual")
 
@@ -102,6 +110,13 @@ def _true_flaws(specimen: Specimen, stretch: float) -> Iterator[labels.TrueFlaw]
             yield labels.TrueFlaw(_KINDS.get(defect.kind, "planar"), outline)
 
 
+def _quicken() -> None:
+    """Most of a worker's time goes into starting small operations."""
+    keras.config.disable_traceback_filtering()
+    tf.debugging.disable_traceback_filtering()
+    gc.set_threshold(100_000, 20, 20)
+
+
 def _write(job: tuple[Path, Path, int, int, bool]) -> None:
     path, *frame = job
     try:
@@ -121,6 +136,6 @@ def write_examples(
     paths = [out / f"{seed:05}_{index}.pickle" for seed, index, _ in frames]
     jobs = [(path, corpus, *each) for path, each in zip(paths, frames, strict=True)]
     # A process keeps each frame's graphs, and grows.
-    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=50) as pool:
+    with multiprocessing.get_context("spawn").Pool(workers, _quicken, maxtasksperchild=50) as pool:
         list(pool.imap_unordered(_write, [job for job in jobs if not job[0].exists()]))
     return paths

@@ -20,8 +20,8 @@ from keras_bclista.models.detector import CLASSES, IGNORED
 
 _NUM_SPECIMENS = 423  # those from 400 on only add to the training split
 _NUM_PASSES = 2  # instruments for each specimen
-_EPOCHS = 22
-_WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.6}  # in the loss
+_EPOCHS = 16
+_WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4}  # in the loss
 
 
 def frames(split: str) -> list[tuple[int, int, bool]]:
