@@ -111,5 +111,6 @@ def test_an_echo_that_was_fitted_twice_is_no_stray_wave():
     image = beamformers.DelayAndSum(setup, pairs, RayTable(setup))(traces)
     fit = np.float32(image) * (np.arange(18) == pixel).reshape(*setup.views_shape, 1)
     level, peaks = StrayWaveLevel(setup, RayTable(setup)), np.int32([[pixel - 9], [pixel]])
-    unfitted, once, twice = (float(level(traces, k * fit, peaks)[1, 0]) for k in range(3))
+    analytic = level.analytic(traces)
+    unfitted, once, twice = (float(level(analytic, k * fit, peaks)[1, 0]) for k in range(3))
     assert max(once, twice) < 0.1 * unfitted
