@@ -1,6 +1,6 @@
 """Trains the preset flaw_detector on the corpus. Run `bclista corpus` first.
 
-The examples take about two hours of one core, and are kept. Training takes ten minutes.
+The examples take about 90 minutes of one core, and are kept. Training takes ten minutes.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from keras_bclista.inspection.detector.training import calibrate, train
 from keras_bclista.models.detector import CLASSES, IGNORED
 
 _NUM_SPECIMENS = 423  # those from 400 on only add to the training split
-_NUM_PASSES = 2  # instruments for each specimen
+_NUM_FRAMES = {"training": 400, "validation": 120}  # one or two of each specimen
 _EPOCHS = 16
 _WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4}  # in the loss
 
@@ -30,10 +30,10 @@ def frames(split: str) -> list[tuple[int, int, bool]]:
     indices, count = ([0, 2, 0, 3], 400) if is_scored else ([0, 2, 1, 3], _NUM_SPECIMENS)
     return [
         (seed, indices[(seed // 5 + seed // 40 + seed + turn) % 4], is_scored)
-        for turn in range(_NUM_PASSES)
+        for turn in range(2)
         for seed in range(count)
         if split_of(seed) == split
-    ]
+    ][: _NUM_FRAMES[split]]
 
 
 def loaded(paths: list[Path]) -> list[Example]:
