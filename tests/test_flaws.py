@@ -46,6 +46,7 @@ CASES = {
     "notch": lambda: block() + points([3, 3], [WALL - 2.5, WALL], [0.06, 0.4]),
     "creeping wave": lambda: block() + points([-3, -3], [9, 10.6], [1, 0.15]),
     "losses": lambda: block(losses=[Loss(-3, 7, 1.8), Loss(4.5, 4, 0.8)]),
+    "shallow loss": lambda: block(losses=[Loss(1, 6, 0.32)]),
 }
 
 
@@ -88,6 +89,9 @@ def test_flaws_of_each_kind(tmp_path):
 
     assert rows(result, "losses", "kind", "depth_mm", "height_mm") == [
         pytest.approx(("wall_loss", WALL - lost, lost), abs=0.1) for lost in (1.8, 0.8)
+    ]
+    assert rows(result, "shallow loss", "kind", "height_mm") == [
+        pytest.approx(("wall_loss", 0.32), abs=0.1)
     ]
     # A loss is brightest on the side that faces the array.
     assert np.ravel(rows(result, "losses", "x_mm")) == pytest.approx([-3, 4.5], abs=0.4)

@@ -83,13 +83,15 @@ def frame_findings(
         found[at] = FlawFinding(_unless_walled(flaw, first), row["amplitude"], rows(echoes))
 
     # The detector takes some pits for holes and some holes for pits. The wall's own image shows
-    # whether the wall is gone, and the graph has only the image without it.
+    # whether the wall is gone, and the graph has only the image without it. A loss within the
+    # wall's blind zone has no echo for the detector to judge.
     measured = []
     for loss in losses:
-        groups = {echo.group for echo in loss.echoes}
-        if parts := [found.pop(at) for at in list(found) if flaws[at]["group"] in groups]:
+        groups = {echo.group for echo in loss.echoes if not echo.held_back}
+        parts = [found.pop(at) for at in list(found) if flaws[at]["group"] in groups]
+        if parts or not loss.echoes:
             surface = np.fmin(surface, loss.surface)
-            probability = max(each.flaw.probability for each in parts)
+            probability = max((each.flaw.probability for each in parts), default=1)
             evidence = [row for each in parts for row in each.indications]
             flaw = _of_loss(first, loss, first.wall, index, probability)
             measured.append(FlawFinding(flaw, loss.amplitude, evidence))

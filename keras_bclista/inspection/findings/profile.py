@@ -26,7 +26,7 @@ class Loss(NamedTuple):
     top: complex  # its shallowest point
     width: float
     amplitude: float
-    echoes: list[Echo]
+    echoes: list[Echo]  # on it, listed or rejected
     surface: np.ndarray  # its z in each column, or NaN
 
 
@@ -109,7 +109,7 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
     top = complex(x[level].mean(), z[heights.argmax()])
     echoes = [
         echo
-        for echo in frame.echoes
+        for echo in [*frame.echoes, *(each for each in frame.held_back if each.is_rejected)]
         if x[0] <= echo.position.real <= x[-1] and echo.position.imag > top.imag - setup.wavelength
     ]
     loudest = max([size.max(), *(e.amplitude for e in echoes)])
