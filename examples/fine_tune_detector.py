@@ -7,12 +7,8 @@ bclista reconstruct OTHER.mfmc --detector my_detector
 import sys
 
 import keras_bclista as kb
-from keras_bclista.inspection.detector.own_part import examples_from_sound
-from keras_bclista.inspection.detector.training import train
+from keras_bclista.inspection.detector.own_part import examples_from_sound, fine_tuned
 
 sound, folder, count = [*sys.argv[1:], 64][:3]
 examples = examples_from_sound(kb.read_capture(sound), int(count))
-detector = kb.from_preset("flaw_detector")
-# Few, small steps: virtual flaws cast no shadows and no artefacts, which it must not forget.
-train(detector, examples, epochs=15, learning_rate=3e-4)
-kb.save_preset(detector, folder, f"flaw_detector, fine-tuned on {sound}")
+kb.save_preset(fine_tuned(examples), folder, f"flaw_detector, fine-tuned on {sound}")

@@ -6,14 +6,20 @@ import numpy as np
 
 from keras_bclista.inspection.detector import labels
 from keras_bclista.inspection.detector.dataset import Example
+from keras_bclista.inspection.detector.training import train
 from keras_bclista.inspection.detector.virtual import with_virtual_flaws
 from keras_bclista.inspection.pipeline import build_inspector
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.compiled import compiled
+from keras_bclista.models.detector import FlawDetector
+from keras_bclista.zoo.presets import build_detector
+
+# Few, small steps: virtual flaws cast no shadows and no artefacts, which it must not forget.
+_EPOCHS, _LEARNING_RATE = 15, 3e-4
 
 
 def examples_from_sound(
-    capture: Capture, count: int, seed: int = 0, **options: Any
+    capture: Capture, count: int = 64, seed: int = 0, **options: Any
 ) -> list[Example]:
     """So many examples for `FlawDetector`: the capture's frames in turn, with virtual flaws.
 
@@ -38,3 +44,10 @@ def examples_from_sound(
             wavelength = setup.medium.velocity / setup.pulse.frequency
             examples.append(labels.example(seen, sound, flaws, wavelength, from_outline))
     return examples
+
+
+def fine_tuned(examples: list[Example]) -> FlawDetector:
+    """The preset `flaw_detector`, after `fit` on these examples."""
+    detector = build_detector("flaw_detector")
+    train(detector, examples, _EPOCHS, _LEARNING_RATE)
+    return detector
