@@ -40,13 +40,20 @@ def cases_of(corpus: Path, folder: Path, split: str, count: int, indices: list[i
     return [json.loads(path.read_text()) for path in paths]
 
 
+def results_folder(source: Path, out: Path) -> Path:
+    """Named by a checksum of the code and the presets in the checkout `source`."""
+    sources = sorted((source / "keras_bclista").rglob("*.py"))
+    weights = sorted((source / "saved_models").rglob("*.h5"))
+    checksums = "".join(files.checksum(path) for path in [*sources, *weights])
+    (folder := out / hashlib.sha256(checksums.encode()).hexdigest()[:12]).mkdir(exist_ok=True)
+    return folder
+
+
 def reconstructed(
     cases: list[dict], frames: Path, source: Path, out: Path, jobs: int
 ) -> list[dict]:
-    """By the code in the checkout `source`. Its results are kept under a checksum of that code."""
-    sources = sorted((source / "keras_bclista").rglob("*.py"))
-    checksums = "".join(files.checksum(path) for path in [*sources, source / "saved_models"])
-    (out := out / hashlib.sha256(checksums.encode()).hexdigest()[:12]).mkdir(exist_ok=True)
+    """By the code in the checkout `source`."""
+    out = results_folder(source, out)
     results = [out / f"{case['name']}.json" for case in cases]
     missing = [str(frames / f"{path.stem}.mfmc") for path in results if not path.exists()]
 
@@ -112,11 +119,7 @@ def main() -> None:
     folder = given.out / "frames"
     cases = cases_of(given.cache, folder, given.split, given.count, given.frames)
     results = reconstructed(cases, folder, given.source.resolve(), given.out, given.jobs)
-    # Tuned on these very frames: settings from another split lose it half its flaws in welds.
-    settings = {
-        part: picker.tuned([case for case in cases if case["part"] == part])
-        for part in {case["part"] for case in cases}
-    }
+    settings = picker.tuned_by_part(cases)
     frames = [
         Scored(
             case,

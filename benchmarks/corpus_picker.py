@@ -65,3 +65,9 @@ def tuned(cases: list[dict]) -> Settings:
         ).f1
 
     return max(map(Settings._make, _TRIALS), key=f1)
+
+
+def tuned_by_part(cases: list[dict]) -> dict[str, Settings]:
+    """On these very frames: settings from another split lose it half its flaws in welds."""
+    parts = {case["part"] for case in cases}
+    return {part: tuned([case for case in cases if case["part"] == part]) for part in parts}

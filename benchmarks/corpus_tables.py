@@ -103,7 +103,7 @@ def print_tables(frames: list[Scored]) -> None:
         ],
         (
             [f"{name} ({len(group)})", str(sum(each.ours.flaws for each in group))]
-            + [cell for method in methods for cell in _detection(group, method)]
+            + [cell for method in methods for cell in detection(group, method)]
             for name, group in groups.items()
         ),
     )
@@ -177,7 +177,7 @@ def _print_probabilities(frames: list[Scored]) -> None:
                 low <= row.probability < high for row in frame.ours.false_calls
             ), count
 
-        return [f"{low:g}", *_detection(raised, "ours"), ratio(frames, real_of_all, ".0f")]
+        return [f"{low:g}", *detection(raised, "ours"), ratio(frames, real_of_all, ".0f")]
 
     scoring.table(
         ["`--min-probability`", "found (%)", "false calls a frame", "real, up to the next (%)"],
@@ -185,7 +185,7 @@ def _print_probabilities(frames: list[Scored]) -> None:
     )
 
 
-def _detection(frames: list[Scored], method: str) -> list[str]:
+def detection(frames: list[Scored], method: str) -> list[str]:
     false_calls = ratio(frames, lambda frame: (len(getattr(frame, method).false_calls), 1), ".2f")
     return [detected(frames, method, lambda *_: True), false_calls]
 
