@@ -19,7 +19,7 @@ from keras_bclista.inspection.detector.training import calibrate, train
 from keras_bclista.models.detector import CLASSES, IGNORED
 
 _NUM_SPECIMENS = 423  # those from 400 on only add to the training split
-_NUM_FRAMES = {"training": 400, "validation": 120}  # one or two of each specimen
+_NUM_FRAMES = {"training": 360, "validation": 110}  # one or two of each specimen
 _EPOCHS = 16
 _WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4}  # in the loss
 
