@@ -24,7 +24,7 @@ from keras_bclista.corpus.frames import frames_of
 from keras_bclista.corpus.specimens import SPLITS, split_of
 
 HERE = Path(__file__).parent
-_FRAMES_PER_PROCESS = 24  # a process keeps each frame's graphs, and grows
+_FRAMES_PER_PROCESS = 40  # a process keeps each frame's graphs, and grows
 
 
 def cases_of(corpus: Path, folder: Path, split: str, count: int, indices: list[int]) -> list[dict]:

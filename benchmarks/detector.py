@@ -8,12 +8,14 @@ import json
 import multiprocessing
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import corpus_picker as picker
 import numpy as np
 import scoring
 from corpus import cases_of, results_folder
 from corpus_tables import Scored, detected, detection, mean_error
+from corpus_worker import quicken
 
 import keras_bclista as kb
 from keras_bclista import files
@@ -23,6 +25,7 @@ from keras_bclista.corpus.true_tfm import TrueTFM
 from keras_bclista.inspection.binding import bind
 from keras_bclista.inspection.frames import FrameWork
 from keras_bclista.inspection.inspector.scene import Fit
+from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.io import formats, plain
 
@@ -37,9 +40,10 @@ def inspected(path: Path, solvers: tuple[str, ...], num_firings: int | None = No
     capture = formats.open_capture(path, plain.Hints(None, None, None, None))
     capture = capture.with_firings(num_firings) if num_firings else capture
     part = case["drawing"] and kb.Part.model_validate(case["drawing"])
-    survey, default = bind(
-        capture, None, Options.from_mm(**case["options"], part=part), None, False
-    )
+    options = Options.from_mm(**case["options"], part=part)
+    # The check of the velocity takes a third of the time, and changes no row.
+    with mock.patch.object(FrameAnalysis, "best_velocity", return_value=None):
+        survey, default = bind(capture, None, options, None, False)
     for solver in solvers:
         inspector = default
         if solver == "no solver":
@@ -150,7 +154,9 @@ def main() -> None:
         for name in (case["name"] for case in cases)
     ]
     # A process keeps each frame's graphs, and grows.
-    with multiprocessing.get_context("spawn").Pool(given.jobs, maxtasksperchild=24) as pool:
+    with multiprocessing.get_context("spawn").Pool(
+        given.jobs, quicken, maxtasksperchild=40
+    ) as pool:
         found = pool.map(_kept, jobs, chunksize=1)
     (print_firings if is_firings else print_solvers)(cases, default, found)
 

@@ -15,6 +15,13 @@ import pytest
 
 from keras_bclista import cli
 
+# isort: split
+import keras
+import tensorflow as tf
+
+# Both wrap every operation, which costs a fifth of an eager call.
+keras.config.disable_traceback_filtering()
+tf.debugging.disable_traceback_filtering()
 gc.set_threshold(100_000, 20, 20)  # a graph is many small objects, none of them garbage
 
 
