@@ -191,12 +191,12 @@ def region(arguments: argparse.Namespace, capture: "Capture | None" = None) -> d
     return {**{key: getattr(arguments, key) for key in _REGION}, "part": stated}
 
 
-def capture(arguments: argparse.Namespace, path: str | Path) -> "Capture":
+def capture(arguments: argparse.Namespace, source: str | Path | list[Path]) -> "Capture":
     from keras_bclista.io.read import read_capture
 
     keys = ("variable", "axes", "elements", "geometry", "keep_firings")
     finding = {key: getattr(arguments, key) for key in keys}
-    return read_capture(path, **finding, **measurement(arguments))
+    return read_capture(source, **finding, **measurement(arguments))
 
 
 def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":

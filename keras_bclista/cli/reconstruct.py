@@ -68,6 +68,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the probe's move per frame, across its own plane",
     )
     scan.add_argument("--scan-along", action="store_true", help="that move is along x instead")
+    scan.add_argument(
+        "--one-scan",
+        action="store_true",
+        help="the files are the frames of one scan, in the order of the numbers in their names",
+    )
     machines = scan.add_mutually_exclusive_group()
     machines.add_argument("--workers", type=int, metavar="N", help="use so many processes")
     machines.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
@@ -81,6 +86,8 @@ def _frames(text: str) -> slice:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from keras_bclista.io.series import in_natural_order
+
     if arguments.out:
         files.require_writable(arguments.out, folder=True)
     with contextlib.ExitStack() as stack:
@@ -89,22 +96,26 @@ def run(arguments: argparse.Namespace) -> None:
             from keras_bclista.inspection.cluster import connected
 
             client = stack.enter_context(connected(arguments.workers, arguments.scheduler))
-        if len(arguments.file) > 1:
+        if _are_separate(arguments):
             _several(arguments, client)
             return
-        capture = _opened(arguments, arguments.file[0])
+        capture = _opened(arguments, in_natural_order(arguments.file))
         target = _target(arguments, capture)
         with files.claimed(target.folder):
             image(capture, target, client=client, **_settings(arguments, capture))
             _discard_journal(target.folder)
 
 
+def _are_separate(arguments: argparse.Namespace) -> bool:
+    return len(arguments.file) > 1 and not arguments.one_scan
+
+
 def _target(
     arguments: argparse.Namespace, capture: "Capture", taken: Collection[Path] = ()
 ) -> Target:
     path = Path(capture.source)
-    capture_id = " ".join(filter(None, [files.checksum(path), arguments.variable]))
-    if arguments.out and len(arguments.file) == 1:
+    capture_id = " ".join(filter(None, [capture.sha256, arguments.variable]))
+    if arguments.out and not _are_separate(arguments):
         return Target(arguments.out, capture_id, is_given=True)
     name = path.resolve().name if path.is_dir() else path.stem
     return Target.by_default((arguments.out or Path("out")) / name, capture_id, taken)
@@ -116,10 +127,10 @@ def _discard_journal(folder: Path) -> None:
     discard(folder / _UNFINISHED)
 
 
-def _opened(arguments: argparse.Namespace, path: Path) -> "Capture":
+def _opened(arguments: argparse.Namespace, source: Path | list[Path]) -> "Capture":
     from keras_bclista.inspection.survey.nominal import require_imageable
 
-    capture = options.capture(arguments, path)
+    capture = options.capture(arguments, source)
     if arguments.model in (None, "fista"):  # other models may bring the geometry with them
         require_imageable(capture)
     return capture

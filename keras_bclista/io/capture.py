@@ -1,16 +1,19 @@
 """One type for a full matrix, a half matrix and any subset, of one frame or many."""
 
 import contextlib
+import functools
+import hashlib
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from keras_bclista import memory
+from keras_bclista import files, memory
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.io import geometry
 from keras_bclista.physics.outline import Part
@@ -60,17 +63,32 @@ def reading(source: str) -> Iterator[None]:
 class Capture:
     """A-scans with their elements, and what is known of the measurement. Frames load on demand.
 
-    `transmitters` and `receivers` count from 0. `settings` uses the flags' names and units,
-    and `origins` says where each came from. `obstacles` are reasons why the model cannot
-    describe the measurement. `positions` is (frame, xyz) in metres, where the file has them, and
-    `heading` the direction of the results' x among them.
+    `read_capture` makes one.
 
-    `spacing` is each element's place in pitches from the centre, if they are uneven. With
-    `num_firings`, elements fire together and `transmitters` number the firings; `laws` is then
-    (firing, delay in seconds and weight, element), unless `plane_waves_deg` describes them.
-    `immersed` says that the surface must be found from its echo. `reopen` can be sent to another
-    process, and opens the same file there. `drawing` is the part, in the first frame, if the file
-    says more of it than its thickness.
+    Args:
+        format: The kind of file, in words.
+        num_frames: One for each position of the probe.
+        num_elements: Of the array.
+        num_samples: Of each A-scan.
+        transmitters: (A-scan,), counted from 0. With `num_firings` they number the firings.
+        receivers: (A-scan,), counted from 0.
+        read_traces: From a frame's number to its (A-scan, time) samples.
+        source: The path as it was given, or "array".
+        settings: The measurement, in the flags' names and units.
+        origins: Where each setting came from.
+        positions: (frame, xyz) in m, where the file has them.
+        obstacles: Reasons why the model cannot describe the measurement.
+        warnings: What the reader doubts.
+        heading: The direction of the results' x among the `positions`.
+        spacing: (element,), each one's place in pitches from the centre, if they are uneven.
+        num_firings: Of several elements together, as for plane waves.
+        laws: (firing, delay in s and weight, element), unless `plane_waves_deg` describes them.
+        immersed: Whether the surface must be found from its echo.
+        reopen: Opens the same files again; it can be sent to another process.
+        drawing: The part in the first frame, if the file says more of it than its thickness.
+        identifiers: The names of the `part`, the `probe` and the `operator`, and when it was
+            `recorded`, as far as the file gives them.
+        paths: The absolute ones that it is read from.
     """
 
     format: str
@@ -93,6 +111,8 @@ class Capture:
     immersed: bool = False
     reopen: Callable[[], "Capture"] | None = field(default=None, repr=False)
     drawing: Part | None = None
+    identifiers: Mapping[str, str] = field(default_factory=dict)
+    paths: tuple[Path, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         check_sizes(self.num_frames, len(self.transmitters), self.num_samples)
@@ -103,6 +123,14 @@ class Capture:
     @property
     def _matrix_shape(self) -> tuple[int, int]:
         return self.num_elements, self.num_firings or self.num_elements
+
+    @functools.cached_property
+    def sha256(self) -> str | None:
+        """Of its file, as `sha256sum` gives it; of several, that of their checksums' lines."""
+        sums = [files.checksum(path) for path in self.paths]
+        if len(sums) < 2:
+            return next(iter(sums), None)
+        return hashlib.sha256("".join(f"{each}\n" for each in sums).encode()).hexdigest()
 
     def part(self, frames: range) -> "Capture":
         positions = None if self.positions is None else self.positions[frames.start : frames.stop]

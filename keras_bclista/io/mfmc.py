@@ -45,6 +45,10 @@ def _numbers(group: h5py.Group, name: str, required: bool = False) -> np.ndarray
     return np.zeros(0)
 
 
+def _texts(group: h5py.Group, *names: str) -> str:
+    return " ".join(filter(None, (hdf5.text_attribute(group, name) for name in names)))
+
+
 def _referenced(group: h5py.Group, name: str) -> list[h5py.Group]:
     references, file = _dataset(group, name), group.file
     if references.size > MAX_ELEMENTS**2:
@@ -117,6 +121,11 @@ def read_mfmc(sequences: dict[str, h5py.Group], variable: str | None) -> Capture
         obstacles=(*layout.obstacles, *wiring.obstacles, *several, *wedge_obstacles),
         warnings=warnings,
         spacing=layout.spacing,
+        identifiers={
+            "probe": _texts(probe, "PROBE_MANUFACTURER", "PROBE_TAG", "PROBE_SERIAL_NUMBER"),
+            "operator": _texts(sequence, "OPERATOR"),
+            "recorded": _texts(sequence, "DATE_AND_TIME"),
+        },
         **wiring.fields,
         **placed,
     )

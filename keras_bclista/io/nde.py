@@ -1,5 +1,6 @@
 """Evident's `.nde` 4.x: HDF5 with its description in JSON. Full matrix and plane waves."""
 
+import contextlib
 import json
 import math
 from collections.abc import Callable
@@ -110,11 +111,24 @@ def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
         obstacles=(*several, *array.obstacles()),
         warnings=(*array.warnings(), *placed.pop("warnings", ()), *doubts),
         drawing=drawing,
+        identifiers={
+            "probe": " ".join(str(probe[key]) for key in ("model", "serialNumber") if key in probe),
+            "recorded": _creation_date(file),
+        },
         **wiring.fields,
         **placed,
     )
     timing = {"sampling_mhz": 1e-6 * rate, "start_us": 1e6 * starts.min()}
     return capture.described_by_file({**timing, **array.settings()})
+
+
+def _creation_date(file: h5py.File) -> str:
+    """Empty if the file does not say, since imaging needs nothing from its Properties."""
+    stored = hdf5.member(file, "/Properties")
+    if isinstance(stored, h5py.Dataset) and stored.nbytes < _MOST_SETUP_BYTES:
+        with contextlib.suppress(ValueError, LookupError, TypeError):
+            return str(json.loads(np.ravel(hdf5.inside(stored)[()])[0])["file"]["creationDate"])
+    return ""
 
 
 def _raw_capture(setup: Node, variable: str | None) -> tuple[Node, Node]:

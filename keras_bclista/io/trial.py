@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -25,26 +26,27 @@ _SLOWEST_BYTES_PER_SECOND = 2e6
 _MOST_EXPANSION = 1100
 
 
-def try_opening(path: Path, hints: Hints) -> None:
+def try_opening(paths: Sequence[Path], hints: Hints) -> None:
     child = subprocess.run(
         [sys.executable, "-P", "-m", __name__],
-        input=json.dumps([str(path), *hints]).encode(),
+        input=json.dumps([list(map(str, paths)), *hints]).encode(),
         capture_output=True,
         env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         check=False,
     )
     if child.returncode == _REFUSED:
         raise InputError(json.loads(child.stdout))
-    if child.returncode:
+    if child.returncode and len(paths) == 1:
         raise InputError(
-            f"{path}: the file is damaged and stops its parser; copy or export it again"
+            f"{paths[0]}: the file is damaged and stops its parser; copy or export it again"
         )
+    for path in paths if child.returncode else ():  # to learn which it was
+        try_opening([path], hints)
 
 
 def _main() -> int:
-    name, *hints = json.load(sys.stdin)
-    size = Path(name).stat().st_size
-    faulthandler.dump_traceback_later(_BASE_SECONDS + size / _SLOWEST_BYTES_PER_SECOND, exit=True)
+    names, *hints = json.load(sys.stdin)
+    size = max(Path(name).stat().st_size for name in names)
     if sys.platform == "linux":
         process = psutil.Process()
         allowance = min(memory.available_bytes() // 2, memory.GIB + _MOST_EXPANSION * size)
@@ -52,7 +54,10 @@ def _main() -> int:
         if hard == psutil.RLIM_INFINITY:
             process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + allowance, hard))
     try:
-        open_capture(Path(name), Hints(*hints))
+        for name in names:
+            seconds = _BASE_SECONDS + size / _SLOWEST_BYTES_PER_SECOND
+            faulthandler.dump_traceback_later(seconds, exit=True)
+            open_capture(Path(name), Hints(*hints))
     except InputError as error:
         print(json.dumps(str(error)))
         return _REFUSED
