@@ -3,6 +3,7 @@
 import statistics
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.findings.findings import ranked
@@ -55,6 +56,7 @@ class Gathered:
             for record in records:
                 record["along_mm"] = float(path.along[record["frame"]])
                 record["across_mm"] = float(path.across[record["frame"]])
+                record["scan_mm"] = path.scan_mm(record["along_mm"], record["across_mm"])
         # Noise in an uncoupled frame can pass for a flaw, and would vouch for that frame.
         confirmed, by_chance = without_chance_peaks(found, len(records))
         chance = Counter(each.flaw.first_frame for each in found)
@@ -67,10 +69,12 @@ class Gathered:
             for frame, count in chance.items():
                 self.records[frame].record["num_flaws"] -= count
         flaws, indications = ranked(found, held_back)
-        report, (merged, by_view) = (
-            summary.summarise(capture, survey, records, len(flaws)),
-            self._images.finish(),
-        )
+        if survey.part and (weld := survey.part.weld):
+            flaws = [
+                replace(flaw, from_centre_line_mm=flaw.x_mm - 1e3 * weld.centre) for flaw in flaws
+            ]
+        report = summary.summarise(capture, survey, records, found)
+        merged, by_view = self._images.finish()
         return Result(
             survey.setup,
             merged.reflectivity,

@@ -46,7 +46,9 @@ class Flaw:
     through-wall extent. A point's sizes are upper bounds, unless it has a `diameter_mm`.
     `probability` is its chance to be real, and `breaks_surface` is "top", "back" or empty.
     `angle_deg` is from the surface, positive where the flaw is deeper towards +x. In a scan,
-    all but its greatest height is as in its `strongest_frame`.
+    all but its greatest height is as in its `strongest_frame`, and `scan_mm` is the place of its
+    middle along the scan. `reference_db` is its level against the reference hole's, corrected for
+    distance and angle. `from_centre_line_mm` is its x from a weld's centre line.
     """
 
     flaw: int
@@ -66,6 +68,9 @@ class Flaw:
     probability: float = math.nan
     breaks_surface: str = ""
     diameter_mm: float = math.nan
+    scan_mm: float = math.nan
+    reference_db: float = math.nan
+    from_centre_line_mm: float = math.nan
 
     @property
     def is_bounded(self) -> bool:

@@ -80,7 +80,7 @@ def joined(
             else:
                 tracks.append([each])
     return [
-        _whole(track, stations) for track in _without_fragments(tracks, stations, are_linked, reach)
+        _whole(track, path) for track in _without_fragments(tracks, stations, are_linked, reach)
     ]
 
 
@@ -122,16 +122,17 @@ def _without_fragments(
     return [members for *_, members in kept]
 
 
-def _whole(track: list[FlawFinding], stations: Stations) -> FlawFinding:
+def _whole(track: list[FlawFinding], path: ScanPath) -> FlawFinding:
     """As in its strongest frame, or for a loss its deepest; but with its greatest height."""
     is_loss = track[0].flaw.kind == "wall_loss"
     sizes = np.array([each.flaw.height_mm if is_loss else each.amplitude for each in track])
     frames = np.array([each.flaw.first_frame for each in track])
     best, main = track[sizes.argmax()].flaw, sizes >= sizes.max() / 2
     length = abs(best.length_mm * math.cos(math.radians(np.nan_to_num(best.angle_deg))))
-    if len(stations.stretch) > 1:
-        shown = stations.of_frame[frames[main]]
-        length = round(float(stations.ends_mm[shown.max()] - stations.starts_mm[shown.min()]), 6)
+    shown = path.stations.of_frame[frames[main]]
+    start, end = path.stations.starts_mm[shown.min()], path.stations.ends_mm[shown.max()]
+    if not path.is_in_plane:
+        length = round(float(end - start), 6)
     heights = (
         each.flaw.height_mm
         for each, counts in zip(track, main, strict=True)
@@ -148,6 +149,7 @@ def _whole(track: list[FlawFinding], stations: Stations) -> FlawFinding:
         first_frame=int(frames.min()),
         last_frame=int(frames.max()),
         scan_length_mm=length,
+        scan_mm=path.scan_mm(best.x_mm, (start + end) / 2),
     )
     rows = [row for each in track for row in each.indications]
     return FlawFinding(flaw, max(each.amplitude for each in track), rows)

@@ -27,10 +27,14 @@ class Stations:
 
 @dataclass(frozen=True)
 class ScanPath:
-    """Each frame's place in mm from the file's first: `along` the results' x, and `across` it."""
+    """Each frame's place in mm from the file's first: `along` the results' x, and `across` it.
+
+    `rulers` turn either into the file's own coordinate: a start in mm, and a direction of 1 or -1.
+    """
 
     along: np.ndarray
     across: np.ndarray
+    rulers: tuple[tuple[float, float], ...] = ((0, 1), (0, 1))
 
     @classmethod
     def of_positions(cls, positions: np.ndarray, heading: tuple[float, float, float]) -> Self:
@@ -39,12 +43,27 @@ class ScanPath:
         along = moved @ direction
         aside = moved - np.outer(along, direction)
         furthest = aside[np.linalg.norm(aside, axis=1).argmax()]
-        return cls(along.round(6), (aside @ furthest / (np.linalg.norm(furthest) + 1e-30)).round(6))
+        sideways = furthest / (np.linalg.norm(furthest) + 1e-30)
+        signs = [(way, np.sign(way[np.abs(way).argmax()])) for way in (direction, sideways)]
+        rulers = tuple((1e3 * sign * positions[0] @ way, sign) for way, sign in signs)
+        return cls(along.round(6), (aside @ sideways).round(6), rulers)
 
     @classmethod
     def of_steps(cls, num_frames: int, step_mm: float, along: bool) -> Self:
         travel = step_mm * np.arange(num_frames)
         return cls(travel * along, travel * (not along))
+
+    @property
+    def is_in_plane(self) -> bool:
+        """Whether the probe moves only along x."""
+        return len(self.stations.stretch) == 1
+
+    def scan_mm(self, along: float, across: float) -> float:
+        """A place's coordinate along the scan, as the file's positions count it."""
+        (start, sign), moved = (
+            (self.rulers[0], along) if self.is_in_plane else (self.rulers[1], across)
+        )
+        return round(float(start + sign * moved), 6)
 
     def _steps(self) -> np.ndarray:
         """The moves across the array's plane that are neither wobble nor a pause, in mm."""

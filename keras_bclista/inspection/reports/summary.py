@@ -1,6 +1,7 @@
 """The content of `report.json`: what was used, what was found, and what to doubt."""
 
 import collections
+import datetime
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -26,6 +27,7 @@ from keras_bclista.inspection.survey.survey import Choices, Survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics.outline import nominal
 from keras_bclista.physics.setup import Setup
+from keras_bclista.release import release
 
 REPORT_FORMAT = 1
 _SURFACE_WAVELENGTHS = 6
@@ -100,24 +102,30 @@ def _is_cut_off(x_mm: float, z_mm: float, frame: Frame) -> bool:
 
 
 def summarise(
-    capture: Capture, survey: Survey, records: list[JsonObject], num_flaws: int
+    capture: Capture, survey: Survey, records: list[JsonObject], found: list[FlawFinding]
 ) -> JsonObject:
     imaged = [record for record in records if "error" not in record]
     walls = [record["wall"] for record in imaged if record["wall"]]
     depth = float(np.median([wall["depth_mm"] for wall in walls])) if walls else None
     height = 1e3 * survey.setup.medium.water_path
     least = [wall["min_thickness_mm"] for wall in walls if wall["min_thickness_mm"]]
-    outcome = decide(survey, records, num_flaws, capture.num_frames)
+    outcome = decide(survey, records, len(found), capture.num_frames)
     return {
         "format_version": REPORT_FORMAT,
         "version": __version__,
+        "release": release(),
+        "date": datetime.datetime.now().astimezone().isoformat(timespec="seconds"),
         "source": capture.source,
+        "num_files": len(capture.paths),
+        "sha256": capture.sha256,
+        "identifiers": {key: name for key, name in capture.identifiers.items() if name},
         "capture_format": capture.format,
         "num_frames": len(records),
         "num_frames_in_file": capture.num_frames,
         "outcome": outcome.name,
         "verdict": next(iter(outcome.doubts), None),
         "scope": outcome.scope,
+        "strongest_flaw_amplitude": max((each.amplitude for each in found), default=None),
         "wall_depth_mm": depth,
         "thickness_mm": depth and round(depth - 1e3 * float(survey.setup.top_z(0)), 3),
         "min_thickness_mm": min(least, default=None),
