@@ -17,6 +17,7 @@ from keras_bclista.inspection.reports.folder import (
     is_free_for,
     replaceable,
 )
+from keras_bclista.io.geometry import flag
 
 if TYPE_CHECKING:
     from keras_bclista.inspection.findings.rows import Flaw
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from keras_bclista.io.capture import Capture
 
 _UNFINISHED = "unfinished"
+_NAMES = ("part_name", "probe_name", "operator")
 
 
 class Target(NamedTuple):
@@ -57,6 +59,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="add the peaks that were held back, each with its reason, to indications.csv",
     )
     options.add_inspector(parser)
+    report = parser.add_argument_group("the report")
+    report.add_argument(
+        "--reference",
+        type=Path,
+        metavar="CAPTURE",
+        help="give levels against the side-drilled hole in this capture, which was made with the "
+        "same probe and gain",
+    )
+    for name in _NAMES:
+        report.add_argument(flag(name), metavar="TEXT", help="for the report's head")
     scan = parser.add_argument_group("scans")
     scan.add_argument(
         "--frames", type=_frames, metavar="A:B", help="from A up to but without B, counted from 0"
@@ -90,6 +102,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.out:
         files.require_writable(arguments.out, folder=True)
+    if arguments.reference:
+        arguments.reference = _reference(arguments)
     with contextlib.ExitStack() as stack:
         client = None
         if arguments.workers is not None or arguments.scheduler:
@@ -104,6 +118,17 @@ def run(arguments: argparse.Namespace) -> None:
         with files.claimed(target.folder):
             image(capture, target, client=client, **_settings(arguments, capture))
             _discard_journal(target.folder)
+
+
+def _reference(arguments: argparse.Namespace) -> "Result":
+    """It has the same probe and instrument, but is another part."""
+    from keras_bclista.inspection.pipeline import reconstruct
+
+    flags = argparse.Namespace(**{**vars(arguments), "thickness_mm": None})
+    try:
+        return reconstruct(_opened(flags, arguments.reference), immersed=arguments.immersed)
+    except InputError as error:
+        raise InputError(f"the `reference`: {error}") from None
 
 
 def _are_separate(arguments: argparse.Namespace) -> bool:
@@ -140,7 +165,7 @@ def _settings(arguments: argparse.Namespace, capture: "Capture") -> dict[str, An
     names = ["model", "show_held_back", "exact", "frames", "scan_step_mm", "scan_along"]
     names += ["dynamic_range_db"] * (arguments.dynamic_range_db is not None)
     return {
-        **{name: getattr(arguments, name) for name in names},
+        **{name: getattr(arguments, name) for name in (*names, *_NAMES, "reference")},
         **options.decision(arguments),
         **options.region(arguments, capture),
     }

@@ -21,6 +21,7 @@ from keras_bclista.inspection.inspector.decision import DetectorChoice
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
 from keras_bclista.inspection.journal import Journal, holds_a_run, identity
+from keras_bclista.inspection.reference import ReferenceHole
 from keras_bclista.inspection.reports import summary
 from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.survey.options import Options
@@ -84,24 +85,51 @@ def reconstruct(
     scan_along: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
+    reference: Capture | Result | None = None,
+    part_name: str | None = None,
+    probe_name: str | None = None,
+    operator: str | None = None,
 ) -> Result:
     """Image every frame of a capture, and list its flaws.
 
-    `model` is "fista", a preset, the path of a saved or exported model, or a solver; the
-    default is `bclista_universal_v2`. The region and pixel size come from the data unless given.
-    A known `thickness_mm`, or `autofocus`, corrects the speed or the delay. `views`, such as
-    "T-T TT-T", come from the wedge unless given; those that skip take `thickness_mm` as it is.
-    `immersed` finds the surface's height, tilt and shape from its echo. `part` states a pipe, an
-    outline, sides or a weld, whose echoes are then geometry. The list reaches
-    40 dB below the back wall's echo; without a wall, or if it is given, `dynamic_range_db` below
-    a frame's strongest reflector. `show_held_back` adds the peaks that did not make the list to
-    the indications. `exact` solves every pixel with the exact operator, many times more slowly.
-    A flaw is listed from `min_probability` on, as the `detector` gives it: a `FlawDetector` or its
-    preset, by default `flaw_detector`. `progress` gets (done, total) frames.
+    Args:
+        capture: From `read_capture`.
+        model: "fista", a preset, the path of a saved or exported model, or a solver. The default
+            is `bclista_universal_v2`.
+        x_range_mm: The region's left and right edge, from the array's centre. Like the next two,
+            it is chosen from the data unless it is given.
+        z_range_mm: Its top and bottom, below the array's centre.
+        pixel_mm: The pixels' size; by default a quarter wavelength.
+        thickness_mm: The wall's known thickness. In a direct view it calibrates the velocity or the
+            delay, and views that skip take it as it is.
+        calibrate: Which of the two `thickness_mm` or `autofocus` corrects.
+        find_wall: Whether to look for a back wall.
+        autofocus: Calibrate on what focuses the echoes best.
+        views: Wave paths, such as "T-T TT-T". By default they follow from the wedge.
+        depth_range_mm: Depths in the part, instead of `z_range_mm`.
+        immersed: Measure the surface's height, tilt and shape from its echo.
+        part: A pipe, an outline, sides or a weld, whose echoes are then geometry.
+        dynamic_range_db: How far below a frame's strongest flaw the list reaches. Unless it is
+            given, the list reaches 40 dB below the back wall's echo, where there is one.
+        show_held_back: Add every rejected peak to the indications.
+        exact: Solve every pixel with the exact operator, which is many times slower.
+        detector: A `FlawDetector`, its preset or its file. The default is `flaw_detector`.
+        min_probability: From which a flaw is listed.
+        progress: Is called with the frames (done, total).
+        frames: A slice of the file's frames.
+        scan_step_mm: The probe's move from frame to frame, across the array's plane. Flaws are
+            joined across frames by this, or by the file's positions.
+        scan_along: That move is along x instead.
+        checkpoint: A folder that keeps each finished frame, so that the same call resumes.
+        client: A Dask client, over whose workers the frames are spread.
+        reference: A capture of a side-drilled hole, made with the same probe and gain, or its
+            result. Each flaw then has a `reference_db`.
+        part_name: For the report's head, as are the next two.
+        probe_name: It replaces the one in the file.
+        operator: Who made the capture.
 
-    Flaws are joined across `frames`, by the file's positions or by `scan_step_mm`: a step across
-    the array's plane, or with `scan_along` in it. A `checkpoint` folder keeps each finished frame,
-    so that the same call resumes. A Dask `client` spreads the frames over its workers.
+    Returns:
+        A `Result`.
     """
     options = Options.from_mm(
         x_range_mm,
@@ -119,6 +147,9 @@ def reconstruct(
     asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
     require_capture(capture)
     chosen, path = _chosen(capture, frames), _scan_path(capture, scan_step_mm, scan_along)
+    if isinstance(reference, Capture):  # first, so that a bad one costs no scan
+        reference = reconstruct(reference, immersed=immersed)
+    hole = None if reference is None else ReferenceHole.of(reference)
     survey, inspector = bind(
         capture.part(chosen),
         model,
@@ -129,6 +160,8 @@ def reconstruct(
         min_probability=min_probability,
     )
     survey = survey.noting(summary.range_choices(survey, asked_range, min_probability))
+    if hole:
+        survey = survey.noting({}, *hole.doubts(survey.setup))
     if path:
         # A part is stated as in the file's first frame, and measured in the first that is run.
         origin = 0 if part or capture.drawing else path.along[chosen.start]
@@ -153,7 +186,14 @@ def reconstruct(
             gathered.add(inspected)
     if scan_step_mm:
         survey = survey.noting({"scan_step_mm": (scan_step_mm, "flag")})
-    return gathered.result(capture, survey, path, show_held_back)
+    result = gathered.result(capture, survey, path, show_held_back)
+    names = {"part": part_name, "probe": probe_name, "operator": operator}
+    result.report["identifiers"] |= {key: str(name) for key, name in names.items() if name}
+    result.report["settings"]["detector"] = {
+        "value": inspector.detect.name,
+        "source": "default" if detector is None else "flag",
+    }
+    return hole.applied_to(result) if hole else result
 
 
 def _chosen(capture: Capture, frames: slice | None) -> range:

@@ -26,6 +26,8 @@ class FrozenDetector:
     """
 
     def __init__(self, detector: DetectorChoice | dict[str, Any]) -> None:
+        is_named = isinstance(detector, str | os.PathLike | None)
+        self.name = str(detector or _DEFAULT) if is_named else "a FlawDetector in memory"
         if isinstance(detector, dict):
             packed, detector = detector["weights"], FlawDetector(**detector["config"])
             detector.set_weights(
