@@ -25,6 +25,7 @@ _CHOICES = (
 
 
 def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> None:
+    from keras_bclista.inspection.reports.levels import reference_of
     from keras_bclista.inspection.reports.outcome import headline
     from keras_bclista.inspection.reports.tables import flaw_lines
 
@@ -35,6 +36,7 @@ def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> 
     print(f"Covers {report['scope']}.", end="\n\n")
     if flaws:
         print(*flaw_lines(flaws, _MOST_PRINTED, is_scan), sep="\n", end="\n\n")
+        print(f"{'0 dB':20} {reference_of(report)[0]}")
     if (surface := report["surface"])["height_mm"]:
         print(
             f"{'surface':20} {surface['height_mm']:.2f} mm below the array's centre, "

@@ -1,11 +1,52 @@
-"""The lines of the part that pictures draw."""
+"""What the pictures and the page draw."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_bclista.inspection.findings.rows import Flaw, Indication
+from keras_bclista.inspection.reports.levels import Levels
+from keras_bclista.inspection.reports.maps import ScanMaps
+from keras_bclista.inspection.reports.store import Images
 from keras_bclista.physics.outline import Part
 from keras_bclista.physics.setup import Setup
 
 _POINTS = 257
+
+
+class Drawn(NamedTuple):
+    setup: Setup
+    flaws: list[Flaw]
+    report: dict[str, Any]
+    views: Mapping[str, Images]
+    levels: Levels
+    maps: ScanMaps
+    wall_mm: np.ndarray  # (frame, x)
+    indications: list[Indication]
+
+    @property
+    def geometry(self) -> list[Indication]:
+        return [row for row in self.indications if row.held_back == "geometry"]
+
+    def spans(self) -> dict[int, tuple[float, float]]:
+        """By its number, the places along the scan between which each flaw was seen. In a raster,
+        the frames between its first and its last lie elsewhere too."""
+        places = self.maps.axis.places
+        frames = {each.flaw: [each.first_frame, each.last_frame] for each in self.flaws}
+        for row in self.indications:
+            frames.get(row.flaw or 0, []).append(row.frame)
+        seen = {flaw: [places[frame] for frame in own] for flaw, own in frames.items()}
+        return {flaw: (min(own), max(own)) for flaw, own in seen.items()}
+
+
+def ends_of(flaw: Flaw) -> np.ndarray:
+    """As x + 1j z, in mm. A point has only one."""
+    position = complex(flaw.x_mm, flaw.z_mm)
+    if flaw.kind == "point":
+        return np.array([position])
+    span = flaw.length_mm * np.exp(1j * np.radians(flaw.angle_deg))
+    return np.asarray(position + np.array([-0.5, 0.5]) * span)
 
 
 def part_lines(setup: Setup, along_mm: float = 0.0) -> dict[str, np.ndarray]:

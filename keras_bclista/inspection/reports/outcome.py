@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
 def decide(survey: Survey, records: list[JsonObject], num_flaws: int, num_in_file: int) -> Outcome:
     doubts = list(_doubts(survey, records, num_flaws))
-    scope = f"{_frames(records, num_in_file)}{_region(survey)}, {_level(survey)}"
+    scope = f"{_frames(records, num_in_file)}{_region(survey, records)}, {_level(survey)}"
     return Outcome("inconclusive" if doubts else "flaws" if num_flaws else "clear", doubts, scope)
 
 
@@ -55,12 +55,13 @@ def _doubts(survey: Survey, records: list[JsonObject], num_flaws: int) -> Iterat
         yield survey.verdict
     covered = [record for record in records if is_covered(record)]
     if echoing := [record for record in covered if record["unexplained"]]:
-        echo = max((each["unexplained"] for each in echoing), key=lambda echo: echo["amplitude"])
+        worst = max(echoing, key=lambda record: record["unexplained"]["amplitude"])
+        echo, along = worst["unexplained"], worst.get("along_mm", 0)
         yield (
             f"{in_frames([record['frame'] for record in echoing], len(records))}the image holds "
             "strong echoes that no flaw and no wall accounts for, the strongest at "
-            f"x = {echo['x_mm']:z.1f}, z = {echo['z_mm']:.1f} mm; look at the TFM image there, and "
-            "check `velocity`, `delay_us`, the thickness, and that the surface is flat"
+            f"x = {echo['x_mm'] + along:z.1f}, z = {echo['z_mm']:.1f} mm; look at the TFM image "
+            "there, and check `velocity`, `delay_us`, the thickness, and that the surface is flat"
         )
     if moved := [record for record in covered if record["surface_moved_mm"]]:
         furthest = max((record["surface_moved_mm"] for record in moved), key=abs)
@@ -89,15 +90,16 @@ def _frames(records: list[JsonObject], num_in_file: int) -> str:
     return f"only {chosen} of the file's {num_in_file} frames, "
 
 
-def _region(survey: Survey) -> str:
+def _region(survey: Survey, records: list[JsonObject]) -> str:
     setup, wall = survey.setup, survey.search.wall
     grid, surface, slack = setup.grid, float(setup.top_z(0)), setup.wavelength
     known = wall.depth if wall else float(setup.back_z(0))
     end = known if math.isfinite(known) else rays.deepest_recorded(setup)
     top = max(grid.z[0], surface if setup.is_angled else survey.dead_zone)
     bottom = grid.z[-1] if survey.search.open_side else min(grid.z[-1], end)
+    along = [record.get("along_mm", 0) for record in records]
     text = (
-        f"x = {1e3 * grid.x[0]:z.1f} to {1e3 * grid.x[-1]:z.1f} mm, "
+        f"x = {1e3 * grid.x[0] + min(along):z.1f} to {1e3 * grid.x[-1] + max(along):z.1f} mm, "
         f"depth {1e3 * (top - surface):.1f} to {1e3 * (bottom - surface):.1f} mm"
     )
     if top > survey.dead_zone + slack or bottom < end - slack:

@@ -11,7 +11,9 @@ import numpy as np
 from keras_bclista import files
 from keras_bclista.inspection.findings.rows import Flaw, Indication
 from keras_bclista.inspection.reports import pictures, tables
+from keras_bclista.inspection.reports.drawing import Drawn
 from keras_bclista.inspection.reports.folder import OVERVIEW, REPORT, replaceable
+from keras_bclista.inspection.reports.levels import Levels
 from keras_bclista.inspection.reports.maps import scan_maps
 from keras_bclista.inspection.reports.page import page
 from keras_bclista.inspection.reports.store import Images, write_npz
@@ -20,12 +22,19 @@ from keras_bclista.physics.setup import Setup
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`reflectivity` is (frame, z, x, channels) and `tfm` is (frame, z, x).
+    """What `reconstruct` returns.
 
-    `flaws` are what an inspector reports and `indications` their evidence, both strongest first.
-    `wall_mm` is (frame, x): the back wall's depth in the part, or NaN where it is not seen.
-    `report` is the content of `report.json`. `views` has each view's `reflectivity` and `tfm`, and
-    where it can see; with several, the result's own images are those of the loudest at each pixel.
+    With several views, `reflectivity` and `tfm` hold the loudest at each pixel.
+
+    Args:
+        setup: As surveyed, with the grid of the images.
+        reflectivity: (frame, z, x, channel), the sparse map.
+        tfm: (frame, z, x), the TFM envelope in the capture's units.
+        indications: The flaws' echoes, strongest first, and then the rejected ones.
+        report: The content of `report.json`.
+        flaws: The rows of `flaws.csv`, strongest first.
+        wall_mm: (frame, x), the back wall's depth in the part, or NaN where it is not seen.
+        views: By its name, each view's `reflectivity`, its `tfm`, and the (z, x) pixels `seen`.
     """
 
     setup: Setup
@@ -63,27 +72,24 @@ class Result:
         wall = np.full(self.tfm.shape[::2], np.nan) if self.wall_mm is None else self.wall_mm
         whole = Images(self.reflectivity, self.tfm, np.ones(self.tfm.shape[1:], bool))
         views = self.views or {self.setup.views[0]: whole}
-        seen = np.max([view.seen for view in views.values()], axis=0)
-        maps = scan_maps(self.setup, records, self.tfm, seen, wall)
+        levels = Levels.of(self.setup, self.flaws, self.report)
+        maps = scan_maps(self.setup, records, views, levels, wall)
 
         arrays = {name: getattr(self, name) for name in ("reflectivity", "tfm", "x_mm", "z_mm")}
-        arrays |= {"thickness_mm": maps.thickness_mm, "thickness_x_mm": maps.x_mm}
+        arrays |= {"thickness_mm": maps.thickness_by_frame_mm, "thickness_x_mm": maps.x_mm}
         for view, images in self.views.items() if self.setup.is_angled else ():
             arrays |= {f"{name}_{view}": each for name, each in images._asdict().items()}
         tables.write_rows(folder / "flaws.csv", Flaw, self.flaws)
         tables.write_rows(folder / "indications.csv", Indication, self.indications)
         tables.write_wall(folder / "wall.csv", records[0]["frame"], self.x_mm, wall)
         write_npz(folder / "result.npz", arrays)
-        geometry = [row for row in self.indications if row.held_back == "geometry"]
-        found = self.setup, self.flaws, self.report
-        (folder / "report.html").write_text(
-            page(*found, views, maps, wall, geometry), "utf-8", "replace"
+        drawn = Drawn(
+            self.setup, self.flaws, self.report, views, levels, maps, wall, self.indications
         )
-        pictures.frame_picture(*found, shown, views, wall[shown], geometry).savefig(
-            folder / "image.png"
-        )
+        (folder / "report.html").write_text(page(drawn), "utf-8", "replace")
+        pictures.frame_picture(drawn, shown).savefig(folder / "image.png")
         if is_scan:
-            pictures.overview(*found, maps).savefig(folder / OVERVIEW)
+            pictures.overview(drawn).savefig(folder / OVERVIEW)
         written = {path.name: files.checksum(path) for path in sorted(folder.iterdir())}
         (folder / REPORT).write_text(
             json.dumps({**self.report, "files": written}, indent=2), "utf-8"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_bclista.inspection.findings.rows import Flaw
+from keras_bclista.inspection.reports.levels import level_db
 from keras_bclista.physics.views import DIRECT_VIEW
 
 
@@ -42,29 +43,41 @@ def _cell(column: str, value: Any) -> Any:
     return f"{value:.6g}" if column == "amplitude" else f"{value:z.3f}"
 
 
+def flaw_cells(flaws: Sequence[Flaw], with_frames: bool) -> dict[str, list[str]]:
+    """By its title, each column that tells a reader something. Lengths are in mm."""
+
+    def numbers(name: str, digits: int) -> list[str]:
+        values = (getattr(flaw, name) for flaw in flaws)
+        return ["" if math.isnan(value) else f"{value:z.{digits}f}" for value in values]
+
+    def sizes(name: str) -> list[str]:
+        return [f"{'<' * flaw.is_bounded}{getattr(flaw, name):.1f}" for flaw in flaws]
+
+    columns = {
+        "flaw": [str(flaw.flaw) for flaw in flaws],
+        "kind": [flaw.kind.replace("_", " ") for flaw in flaws],
+        "along the scan": numbers("scan_mm", 1),
+        "x": numbers("x_mm", 2),
+        "from centre line": numbers("from_centre_line_mm", 1),
+        "depth": numbers("depth_mm", 2),
+        "length": sizes("length_mm"),
+        "height": sizes("height_mm"),
+        "scan length": numbers("scan_length_mm", 1),
+        "angle": numbers("angle_deg", 0),
+        "dB": [f"{level_db(flaw):z.1f}" for flaw in flaws],
+        "probability": numbers("probability", 2),
+        "open to": [flaw.breaks_surface for flaw in flaws],
+        "frames": [f"{flaw.first_frame} to {flaw.last_frame}" * with_frames for flaw in flaws],
+        "views": [flaw.views for flaw in flaws],
+    }
+    return {title: cells for title, cells in columns.items() if {*cells} - {"", DIRECT_VIEW}}
+
+
 def flaw_lines(flaws: Sequence[Flaw], most: int, with_frames: bool = False) -> list[str]:
     if not flaws:
         return ["No flaw is listed."]
-    angled = any(row.views != DIRECT_VIEW for row in flaws)
-    lines = [
-        f"flaw  kind         x mm {'depth' if angled else 'z mm':>7}  length  height  angle     dB"
-        + "  probability"
-        + "     frames  along the scan" * with_frames
-        + "  views" * angled
-    ]
-    for row in flaws[:most]:
-        z = row.depth_mm if angled else row.z_mm
-        frames = f"{row.first_frame}" + f"-{row.last_frame}" * (row.last_frame > row.first_frame)
-        along = "" if math.isnan(row.scan_length_mm) else f"{row.scan_length_mm:.1f}"
-        under = "<" if row.is_bounded else ""
-        length, height = (f"{under}{size:.1f}" for size in (row.length_mm, row.height_mm))
-        angle = "" if math.isnan(row.angle_deg) else f"{row.angle_deg:z.0f}"
-        lines.append(
-            f"{row.flaw:4}  {row.kind:9} {row.x_mm:z7.2f} {z:7.2f} {length:>7} {height:>7} "
-            f"{angle:>6} {row.amplitude_db:z6.1f} {row.probability:12.2f}"
-            + f"{frames:>11} {along:>15}" * with_frames
-            + f"  {row.views}" * angled
-            + f"  (open to the {row.breaks_surface})"
-            * (row.kind == "planar" and bool(row.breaks_surface))
-        )
-    return lines + [f"and {len(flaws) - most} weaker ones in flaws.csv"] * (len(flaws) > most)
+    columns = [[title, *cells] for title, cells in flaw_cells(flaws[:most], with_frames).items()]
+    padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
+    title, *rows = ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+    more = [f"and {len(flaws) - most} weaker ones in flaws.csv"] * (len(flaws) > most)
+    return [f"{title}  (mm, degrees)", *rows, *more]
