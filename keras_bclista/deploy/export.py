@@ -42,14 +42,21 @@ def export_model(
     loops: bool = True,
     flaws: bool = False,
 ) -> Path:
-    """Export a model so that it runs without this package, and return where it is.
+    """Export a model so that it runs without this package. If anything fails, `path` stays as it
+    was.
 
-    `format` is "onnx", "saved_model", or "serving", which adds the next numbered version to a
-    TF-Serving model folder. It defaults to "onnx" for a path ending in `.onnx`, and otherwise
-    to "saved_model". If anything fails, `path` stays as it was.
+    Args:
+        model: A solver, an operator, or an `Inspector`, which takes raw frames.
+        path: The file or folder to write.
+        format: "onnx", "saved_model", or "serving", which adds the next numbered version to a
+            TF-Serving model folder. By default "onnx" if `path` ends in `.onnx`, or else
+            "saved_model".
+        indications: Also return an `Inspector`'s indications, back wall and TFM image.
+        loops: Without them the graph takes one frame and has no control flow, as OpenVINO needs.
+        flaws: Also return an `Inspector`'s table of sized flaws, in mm.
 
-    An `Inspector` takes raw frames, and with `indications` or `flaws` also returns those.
-    Without `loops` the graph takes one frame and has no control flow, as OpenVINO needs.
+    Returns:
+        The path that was written.
     """
     destination = Path(path)
     if not format and destination.suffix.lower() in _OTHER_SUFFIXES:

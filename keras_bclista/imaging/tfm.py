@@ -27,10 +27,18 @@ def analytic_traces(traces: np.ndarray, setup: Setup, upsampling: int = 1) -> np
 
 
 class TFM:
-    """Maps a (time, receiver, transmitter) capture to its (z, x) envelope image.
+    """The total focusing method: delay-and-sum, in NumPy.
 
-    All pairs count alike, and the image is their mean: a peak is in the capture's units. The
-    images of several views are stacked along z.
+    All pairs count alike, and the image is their mean, so a peak is in the capture's units.
+
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+
+    Input:
+        (time, receiver, transmitter or firing), one frame.
+
+    Output:
+        (z, x), the envelope. The images of several views are stacked along z.
     """
 
     def __init__(self, setup: Setup) -> None:

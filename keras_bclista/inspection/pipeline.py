@@ -46,7 +46,21 @@ def build_inspector(
     min_probability: float = MIN_PROBABILITY,
     **region: Any,
 ) -> Inspector:
-    """The Keras model that `reconstruct` would run on each frame, with the same arguments."""
+    """The Keras model that `reconstruct` would run on each frame, to call, save or export.
+
+    Args:
+        capture: From `read_capture`. Its first frames decide the setup.
+        model: The solver, as in `reconstruct`.
+        dynamic_range_db: How far below a frame's strongest flaw the list reaches. By default it
+            reaches 40 dB below the back wall's echo.
+        exact: Solve every pixel with the exact operator.
+        detector: A `FlawDetector`, its preset or its file.
+        min_probability: From which a flaw is listed.
+        **region: Those arguments of `reconstruct` from `x_range_mm` to `part`.
+
+    Returns:
+        An `Inspector`.
+    """
     options = Options.from_mm(**region)
     return bind(
         capture,

@@ -51,8 +51,14 @@ def _from_cells(setup: Setup, cells: Tensor) -> Tensor:
 class SliceConv1D(SetupLayer):
     """The forward model f. `convolutions[s]` is the fixed `keras.layers.Conv1D` of slice s.
 
-    Input: (batch, z, x, channels).
-    Output: a list of Nc tensors, (batch, Nc - s, time).
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+
+    Input:
+        (batch, z, x, channel), the reflectivity. It has two channels for I/Q, and one otherwise.
+
+    Output:
+        A list with a tensor for each slice s, of shape (batch, elements - s, time).
     """
 
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
@@ -76,12 +82,17 @@ class SliceConv1D(SetupLayer):
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class SliceConv1DTranspose(SetupLayer):
-    """One map from each slice. `convolutions[s]` is a `keras.layers.Conv1DTranspose`.
+    """The adjoint, with one map from each slice. `convolutions[s]` is a `Conv1DTranspose`.
 
-    The kernels start as the exact transpose of `SliceConv1D`, and train if `learn_kernels`.
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+        learn_kernels: Whether they train. They start as the exact transpose of `SliceConv1D`.
 
-    Input: a list of Nc tensors, (batch, Nc - s, time).
-    Output: (batch, slice, z, x, channels).
+    Input:
+        A list with a tensor for each slice s, of shape (batch, elements - s, time).
+
+    Output:
+        (batch, slice, z, x, channel).
     """
 
     def __init__(self, setup: Setup, learn_kernels: bool = False, **kwargs: Any) -> None:

@@ -26,8 +26,14 @@ class SliceCapture(SetupLayer):
 
     Reciprocal traces are averaged. Dead and missing pairs become zero.
 
-    Input: (batch, time, receiver, transmitter).
-    Output: a list of Nc tensors, (batch, Nc - s, time).
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+
+    Input:
+        (batch, time, receiver, transmitter).
+
+    Output:
+        A list with a tensor for each slice s, of shape (batch, elements - s, time).
     """
 
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
@@ -52,8 +58,14 @@ class SliceCapture(SetupLayer):
 class AssembleCapture(SetupLayer):
     """Puts each slice on its two diagonals of a capture. Dead and missing pairs become zero.
 
-    Input: a list of Nc tensors, (batch, Nc - s, time).
-    Output: (batch, time, receiver, transmitter).
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+
+    Input:
+        A list with a tensor for each slice s, of shape (batch, elements - s, time).
+
+    Output:
+        (batch, time, receiver, transmitter).
     """
 
     def __init__(self, setup: Setup, **kwargs: Any) -> None:

@@ -43,10 +43,19 @@ def firm_threshold(maps: Tensor, threshold: Tensor, slope: Tensor) -> Tensor:
 class SoftThreshold(TableLayer):
     """The soft threshold with a learned level, stored as its logarithm to keep it positive.
 
-    An unrolled network keeps `num_levels` of them and picks one with `level`. `scale`
-    multiplies the threshold, for one that is relative to the data.
+    When it is called, `level` picks one of the levels, and `scale` multiplies it, for a threshold
+    that is relative to the data.
 
-    Input and output: (..., channels); the threshold acts on the length along the last axis.
+    Args:
+        initial_threshold: In the input's units.
+        num_levels: One for each layer of an unrolled network.
+        learn_threshold: Whether they train.
+
+    Input:
+        (..., channel). The threshold acts on the length along the last axis.
+
+    Output:
+        The same shape.
     """
 
     def __init__(

@@ -11,12 +11,18 @@ from keras_bclista.layers.base import TableLayer, Tensor
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class WeightedSum(TableLayer):
-    """Adds the slices' maps with one weight each; the weights train if `learn_weights`.
+    """The aggregator: adds the slices' maps with one weight each.
 
-    They start at (1, 2, 2, ...), which makes the sum the transpose of the full matrix.
+    Args:
+        num_slices: The number of elements.
+        learn_weights: Whether they train. They start at (1, 2, 2, ...), which makes the sum the
+            transpose of the full matrix.
 
-    Input: (batch, slice, z, x, channels).
-    Output: (batch, z, x, channels).
+    Input:
+        (batch, slice, z, x, channel).
+
+    Output:
+        (batch, z, x, channel).
     """
 
     def __init__(self, num_slices: int, learn_weights: bool = True, **kwargs: Any) -> None:

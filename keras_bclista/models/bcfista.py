@@ -19,13 +19,22 @@ from keras_bclista.physics.setup import Setup
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class BCFISTA(Solver):
-    """Minimises `|A x - y|^2 / 2 + lambda |x|_1`, equation (4), with a step of `1 / lipschitz`.
+    """Minimises the LASSO `|A x - y|^2 / 2 + lambda |x|_1` with a step of `1 / lipschitz`.
 
-    lambda is `regularization * max |A^T y|` for each frame, or `regularization` itself if
-    `relative` is false. `non_negative` keeps a real map at or above zero.
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+        num_iterations: Of FISTA.
+        regularization: lambda, as a fraction of each frame's `max |A^T y|`.
+        engine: How the operator is computed: "conv" (the paper's convolutions), "factored", "gram",
+            "tiled", "coarse", or "auto" for the fastest exact one.
+        relative: If it is false, `regularization` is lambda itself.
+        non_negative: Keep a real map at or above zero.
 
-    Input: (batch, time, receiver, transmitter).
-    Output: (batch, z, x, channels).
+    Input:
+        (batch, time, receiver, transmitter or firing), A-scans in any unit.
+
+    Output:
+        (batch, z, x, channel), the reflectivity. It has two channels for I/Q, and one otherwise.
     """
 
     def __init__(

@@ -28,17 +28,28 @@ _TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels")
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class BCLISTA(MultiWorkerFit, Solver):
-    """ISTA unrolled into `num_layers` layers with learned values, equation (5).
+    """ISTA unrolled into layers with learned values: equation (5) of the paper.
 
-    `variant` is the update: "paper" (untrained, it is ISTA with `regularization`), "plain" (the
-    same, for the paper's learning rate), "plus" or the stronger "neighbours" for reflectors on
-    the grid, "gated" for realistic ones, or a subclass of `Update`. `train` picks from "steps",
-    "thresholds", "aggregator" and "kernels": the Conv1DTranspose kernels on the conv engine,
-    the filter bank on the factored one. Without `share_transpose` each layer has its own
-    kernels and aggregator. The forward model never trains. `folded` is set by `fold`.
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+        num_layers: Each costs as much as an iteration of `BCFISTA`.
+        engine: How the operator is computed: "conv" (the paper's convolutions), "factored", "gram",
+            "tiled", "coarse", or "auto" for the fastest exact one.
+        variant: The update: "paper", "plain" (the same, for the paper's learning rate), "plus" or
+            the stronger "neighbours" for reflectors on the grid, "gated" for realistic ones, or a
+            subclass of `Update`.
+        train: Any of "steps", "thresholds", "aggregator" and "kernels". The last are the
+            Conv1DTranspose kernels on the conv engine, and the filter bank on the factored one. The
+            forward model never trains.
+        share_transpose: Without it, each layer has its own kernels and aggregator.
+        regularization: The untrained threshold, as a fraction of each frame's `max |A^T y|`.
+        folded: Is set by `fold`.
 
-    Input: (batch, time, receiver, transmitter).
-    Output: (batch, z, x, channels).
+    Input:
+        (batch, time, receiver, transmitter or firing), A-scans in any unit.
+
+    Output:
+        (batch, z, x, channel), the reflectivity. It has two channels for I/Q, and one otherwise.
     """
 
     needs_exact_norm = False  # the layers' own steps are only scaled by it

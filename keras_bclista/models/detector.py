@@ -71,13 +71,17 @@ class FlawDetector(keras.Model):
         num_rounds: Of message passing.
         dropout: The fraction of hidden units that training drops.
 
-    Input: a dict of `features` (batch, n, feature), `pair_features` (batch, n, n, pair feature),
-    and `is_used` (batch, n), which is 0 for padding.
-    Output: a dict.
-        class: (batch, n, 4), logits of flaw, artefact, geometry and noise.
-        kind: (batch, n, 5), logits of a flaw's `KINDS`.
-        link: (batch, n, n), the logit that two flaws' indications are of one flaw.
-        probability: (batch, n), calibrated so that a flaw's highest is its chance to be real.
+    Input:
+        A dict of `features` (batch, n, feature), `pair_features` (batch, n, n, pair feature), and
+        `is_used` (batch, n), which is 0 for padding.
+
+    Output:
+        A dict.
+
+        - `class`: (batch, n, 4), logits of flaw, artefact, geometry and noise.
+        - `kind`: (batch, n, 5), logits of a flaw's `KINDS`.
+        - `link`: (batch, n, n), the logit that two flaws' indications are of one flaw.
+        - `probability`: (batch, n), calibrated so that a flaw's highest is its chance to be real.
     """
 
     def __init__(

@@ -18,10 +18,18 @@ def _single_pass_engine(setup: Setup, engine: str) -> str:
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class ForwardModel(SetupModel):
-    """y = A x, equation (2) without its noise.
+    """`y = A x`: equation (2) of the paper, without its noise.
 
-    Input: (batch, z, x, channels).
-    Output: (batch, time, receiver, transmitter).
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+        engine: How the operator is computed: "conv" (the paper's convolutions), "factored", "gram",
+            "tiled", "coarse", or "auto" for the fastest exact one.
+
+    Input:
+        (batch, z, x, channel), the reflectivity. It has two channels for I/Q, and one otherwise.
+
+    Output:
+        (batch, time, receiver, transmitter or firing), A-scans in the map's units.
     """
 
     input_name = "reflectivity"
@@ -37,10 +45,18 @@ class ForwardModel(SetupModel):
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class AdjointModel(SetupModel):
-    """A^T y: the exact, unscaled transpose of `ForwardModel`.
+    """The back-projection `A^T y`: the exact, unscaled transpose of `ForwardModel`.
 
-    Input: (batch, time, receiver, transmitter).
-    Output: (batch, z, x, channels).
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+        engine: How the operator is computed: "conv" (the paper's convolutions), "factored", "gram",
+            "tiled", "coarse", or "auto" for the fastest exact one.
+
+    Input:
+        (batch, time, receiver, transmitter or firing), A-scans in any unit.
+
+    Output:
+        (batch, z, x, channel).
     """
 
     def __init__(self, setup: Setup, engine: str = "auto", **kwargs: Any) -> None:

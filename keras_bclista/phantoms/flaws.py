@@ -13,7 +13,13 @@ _MAX_CONTRAST = 0.2
 
 
 class Hole(NamedTuple):
-    """A side-drilled hole or a pore, centred on (x, z)."""
+    """A side-drilled hole or a pore.
+
+    Args:
+        x_mm: Of its middle, from the array's centre.
+        z_mm: Of its middle, below the array's centre, so with any water path or wedge.
+        diameter_mm: Of its round section.
+    """
 
     x_mm: float
     z_mm: float
@@ -21,10 +27,15 @@ class Hole(NamedTuple):
 
 
 class Crack(NamedTuple):
-    """Centred on (x, z). The angle is from the surface, positive if deeper towards +x.
+    """A planar flaw. It breaks any surface that it reaches.
 
-    At 0 degrees it is a lamination, and it breaks any surface that it reaches. `roughness_mm` is
-    the rms height of its facets, which the `seed` draws; only the full-wave solver has those.
+    Args:
+        x_mm: Of its middle, from the array's centre.
+        z_mm: Of its middle, below the array's centre, so with any water path or wedge.
+        length_mm: From tip to tip.
+        angle_deg: From the surface, positive if it is deeper towards +x. A lamination has 0.
+        roughness_mm: The rms height of its facets, which only the full-wave solver has.
+        seed: Draws the facets.
     """
 
     x_mm: float
@@ -50,7 +61,13 @@ class Crack(NamedTuple):
 
 
 class Loss(NamedTuple):
-    """Metal missing from the back wall, in the shape of a raised cosine."""
+    """Metal missing from the back wall, in the shape of a raised cosine.
+
+    Args:
+        x_mm: Of its middle, from the array's centre.
+        width_mm: From rim to rim.
+        depth_mm: How much of the wall is gone in its middle.
+    """
 
     x_mm: float
     width_mm: float
@@ -58,7 +75,13 @@ class Loss(NamedTuple):
 
 
 class Grain(NamedTuple):
-    """Grains of a mean size, whose speeds differ by the rms fraction `contrast`."""
+    """The metal's grains, which make grain noise in the full-wave solver.
+
+    Args:
+        size_mm: Their mean size.
+        contrast: The rms fraction by which their velocities differ.
+        seed: Draws them.
+    """
 
     size_mm: float
     contrast: float = 0.02
@@ -71,7 +94,19 @@ AnyFlaw = Hole | Crack | Loss
 def pore_cluster(
     x_mm: float, z_mm: float, width_mm: float, count: int, diameter_mm: float, seed: int = 0
 ) -> list[Hole]:
-    """Pores of about this diameter, scattered over a disc around (x, z)."""
+    """Porosity: pores that are scattered over a disc.
+
+    Args:
+        x_mm: Of its middle, from the array's centre.
+        z_mm: Of its middle, below the array's centre, so with any water path or wedge.
+        width_mm: The disc's diameter.
+        count: Of the pores.
+        diameter_mm: Their mean diameter.
+        seed: Draws their places and sizes.
+
+    Returns:
+        A `Hole` for each pore.
+    """
     rng = np.random.default_rng(seed)
     offsets = width_mm / 2 * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
     sizes = diameter_mm * rng.uniform(0.7, 1.3, count)

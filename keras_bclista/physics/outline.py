@@ -19,10 +19,16 @@ _STEEPEST_SINE = 0.95  # rays are traced over a pipe as far as 72 degrees from i
 
 
 class Weld(Record):
-    """A single-V butt weld. Its cap and its root bead are circular arcs.
+    """A single-V butt weld, in m. Its cap and its root bead are circular arcs.
 
-    `bevel` is one side's angle from upright, in radians. A cap or a bead of no height is ground
-    flush.
+    Args:
+        centre: The x of its centre line, from the array's centre.
+        bevel: One side's angle from upright, in radians.
+        root_gap: Between the plates, at the back wall.
+        cap_width: From toe to toe.
+        cap_height: Above the top surface; 0 if it is ground flush.
+        bead_width: Of the root bead.
+        bead_height: Below the back wall; 0 if it is ground flush.
     """
 
     centre: float
@@ -45,12 +51,12 @@ class Weld(Record):
 
 
 class Part(Record):
-    """A plate, a block, a pipe, a weld, or any other outline.
+    """A plate, a block, a pipe, a weld, or any other outline, in m.
 
     Args:
         thickness: Of the nominal wall. Without it the part has no back wall.
         outer_radius: Makes it a pipe, seen from outside and across its axis.
-        sides: The x of a block's left and right side.
+        sides: The x of a block's left and right side, from the array's centre.
         weld: A weld across the plate, or along the pipe.
         outline: (x, depth) points. If x rises throughout, they are the top surface, which is level
             beyond them. Otherwise they are the corners of the whole part, in either direction.

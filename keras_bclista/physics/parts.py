@@ -17,9 +17,15 @@ _MOST_SHEAR_RATIO = 0.85  # a solid's bulk modulus is gone at 0.87
 class Probe(Record):
     """A linear array, centred on x = 0.
 
-    `element_width` switches directivity on. `dead_elements` count from 0. `tilt` is in radians,
-    positive if the elements rise with their number, which steers the beam towards +x. `positions`
-    are the elements' distances from the centre along the array, if they are not `pitch` apart.
+    Args:
+        num_elements: Dead ones included.
+        pitch: Between the elements' centres, in m.
+        element_width: In m. It switches their directivity on.
+        dead_elements: Counted from 0.
+        tilt: In radians, positive if the elements rise with their number, which steers the beam
+            towards +x.
+        positions: The elements' distances from the centre along the array, in m, if they are not
+            `pitch` apart.
     """
 
     num_elements: PositiveInt
@@ -47,10 +53,12 @@ class Probe(Record):
 
     @property
     def element_x(self) -> np.ndarray:
+        """(element,), in m."""
         return self.along * math.cos(self.tilt)
 
     @property
     def element_z(self) -> np.ndarray:
+        """(element,), in m below the array's centre."""
         return self.along * -math.sin(self.tilt)
 
     @property
@@ -61,12 +69,18 @@ class Probe(Record):
 
 
 class Medium(Record):
-    """An isotropic specimen, in contact or under `water_path` of couplant, which may be a wedge.
+    """An isotropic part, in contact or under a couplant, which may be a wedge.
 
-    `attenuation` is in dB per metre of path in the specimen, at the pulse's frequency.
-    `beam_spread` makes amplitudes fall as 1 / sqrt(distance) each way. `shear_velocity` allows
-    shear legs, and switches the coefficients of transmission and reflection on; `density_ratio`
-    is the couplant's over the specimen's. `thickness` is where a skip view is reflected.
+    Args:
+        velocity: Of longitudinal waves in the part, in m/s.
+        attenuation: In dB per m of path in the part, at the pulse's frequency.
+        beam_spread: Makes amplitudes fall as 1 / sqrt(distance) each way.
+        water_path: From the array's centre to the surface, in m; 0 in contact.
+        couplant_velocity: In the water or the wedge, in m/s.
+        shear_velocity: In m/s. It allows shear legs, and switches the coefficients of transmission
+            and reflection on.
+        thickness: At which a skip view is reflected, in m.
+        density_ratio: The couplant's density over the part's.
     """
 
     velocity: PositiveFloat
@@ -99,13 +113,19 @@ class Medium(Record):
 
 
 class Firing(Record):
-    """Elements that transmit together: each one's delay, and its weight, which is 0 if it rests."""
+    """Elements that transmit together, as for a plane wave.
+
+    Args:
+        delays: (element,), in s.
+        weights: (element,), with 0 for one that does not fire.
+    """
 
     delays: tuple[float, ...]
     weights: tuple[float, ...]
 
     @classmethod
     def of_element(cls, probe: Probe, element: int) -> Self:
+        """The `element` of the `probe` alone, counted from 0."""
         count = probe.num_elements
         return cls(delays=(0.0,) * count, weights=np.eye(count)[element].tolist())
 
@@ -124,7 +144,13 @@ class Firing(Record):
 
 
 class Sampling(Record):
-    """The time axis of every A-scan."""
+    """The time axis of every A-scan.
+
+    Args:
+        rate: In Hz.
+        num_samples: Of an A-scan.
+        start_time: Of the first sample after the firing, in s.
+    """
 
     rate: PositiveFloat
     num_samples: PositiveInt
@@ -132,6 +158,7 @@ class Sampling(Record):
 
     @property
     def times(self) -> np.ndarray:
+        """(sample,), in s."""
         return self.start_time + np.arange(self.num_samples) / self.rate
 
     @property
@@ -140,7 +167,16 @@ class Sampling(Record):
 
 
 class Grid(Record):
-    """Pixel centres. x is measured from the array's centre, z from its face."""
+    """The pixels' centres, in m from the array's centre. z points down.
+
+    Args:
+        x_start: Of the first column.
+        x_step: From one column to the next.
+        num_x: Of columns.
+        z_start: Of the first row.
+        z_step: From one row to the next.
+        num_z: Of rows.
+    """
 
     x_start: float
     x_step: PositiveFloat
@@ -175,8 +211,10 @@ class Grid(Record):
 
     @property
     def x(self) -> np.ndarray:
+        """(column,), in m."""
         return self.x_start + np.arange(self.num_x) * self.x_step
 
     @property
     def z(self) -> np.ndarray:
+        """(row,), in m."""
         return self.z_start + np.arange(self.num_z) * self.z_step

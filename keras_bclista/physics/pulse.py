@@ -19,11 +19,13 @@ _FREQUENCIES, _BAND = 9, 0.8  # each way, in bandwidths
 class Pulse(Record):
     """The Gabor pulse of equation (1), `exp(-alpha t^2) cos(2 pi frequency t)`, or a sampled one.
 
-    `bandwidth` is the spectrum's full width at -6 dB as a share of `frequency`. `delay` is how
-    late an echo's centre arrives.
-
-    With `samples`, taken at `sampling_rate`, they are the pulse: scaled so that their envelope
-    peaks at 1, and centred on that peak. `frequency` and `bandwidth` then only describe it.
+    Args:
+        frequency: At its centre, in Hz.
+        bandwidth: The spectrum's full width at -6 dB, as a fraction of `frequency`.
+        delay: How late an echo's centre arrives, in s.
+        samples: A measured pulse, which is scaled so that its envelope peaks at 1, and centred on
+            that peak. `frequency` and `bandwidth` then only describe it.
+        sampling_rate: Of the `samples`, in Hz.
 
     >>> time = np.arange(50) / 25e6
     >>> rings = time**2 * np.exp(-time / 0.1e-6) * np.sin(2 * np.pi * 5e6 * time)

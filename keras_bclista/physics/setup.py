@@ -20,17 +20,24 @@ _MOST_SAMPLES_PER_PERIOD = 2000
 
 
 class Setup(Record):
-    """A probe, pulse, medium, time axis and image grid.
+    """All that the forward model needs, in SI units. `replace(**changes)` gives a checked copy.
 
-    With `quadrature` each pixel has an in-phase and a quadrature value, which measured
-    data needs. `missing_pairs` are element pairs (from 0) recorded in neither direction.
-
-    `views` are the wave paths to image, such as ("T-T", "TT-T"). A map holds one image for each,
-    stacked along z. `firings` replace the full matrix's one firing per element; `missing_pairs`
-    are then (receiver, firing).
-
-    `part` is the outline at which rays refract and skip. Its depth 0 lies `medium.water_path`
-    below the array's centre. Without it the surfaces are flat and endless.
+    Args:
+        probe: The array.
+        pulse: An echo's shape.
+        medium: The part's material, and the couplant.
+        sampling: The A-scans' time axis.
+        grid: The image's pixels.
+        quadrature: Gives each pixel an in-phase and a quadrature (I/Q) value, as measured data
+            needs.
+        missing_pairs: Element pairs, counted from 0, that were recorded in neither direction. With
+            `firings` they are (receiver, firing).
+        format_version: Of its JSON.
+        views: The wave paths to image, such as ("T-T", "TT-T"). A map holds one image for each,
+            stacked along z.
+        firings: These replace the full matrix's one firing for each element.
+        part: The outline at which rays refract and skip. Its depth 0 lies `medium.water_path` below
+            the array's centre. Without it the surfaces are flat and endless.
 
     >>> Setup.paper(64).fmc_shape
     (895, 64, 64)
@@ -162,6 +169,7 @@ class Setup(Record):
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
+        """From the `text` that `to_json` wrote, in this release or an earlier one."""
         try:
             return cls.model_validate_json(text)
         except pydantic.ValidationError as error:
@@ -179,6 +187,7 @@ class Setup(Record):
         return self.model_dump(mode="json")
 
     def to_json(self) -> str:
+        """As text, for `from_json` and for the flag `--setup`."""
         self.to_stored()
         return self.model_dump_json(indent=2)
 
@@ -261,6 +270,7 @@ class Setup(Record):
 
     @property
     def wavelength(self) -> float:
+        """In m, of the slowest wave in its views."""
         return self.slowest_velocity / self.pulse.frequency
 
     @property

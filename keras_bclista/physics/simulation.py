@@ -11,10 +11,17 @@ from keras_bclista.physics.wall import Wall, mirror_echo
 def simulate(
     setup: Setup, x: ArrayLike, z: ArrayLike, amplitude: ArrayLike = 1.0, view: str | None = None
 ) -> np.ndarray:
-    """Equation (1) without noise, as (time, receiver, transmitter).
+    """The capture of point scatterers: equation (1) of the paper, without noise.
 
-    Positions are in metres. A complex amplitude is in-phase + 1j * quadrature. Each scatterer
-    echoes in all of the setup's views, or in the one `view`.
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+        x: (scatterer,), in m from the array's centre.
+        z: (scatterer,), in m below it.
+        amplitude: Each one's reflectivity. A complex one is in-phase + 1j * quadrature.
+        view: The one wave path in which they echo; by default all of the setup's.
+
+    Returns:
+        (time, receiver, transmitter or firing).
     """
     firings, receivers = setup.distinct_pairs
     num_samples, rate = setup.sampling.num_samples, setup.sampling.rate

@@ -11,10 +11,15 @@ _TILED_BYTES_PER_PIXEL = 1500  # times the root of the number of elements
 
 
 def storage_bytes(setup: Setup) -> dict[str, int]:
-    """Bytes held by the `dense` matrix and by the `conv`, `factored`, `gram` and `tiled` engines.
+    """The memory that each form of the forward model takes.
 
-    `conv` counts the forward kernels only, as the paper does. `factored` and `tiled` are
-    estimates. `conv` and `factored` are left out where the paper's convolution does not hold.
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+
+    Returns:
+        Bytes by name: `dense`, `conv`, `factored`, `gram` and `tiled`. `conv` counts the forward
+        kernels only, as the paper does. `factored` and `tiled` are estimates. `conv` and `factored`
+        are left out where the paper's convolution does not hold.
 
     >>> round(storage_bytes(Setup.paper(128))["dense"] / 2**30)
     1789

@@ -18,13 +18,20 @@ _NOISE_POOL = 32
 
 
 class SyntheticDataset(keras.utils.PyDataset):
-    """Batches of (capture, map), simulated as they are needed, new in every epoch.
+    """Batches of (capture, map) for `fit`, simulated as they are needed and new in every epoch.
 
-    `scenes` is "paper", "huddled" or "realistic", the default for an I/Q setup. For the first
-    two `snr_db` is taken over the whole capture, and defaults to 20. For realistic ones it
-    is the strongest flaw over the noise in the image, and defaults to a draw from 25 to 70.
-    A scene depends only on `seed`, `epoch` and its number. `fixed` repeats the first epoch,
-    as validation should.
+    A capture is (batch, time, receiver, transmitter), and a map (batch, z, x, channel).
+
+    Args:
+        setup: The probe, pulse, medium, time axis and image grid.
+        scenes: "paper", "huddled" or "realistic", which is the default for an I/Q setup.
+        scenes_per_epoch: In all of its batches.
+        batch_size: In scenes.
+        snr_db: The signal-to-noise ratio. For paper and huddled scenes it is taken over the whole
+            capture, and is 20 by default. For realistic ones it is that of the strongest flaw in
+            the image, and is drawn from 25 to 70 by default.
+        seed: A scene depends only on this, on `epoch` and on its number.
+        fixed: Repeat the first epoch, as validation should.
     """
 
     def __init__(

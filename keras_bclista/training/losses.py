@@ -32,7 +32,14 @@ def _weighted_by_pixel(y_true: Tensor, y_pred: Tensor, weight: Tensor) -> tuple[
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class NMSE(keras.metrics.Metric):
-    """Pooled normalised mean squared error in dB: all squared error over all true energy."""
+    """A metric of (batch, z, x, channel) maps: the pooled normalised mean squared error, in dB.
+
+    That is all squared error over all true energy.
+
+    Args:
+        name: In the training log.
+        dtype: Of its sums.
+    """
 
     def __init__(self, name: str = "nmse_db", dtype: Any = "float32") -> None:
         super().__init__(name=name, dtype=dtype)
@@ -54,9 +61,10 @@ class NMSE(keras.metrics.Metric):
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class NMSELoss(keras.losses.Loss):
-    """Each frame's NMSE to a `power`, for reflectors on the grid.
+    """A loss for reflectors on the grid: each (z, x, channel) map's NMSE, to a power.
 
-    A power of 1 sees only the frames that fail, and one near 0 only the typical frame.
+    Args:
+        power: At 1 it sees only the frames that fail, and near 0 only the typical frame.
     """
 
     def __init__(self, power: float = 0.25, **kwargs: Any) -> None:
@@ -85,11 +93,14 @@ def _blur(image: Tensor) -> Tensor:
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class FlawLoss(keras.losses.Loss):
-    """For realistic scenes, whose strongest flaw has a strength of 1: every flaw counts alike.
+    """A loss for realistic (z, x, channel) maps, in which every flaw counts alike.
 
-    Errors in blurred magnitude are taken relative to the strongest thing nearby, so a weak
-    flaw matters as much as a strong one, and a miss costs twice a false call. With a `setup`,
-    maps are first weighted by the probe's sensitivity.
+    The strongest flaw of a scene has a strength of 1. Errors in blurred magnitude are taken
+    relative to the strongest thing nearby, so a weak flaw matters as much as a strong one, and a
+    miss costs twice a false call.
+
+    Args:
+        setup: With it, maps are first weighted by the probe's sensitivity.
     """
 
     _FLOOR = 0.02  # things weaker than this matter less

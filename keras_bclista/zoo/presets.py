@@ -23,9 +23,16 @@ _CLASSES: dict[str, type[Solver]] = {"BCFISTA": BCFISTA, "BCLISTA": BCLISTA}
 
 
 def from_preset(preset: PathLike, setup: Setup | None = None, engine: str | None = None) -> Any:
-    """Load a preset by its name or its folder.
+    """Load a pretrained model.
 
-    `bclista_universal_v2` binds to any `setup`, with a warning outside the range it was trained on.
+    Args:
+        preset: A name from `list_presets`, or a folder that `save_preset` wrote.
+        setup: Binds a universal preset to your probe and grid, with a warning outside the range
+            that it was trained on.
+        engine: Another one than it was saved with.
+
+    Returns:
+        A `BCLISTA`, a `BCFISTA` or a `FlawDetector`.
     """
     if records.is_detector(preset):
         return build_detector(preset)
@@ -42,7 +49,12 @@ def save_preset(
 ) -> None:
     """Write a folder that `from_preset` loads.
 
-    A `trained_range` lets it bind to other setups; by default it is that of the model's preset.
+    Args:
+        model: A solver or a `FlawDetector`.
+        folder: For its `config.json` and its weights.
+        description: One line, for `bclista presets`.
+        trained_range: The least and the greatest value of each property of the setups that it was
+            trained on, which lets it bind to others. By default that of the model's own preset.
     """
     if isinstance(model, FlawDetector):
         trained_range = None

@@ -68,29 +68,38 @@ _EXPONENT_BEFORE, _EXPONENT_AFTER = 0.25, 0.75
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class Inspector(SetupModel):
-    """From raw frames to indications. `build_inspector` makes one for a capture.
+    """From raw frames to images and sized flaws. `build_inspector` makes one for a capture.
 
-    `setup` is the solver's, but with the capture's own pulse, which is equalised to the
-    solver's. `search` holds the surveyed wall, and `damping` the (group, time) weights of the
-    direct waves. Indications reach `dynamic_range_db` below a frame's strongest; by default
-    40 dB below its wall, or without a wall 30 dB below the strongest. A solver on the `coarse`
-    engine, or on none, is run only where the image holds something. The `detector`, by default
-    the preset `flaw_detector`, lists flaws from `min_probability` on.
+    For a frame with a NaN or infinite sample, or with no signal in most of its pairs, the counts of
+    indications and flaws are -1, and all other values are NaN.
 
-    Input: (batch, time, receiver, transmitter), in any unit and with any offset.
-    Output: a dict, with the batch first in each entry. Several views are stacked along z.
-        reflectivity: (z, x, channels), the sparse map.
-        tfm: (z, x), the delay-and-sum envelope.
-        image: (z, x, 2), the I/Q back-projection without the wall.
-        indications: (peak, column), as in `table.COLUMNS`. The first `num_indications` are
-            listed, strongest first; the others are rejected, or all zero.
-        decisions: (peak, 2), each one's probability to be a flaw's echo, and its group.
-        flaws: (row, column), as in `table.FLAW_COLUMNS`: `num_flaws` rows, and then zeros.
-        wall_depth_mm, wall_slope, wall_amplitude: NaN where no wall is seen.
-        explained: the fraction of the image's energy above the wall that the fit accounts for.
-        num_lost_pairs: the pairs that recorded nothing.
-    For a frame with a NaN or infinite sample, or with no signal in most of its pairs, all other
-    values are NaN and both counts are -1.
+    Args:
+        solver: A `BCLISTA`, a `BCFISTA` or an export. On the `coarse` engine, or on none, it is run
+            only where the image holds something.
+        setup: The solver's, but with the capture's own pulse, which is equalised to the solver's.
+        search: The back wall, as the survey found it.
+        damping: (group, time), the weights that mute the direct waves.
+        dynamic_range_db: How far below a frame's strongest flaw the list reaches. By default it
+            reaches 40 dB below the back wall's echo, or without one 30 dB below the strongest.
+        detector: A `FlawDetector`, its preset or its file. The default is `flaw_detector`.
+        min_probability: From which a flaw is listed.
+
+    Input:
+        (batch, time, receiver, transmitter or firing), in any unit and with any offset.
+
+    Output:
+        A dict, with the batch first in each entry. Several views are stacked along z.
+
+        - `reflectivity`: (z, x, channel), the sparse map.
+        - `tfm`: (z, x), the TFM envelope.
+        - `image`: (z, x, 2), the I/Q back-projection without the back wall.
+        - `indications`: (peak, column), as in `table.COLUMNS`. The first `num_indications` are
+          listed, strongest first; the others are rejected, or all zero.
+        - `decisions`: (peak, 2), each one's probability to be a flaw's echo, and its group.
+        - `flaws`: (row, column), as in `table.FLAW_COLUMNS`: `num_flaws` rows, and then zeros.
+        - `wall_depth_mm`, `wall_slope`, `wall_amplitude`: NaN where no back wall is seen.
+        - `explained`: the fraction of the image's energy above the wall that the fit explains.
+        - `num_lost_pairs`: the pairs that recorded nothing.
     """
 
     further_outputs = ("indications", "num_indications", "wall_depth_mm", "tfm")

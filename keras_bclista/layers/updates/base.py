@@ -24,12 +24,18 @@ class Iterate(NamedTuple):
 class Update(TableLayer):
     """What the layers of a BC-LISTA do. Subclass it, and pass the class as `variant`.
 
-    `make_weights` makes all layers' values, each stacked on a first axis: `layer` may be a
-    tensor, so index weights with it, and not Python lists.
+    `make_weights` makes all layers' values, each stacked on a first axis: `layer` may be a tensor,
+    so index weights with it, and not Python lists.
 
-    Updates work in units that are the same for every setup and gain: the back-projection's
-    peak is 1, and so is a lone reflector's response at its own pixel. `overlap` is the
-    Lipschitz constant in these units: about the number of pixels that see one reflector.
+    Updates work in units that are the same for every setup and gain: the back-projection's peak is
+    1, and so is a lone reflector's response at its own pixel. `overlap` is the Lipschitz constant
+    in these units: about the number of pixels that see one reflector.
+
+    Args:
+        num_layers: Of the network.
+        channels: Of a (batch, z, x, channel) map: 2 for I/Q, and 1 otherwise.
+        regularization: The first threshold, as a fraction of the back-projection's peak.
+        train: Which of "steps" and "thresholds" train.
     """
 
     memory_size = 1  # values per pixel that pass from layer to layer
