@@ -5,6 +5,8 @@ import numpy as np
 import scipy.io
 
 PITCH, RATE, VELOCITY, START = 0.6e-3, 25e6, 5900.0, 1e-6
+HALVES = np.random.default_rng(0).integers(-999, 999, (70, 7, 7), "int16")
+FMC = HALVES + HALVES.swapaxes(1, 2)
 FLAGS = {
     "pitch_mm": 0.6,
     "sampling_mhz": 25,

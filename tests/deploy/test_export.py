@@ -25,7 +25,7 @@ def consume(consumer, cases):
     for path, model in cases:
         fmc, maps = kb.SyntheticDataset(model.setup, "paper", batch_size=3, seed=5)[0]
         np.save(f"{path}.in.npy", fmc if model.input_name == "fmc" else maps)
-    script = Path(__file__).with_name("consumer.py")
+    script = Path(__file__).parents[1] / "consumer.py"
     subprocess.run([sys.executable, script, consumer, *(path for path, _ in cases)], check=True)
     for path, model in cases:
         expected, actual = np.asarray(model(np.load(f"{path}.in.npy"))), np.load(f"{path}.out.npz")

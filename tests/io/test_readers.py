@@ -5,11 +5,9 @@ import h5py
 import numpy as np
 import pytest
 import writers
+from writers import FMC, HALVES
 
 import keras_bclista as kb
-
-HALVES = np.random.default_rng(0).integers(-999, 999, (70, 7, 7), "int16")
-FMC = HALVES + HALVES.swapaxes(1, 2)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import specimens
-from test_welds import FLAGS, TOP, WELD, places
+from wedge import FLAGS, TOP, WELD, places
 
 import keras_bclista as kb
 from keras_bclista.fullwave.recording import long_enough

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-SCRIPT = [sys.executable, str(Path(__file__).with_name("distributed_run.py"))]
+SCRIPT = [sys.executable, str(Path(__file__).parents[1] / "distributed_run.py")]
 
 # TensorFlow's workers listen on every interface, so they get a network with only loopback.
 TWO_WORKERS = """

@@ -3,9 +3,9 @@
 import numpy as np
 import pydantic
 import pytest
+from operator_checks import check_operator
 from reference import dense_matrix_of_views, ray, relative_error
 from setups import random_geometry, random_outline, small_probe
-from test_geometries import check_operator
 
 import keras_bclista as kb
 from keras_bclista.physics import rays

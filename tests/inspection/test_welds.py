@@ -4,6 +4,7 @@ import nde_writer
 import numpy as np
 import pytest
 import specimens
+from wedge import FLAGS, TOP, WELD, places
 
 import keras_bclista as kb
 from keras_bclista.inspection.survey.options import Options
@@ -13,25 +14,6 @@ from keras_bclista.phantoms.weld import weld_setup
 from keras_bclista.physics import beam
 from keras_bclista.physics.simulation import simulate_wall
 from keras_bclista.physics.wall import Wall
-
-WELD = weld_setup(24, 7e-3)
-TOP = 1e3 * WELD.medium.water_path
-FLAGS = {
-    "pitch_mm": 0.5,
-    "element_width_mm": 0.45,
-    "sampling_mhz": 25,
-    "frequency_mhz": 5,
-    "velocity": 5900,
-    "start_us": 1e6 * WELD.sampling.start_time,
-    "wedge_angle_deg": 36,
-    "first_element_height_mm": 4,
-    "wedge_velocity": 2330,
-    "shear_velocity": 3230,
-}
-
-
-def places(result):
-    return np.array(sorted((flaw.x_mm, flaw.depth_mm) for flaw in result.flaws))
 
 
 @pytest.fixture(scope="module")

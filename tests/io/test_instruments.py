@@ -11,7 +11,7 @@ import specimens
 import writers
 from reference import relative_error
 from setups import random_geometry, small_probe
-from test_readers import FMC, HALVES
+from writers import FMC, HALVES
 
 import keras_bclista as kb
 from keras_bclista.inspection.survey.nominal import nominal_setup

@@ -10,7 +10,7 @@ from reference import relative_error
 
 import keras_bclista as kb
 
-FOLDER = Path(__file__).with_name("fixtures") / "full_wave"
+FOLDER = Path(__file__).parents[1] / "fixtures" / "full_wave"
 FLAWS = {
     "notch_and_hole": [
         {"x": -2, "z": 5, "radius": 0.5},

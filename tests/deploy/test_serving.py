@@ -19,7 +19,7 @@ from tensorflow_serving.config import model_server_config_pb2
 
 import keras_bclista as kb
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 EXPORT = ROOT / "export"
 CLIENTS = ("grpc_client", "rest_client")
 

@@ -11,8 +11,8 @@ from setups import nudged, small_probe
 
 import keras_bclista as kb
 
-ZOO = Path(__file__).parents[1] / "saved_models"
-PINNED = Path(__file__).with_name("fixtures") / "preset_outputs.npz"
+ZOO = Path(__file__).parents[2] / "saved_models"
+PINNED = Path(__file__).parents[1] / "fixtures" / "preset_outputs.npz"
 NAMES = [
     "bcfista_paper_64",
     "bclista_conv_16",

@@ -58,7 +58,7 @@ def test_trained_kernels_load_whole_or_not_at_all(tmp_path, receiver, cause, nes
 
 
 def test_kernels_in_a_file_of_format_1_are_not_dropped():
-    path = Path(__file__).with_name("fixtures") / "format_1" / "paper_conv.keras"
+    path = Path(__file__).parents[1] / "fixtures" / "format_1" / "paper_conv.keras"
     stored = keras.saving.load_model(path, compile=False)
     stored.load_weights(path)
     with pytest.raises(kb.InputError, match="kernels"):

@@ -18,7 +18,7 @@ from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.inspection.binding import inspector_of_report
 from keras_bclista.inspection.inspector import beamformers
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 ROUGH = {"effects": ("tail", "ring-down"), "snr_db": 30}
 
 
