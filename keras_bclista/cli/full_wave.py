@@ -145,4 +145,5 @@ def _frames(
         )
         level = level or echo_level(setup, fmc)
         noise = 10 ** (-arguments.snr_db / 20) * rng.standard_normal(fmc.shape, np.float32)
-        yield scatter(fmc / level + ringing) + noise
+        # All captures share one gain, so that one can be the reference for another.
+        yield scatter(fmc + level * ringing) + level * noise
