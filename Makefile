@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-all lint docs
 
 demo: .venv/.installed
 	$(BIN)/bclista demo
@@ -17,6 +17,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.installed-dev
+	$(BIN)/sphinx-build -q --fail-on-warning -c docs . out/site
+	@echo "Open out/site/docs/index.html"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
