@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 import specimens
+import wedge
 from scipy import special
 
 import keras_bclista as kb
@@ -58,6 +59,7 @@ def test_a_flaw_is_one_row_with_its_length_and_gaps_are_no_sound_metal(unbroken,
         for flaw, (start, end) in EXTENTS.items()
     ]
     for flaw, (start, end) in zip(unbroken.flaws, EXTENTS.values(), strict=True):
+        assert flaw.scan_mm == pytest.approx(STEP_MM * (start + end) / 2, abs=STEP_MM)
         assert start - 4 < flaw.first_frame < start < end < flaw.last_frame < end + 4
     warned = [text.split(": ")[0] for text in unbroken.report["warnings"] if "NOT INSP" in text]
     assert warned == ["frame 15", "frame 26"]
@@ -126,7 +128,22 @@ def test_however_a_scan_is_driven_it_gives_the_same_flaws(unbroken, drive):
     path = ScanPath.of_positions(1e-3 * np.pad(places, [(0, 0), (0, 1)]), (1, 0, 0))
     flaws = [each.flaw for each in joined(found, path, list(range(len(places))), 1.2)]
     assert [flaw.scan_length_mm for flaw in flaws] == pytest.approx([2, 2], abs=0.2)
+    assert sorted(flaw.scan_mm for flaw in flaws) == pytest.approx([1.5, 11.5], abs=0.3)
     assert [flaw.x_mm + places[0, 0] for flaw in flaws] == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_weld_scan_in_one_file_for_each_position(tmp_path, bclista):
+    """The pore lies 1 mm beyond the centre line, in the files 9 and 10."""
+    for number in range(8, 12):
+        pores = [Flaw(17, wedge.TOP + 4)] * (number in (9, 10))
+        fmc = specimens.specimen(pores, wedge.WELD.replace(views=("T-T",)))
+        write_mfmc(tmp_path / f"weld_{number}.mfmc", wedge.WELD, [fmc], np.zeros((1, 3)))
+    flags = ["--one-scan", "--scan-step-mm", 2, "--thickness-mm", 7, "--weld-centre-mm", 16]
+    flags += ["--views", "T-T", "--x-range", 12, 22, "--out", tmp_path / "out"]
+    assert bclista("reconstruct", *sorted(tmp_path.glob("*.mfmc")), *flags)[0] == 0
+    (row,) = csv.DictReader((tmp_path / "out" / "flaws.csv").read_text().splitlines())
+    place = [float(row[name]) for name in ("scan_mm", "from_centre_line_mm", "depth_mm")]
+    assert place == pytest.approx([3, 1, 4], abs=0.2)
 
 
 def test_frames_keep_their_numbers_in_a_part(scan, tmp_path, bclista):

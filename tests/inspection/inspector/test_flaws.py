@@ -50,7 +50,8 @@ CASES = {
 }
 
 
-def inspected():
+@pytest.fixture(scope="module")
+def result():
     frames = np.array([make() for make in CASES.values()])
     return kb.reconstruct(opened(frames, start_us=0, axes="frame,time,rx,tx"))
 
@@ -61,55 +62,79 @@ def rows(result, case, *columns):
     return [tuple(getattr(flaw, name) for name in columns) for flaw in flaws]
 
 
-def test_flaws_of_each_kind(tmp_path):
-    result = inspected()
-    for case, expected in {
-        "sound": [],
-        "near both surfaces": [(-4, 3.5), (2, WALL - 0.8)],
-        "weak": [(-4, 9), (4, 11)],
-        "grain": [(-3, 8), (4, 13)],
-        "close holes": [(-0.6, 12), (0.6, 12)],
-        "half a wavelength": [(-0.3, 12), (0.3, 12)],
-        "large hole": [(1, 8)],
-        "stacked holes": [(2, 9), (2, 11.5)],
-        "creeping wave": [(-3, 9)],
-    }.items():
-        wanted = [pytest.approx(("point", *place), abs=0.2) for place in expected]
-        assert rows(result, case, "kind", "x_mm", "z_mm") == wanted, case
+POINTS = {
+    "sound": [],
+    "near both surfaces": [(-4, 3.5), (2, WALL - 0.8)],
+    "weak": [(-4, 9), (4, 11)],
+    "grain": [(-3, 8), (4, 13)],
+    "close holes": [(-0.6, 12), (0.6, 12)],
+    "half a wavelength": [(-0.3, 12), (0.3, 12)],
+    "large hole": [(1, 8)],
+    "stacked holes": [(2, 9), (2, 11.5)],
+    "creeping wave": [(-3, 9)],
+}
+CRACKS = {
+    "crack": (-2, 10, 4, 1.04, 15),
+    "short crack": (1, 11, 1.5, 0, 0),
+    "tips": (2, 10.25, 2.5, 2.5, 90),
+    "notch": (3, WALL - 1.25, 2.5, 2.5, 90),
+}
+LOSSES = {"losses": [(-3, 1.8), (4.5, 0.8)], "shallow loss": [(1, 0.32)]}
 
-    for case, (*size, angle) in {
-        "crack": (-2, 10, 4, 1.04, 15),
-        "short crack": (1, 11, 1.5, 0, 0),
-        "tips": (2, 10.25, 2.5, 2.5, 90),
-        "notch": (3, WALL - 1.25, 2.5, 2.5, 90),
-    }.items():
-        found = rows(result, case, "kind", "x_mm", "z_mm", "length_mm", "height_mm")
-        assert found == [pytest.approx(("planar", *size), abs=0.2)], case
-        assert rows(result, case, "angle_deg")[0][0] == pytest.approx(angle, abs=3), case
 
-    assert rows(result, "losses", "kind", "depth_mm", "height_mm") == [
-        pytest.approx(("wall_loss", WALL - lost, lost), abs=0.1) for lost in (1.8, 0.8)
-    ]
-    assert rows(result, "shallow loss", "kind", "height_mm") == [
-        pytest.approx(("wall_loss", 0.32), abs=0.1)
+@pytest.mark.parametrize("case", POINTS)
+def test_points(result, case):
+    wanted = [pytest.approx(("point", *place), abs=0.2) for place in POINTS[case]]
+    assert rows(result, case, "kind", "x_mm", "z_mm") == wanted
+
+
+@pytest.mark.parametrize("case", CRACKS)
+def test_cracks(result, case):
+    *size, angle = CRACKS[case]
+    found = rows(result, case, "kind", "x_mm", "z_mm", "length_mm", "height_mm")
+    assert found == [pytest.approx(("planar", *size), abs=0.2)]
+    assert rows(result, case, "angle_deg")[0][0] == pytest.approx(angle, abs=3)
+
+
+@pytest.mark.parametrize("case", LOSSES)
+def test_losses(result, case):
+    places, depths = np.transpose(LOSSES[case])
+    assert rows(result, case, "kind", "depth_mm", "height_mm") == [
+        pytest.approx(("wall_loss", WALL - lost, lost), abs=0.1) for lost in depths
     ]
     # A loss is brightest on the side that faces the array.
-    assert np.ravel(rows(result, "losses", "x_mm")) == pytest.approx([-3, 4.5], abs=0.4)
-    report = result.report
-    assert report["thickness_mm"] == pytest.approx(WALL, abs=0.05)
-    assert report["min_thickness_mm"] == pytest.approx(WALL - 1.8, abs=0.1)
-    assert report["warnings"] == []
-    assert report["frames"][list(CASES).index("grain")]["num_in_clutter"] > 0
-    assert min(row.significance for row in result.indications) > 4
-    assert {row.flaw for row in result.indications if not row.held_back} <= {
-        flaw.flaw for flaw in result.flaws
-    }
+    assert np.ravel(rows(result, case, "x_mm")) == pytest.approx(places, abs=0.4)
 
+
+def test_the_thickness_is_the_usual_one_and_the_least_is_under_the_loss(result):
+    assert result.report["thickness_mm"] == pytest.approx(WALL, abs=0.05)
+    assert result.report["min_thickness_mm"] == pytest.approx(WALL - 1.8, abs=0.1)
+    assert result.report["warnings"] == []
+
+
+def test_grain_noise_is_counted_and_not_listed(result):
+    assert result.report["frames"][list(CASES).index("grain")]["num_in_clutter"] > 0
+    assert min(row.significance for row in result.indications) > 4
+
+
+def test_each_listed_indication_has_its_flaw(result):
+    owners = {row.flaw for row in result.indications if not row.held_back}
+    assert owners <= {flaw.flaw for flaw in result.flaws}
+
+
+def test_a_sound_frames_wall_is_flat(result, tmp_path):
     result.save(tmp_path)
     with open(tmp_path / "wall.csv") as file:
         sound = [float(row["depth_mm"]) for row in csv.DictReader(file) if row["frame"] == "0"]
     assert len(sound) > 30
     assert sound == pytest.approx([WALL] * len(sound), abs=0.05)
+
+
+def test_a_flaw_reads_the_same_in_a_small_region(result):
+    capture = opened(CASES["crack"](), start_us=0)
+    (flaw,) = kb.reconstruct(capture, x_range_mm=(-7, 3), z_range_mm=(7, 13)).flaws
+    (whole,) = rows(result, "crack", "kind", "x_mm", "z_mm", "length_mm")
+    assert (flaw.kind, flaw.x_mm, flaw.z_mm, flaw.length_mm) == pytest.approx(whole, abs=0.15)
 
 
 def test_a_grating_lobe_is_no_flaw_but_a_flaw_within_it_is():
