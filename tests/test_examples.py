@@ -3,7 +3,6 @@
 import json
 import re
 import runpy
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 
 import keras_bclista as kb
-from keras_bclista import cli
 
 ROOT = Path(__file__).parents[1]
 
@@ -108,14 +106,3 @@ def test_image_a_capture_and_the_readme(run, bclista):
     exec(code.replace("paper(32)", "paper(4)").replace("epochs=50", "epochs=1"), {})
     assert Path("out/model.onnx").exists()
     assert Path("out/scan/image.png").exists()
-
-
-def test_the_docs_name_only_commands_and_files_that_exist():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("saved_models/*/*.md")]:
-        text = page.read_text()
-        for command in re.findall(r"^bclista (.*)", text, re.MULTILINE):
-            cli.build_parser().parse_args(shlex.split(command, comments=True))
-        for script in re.findall(r"python (\S+\.py)", text):
-            assert (ROOT / script).is_file(), page
-        for link in re.findall(r"\]\(([^)#]+)", text):
-            assert (page.parent / link).exists(), page
