@@ -41,9 +41,9 @@ def rows(detector: FlawDetector, example: Example) -> Iterator[tuple[float, int,
     """For each flaw that could be listed: its probability, its leader, and its true flaw or -1."""
     if not len(example["class"]):
         return
-    said = detector.predict_on_batch(DetectorExamples([example], detector)[0][0])
-    probability = said["probability"][0] * can_be_listed(example)
-    groups = grouped(probability, special.expit(said["link"][0]), example["amplitude"])
+    predicted = detector.predict_on_batch(DetectorExamples([example], detector)[0][0])
+    probability = predicted["probability"][0] * can_be_listed(example)
+    groups = grouped(probability, special.expit(predicted["link"][0]), example["amplitude"])
     leaders, of_groups = map(np.asarray, groups)
     for leader in np.flatnonzero((of_groups > 0) & (example["class"] != IGNORED)):
         likeliest = np.argmax(probability * (leaders == leader))

@@ -19,7 +19,7 @@ _MIN_OF_THE_LISTED = 0.5  # of the strongest; its lobes, tail and converted echo
 _RING_DOWN_WAVELENGTHS = 4  # below the dead zone, what muting leaves is still louder than grain
 _WALL_WAVELENGTHS = 1.5  # the height of a surface's own image
 _BEYOND_DOUBT = 0.1  # a rejected echo that is likelier a flaw must be looked at
-_LOBE_OF_THE_WALL = 0.1  # the most that a back wall throws into the metal
+_WALL_SIDE_LOBE_LEVEL = 0.1  # the most that a back wall throws into the metal
 _NO_SOURCES = (HeldBack.ARTEFACT, HeldBack.IN_CLUTTER)
 
 
@@ -28,7 +28,9 @@ def unexplained_echo(
 ) -> dict[str, float] | None:
     """The place and the amplitude of the strongest, if there is one."""
     echoes = [echo for frame in frames.values() for echo in frame.echoes + frame.held_back]
-    sources = [frame.wall_amplitude * _LOBE_OF_THE_WALL for frame in frames.values() if frame.wall]
+    sources = [
+        frame.wall_amplitude * _WALL_SIDE_LOBE_LEVEL for frame in frames.values() if frame.wall
+    ]
     sources += [echo.amplitude for echo in echoes if echo.held_back not in _NO_SOURCES]
     interiors = {
         view: _interior(frame, dead_zone, part or Part()) for view, frame in frames.items()

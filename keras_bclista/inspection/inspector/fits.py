@@ -20,7 +20,7 @@ from keras_bclista.physics.setup import Setup
 
 _NUM_POINTS = 64  # along a line; they sample a face of up to 45 wavelengths finely enough
 _STEPS = np.linspace(-1, 1, _NUM_POINTS, dtype="float32")
-_RUNS_ON = 0.4  # of a face's brightest part
+_END_LEVEL = 0.4  # of a face's peak amplitude; a line that is brighter at its end is too short
 _RADII_WAVELENGTHS = np.geomspace(0.3, 3.5, 7, dtype="float32")  # of the holes that are tried
 
 
@@ -143,7 +143,7 @@ class ShapeFits:
             turn = ops.clip(-along * across / (ops.square(across) + 1e-4), -0.3, 0.3)
             pivot = ops.sum(weights * _STEPS) / ops.sum(weights) * reach
             new = unit(direction + turn * normal)
-            runs_on = ops.maximum(weights[0], weights[-1]) > _RUNS_ON**4
+            runs_on = ops.maximum(weights[0], weights[-1]) > _END_LEVEL**4
             longer = ops.maximum(reach, ops.minimum(2 * reach, _NUM_POINTS * self.wavelength / 3))
             return centre + pivot * (direction - new), new, ops.where(runs_on, longer, reach)
 

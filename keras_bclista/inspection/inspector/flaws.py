@@ -8,7 +8,7 @@ from keras import ops
 from keras_bclista.inspection.inspector.features.place import Surfaces
 from keras_bclista.inspection.inspector.fits import length
 from keras_bclista.inspection.inspector.gram import Complex
-from keras_bclista.inspection.inspector.sizing import FROM_BACK, PLANAR, Decided, FlawSizer
+from keras_bclista.inspection.inspector.sizing import FROM_BACK, PLANAR, Detections, FlawSizer
 from keras_bclista.inspection.inspector.subgrid import Subgrid
 from keras_bclista.inspection.inspector.table import FLAW_COLUMNS
 from keras_bclista.inspection.inspector.wall import Plane
@@ -22,7 +22,7 @@ _UNROLLED_FLAWS = 4  # without loops; weaker ones are listed as points
 
 
 class FlawTable(TableLayer):
-    """Input: what is `Decided`, the I/Q image, the back wall's `Plane` and the unit of amplitude.
+    """Input: the `Detections`, the I/Q image, the back wall's `Plane` and the unit of amplitude.
 
     Output: a dict of `flaws` (1, row, column), strongest first, and `num_flaws` (1,).
     """
@@ -31,7 +31,7 @@ class FlawTable(TableLayer):
         super().__init__(**kwargs)
         self.setup, self.subgrid, self.surfaces = setup, subgrid, surfaces
 
-    def call(self, found: Decided, iq: Tensor, plane: Plane, scale: Tensor) -> dict[str, Tensor]:
+    def call(self, found: Detections, iq: Tensor, plane: Plane, scale: Tensor) -> dict[str, Tensor]:
         at, count = found.at, found.at.x.shape[0]
         own = np.arange(count, dtype="int32")
         leads = found.is_listed * ops.cast(ops.equal(found.groups.leader, own), "float32")
@@ -59,7 +59,7 @@ class FlawTable(TableLayer):
         return self._table(found, leads, shapes, plane, scale)
 
     def _table(
-        self, found: Decided, leads: Tensor, shapes: Tensor, plane: Plane, scale: Tensor
+        self, found: Detections, leads: Tensor, shapes: Tensor, plane: Plane, scale: Tensor
     ) -> dict[str, Tensor]:
         """Each leader has two rows, of which the second is for the other point of a close pair."""
 

@@ -7,7 +7,7 @@ from keras import ops
 
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection.inspector.features.candidates import Candidates, Features
-from keras_bclista.inspection.inspector.features.extractor import Observed
+from keras_bclista.inspection.inspector.features.extractor import Observations
 from keras_bclista.inspection.inspector.grouping import Groups, grouped
 from keras_bclista.inspection.inspector.table import (
     BELOW_WALL_DB,
@@ -40,7 +40,7 @@ class Verdicts(NamedTuple):
 
 
 class Listing(TableLayer):
-    """Input: what is `Observed`, its `Candidates`, and the detector's outputs with `link` as a
+    """Input: the `Observations`, their `Candidates`, and the detector's outputs with `link` as a
     probability. Output: `Verdicts`.
 
     The detector decides within the scope: the region, the part, and the range of levels.
@@ -61,7 +61,7 @@ class Listing(TableLayer):
         """(1,): the amplitude at which the wall ends the list, or 0 if the strongest echo does."""
         return plane.amplitude * (0.0 if self.dynamic_range_db else 10 ** (-BELOW_WALL_DB / 20))
 
-    def call(self, seen: Observed, at: Candidates, said: Features) -> Verdicts:
+    def call(self, seen: Observations, at: Candidates, predicted: Features) -> Verdicts:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
         # With no wall to show that sound entered, a peak of noise would vouch for the coupling.
@@ -75,8 +75,8 @@ class Listing(TableLayer):
             (at.own(seen.is_behind) > 0, HeldBack.BEHIND_WALL),
         ]:
             outside = ops.where(is_so, int(why), outside)
-        probability = said["probability"] * ops.cast(ops.equal(outside, 0), "float32")
-        groups = grouped(probability, said["link"], at.amplitude)
+        probability = predicted["probability"] * ops.cast(ops.equal(outside, 0), "float32")
+        groups = grouped(probability, predicted["link"], at.amplitude)
         of_flaw, amplitude = (
             gather(each, groups.leader) for each in (groups.probability, at.amplitude)
         )
@@ -89,7 +89,7 @@ class Listing(TableLayer):
         strongest = ops.max(amplitude * ops.cast(is_flaw, "float32"))
         floor = ops.where(floor > 0, floor, fraction * strongest)
         is_weak = amplitude < floor
-        why_not = gather(_REASONS, images.argmax(said["class"][:, 1:]))
+        why_not = gather(_REASONS, images.argmax(predicted["class"][:, 1:]))
         reason = ops.where(is_flaw, ops.where(is_weak, int(HeldBack.BELOW_RANGE), 0), why_not)
         reason = ops.where(outside > 0, outside, reason)
         is_faint = (at.own(evidence.significance) < MIN_SIGNIFICANCE) | (at.amplitude < floor)
@@ -100,7 +100,9 @@ class Listing(TableLayer):
             ops.where(is_clutter, int(HeldBack.IN_CLUTTER), reason), probability, groups
         )
 
-    def table(self, seen: Observed, at: Candidates, verdicts: Verdicts, unit: Tensor) -> Features:
+    def table(
+        self, seen: Observations, at: Candidates, verdicts: Verdicts, unit: Tensor
+    ) -> Features:
         """`indications` (1, row, column), with the listed peaks before the rejected ones and each
         part strongest first; their `decisions`; and `num_indications` (1,)."""
         evidence, is_listed = seen.evidence, verdicts.is_listed

@@ -16,7 +16,7 @@ from keras_bclista.inspection.inspector.active_set import ActiveSetSolver
 from keras_bclista.inspection.inspector.clutter import ClutterLevel
 from keras_bclista.inspection.inspector.conditioning import AScans, Conditioner
 from keras_bclista.inspection.inspector.decision import DetectorChoice, FrozenDetector
-from keras_bclista.inspection.inspector.features.extractor import FeatureExtractor, Observed
+from keras_bclista.inspection.inspector.features.extractor import FeatureExtractor, Observations
 from keras_bclista.inspection.inspector.features.place import Surfaces
 from keras_bclista.inspection.inspector.flaws import FlawTable
 from keras_bclista.inspection.inspector.listing import Listing
@@ -25,7 +25,7 @@ from keras_bclista.inspection.inspector.rays import RayTable
 from keras_bclista.inspection.inspector.region import Region
 from keras_bclista.inspection.inspector.scene import Fit, Scene
 from keras_bclista.inspection.inspector.significance import Levels, Significance
-from keras_bclista.inspection.inspector.sizing import Decided
+from keras_bclista.inspection.inspector.sizing import Detections
 from keras_bclista.inspection.inspector.stray_waves import StrayWaveLevel
 from keras_bclista.inspection.inspector.subgrid import Subgrid
 from keras_bclista.inspection.inspector.table import (
@@ -237,21 +237,23 @@ class Inspector(SetupModel):
         outputs = self._images_and_wall(seen.scene, seen.fit, seen.tfm, seen.plane, scans.unit)
         if not (names and outputs.keys() >= {*names}):
             at, beam, features, of_pairs = self.extract(seen)
-            said = self.detect(features, of_pairs, at.is_used)
-            said = with_tips(said, at, of_pairs, seen.plane.amplitude, self.setup.wavelength)
-            verdicts = self.listing(seen, at, said)
+            predicted = self.detect(features, of_pairs, at.is_used)
+            predicted = with_tips(
+                predicted, at, of_pairs, seen.plane.amplitude, self.setup.wavelength
+            )
+            verdicts = self.listing(seen, at, predicted)
             outputs |= self.listing.table(seen, at, verdicts, scans.unit)
         if not (names and outputs.keys() >= {*names}):
-            kinds, significance = ops.softmax(said["kind"]), at.own(seen.evidence.significance)
+            kinds, significance = ops.softmax(predicted["kind"]), at.own(seen.evidence.significance)
             surfaces = self.extract.surfaces(seen.plane, at.x)
-            decided = Decided(
+            detections = Detections(
                 at, beam, verdicts.groups, kinds, verdicts.is_listed, significance, surfaces
             )
-            outputs |= self.size_flaws(decided, seen.scene.iq, seen.plane, scans.unit)
+            outputs |= self.size_flaws(detections, seen.scene.iq, seen.plane, scans.unit)
         marked = {name: _marked(values, scans.is_usable) for name, values in outputs.items()}
         return {**marked, "num_lost_pairs": scans.num_lost}
 
-    def _observe(self, raw: Tensor, along: Tensor) -> tuple[Observed, AScans]:
+    def _observe(self, raw: Tensor, along: Tensor) -> tuple[Observations, AScans]:
         """From the A-scans to the peaks, with their evidence."""
         scans, wall = self.condition(raw), None
         if self.search.wall:
@@ -279,7 +281,9 @@ class Inspector(SetupModel):
         evidence = self.weigh(peaks, levels, scene, tfm, borne_out)
         is_behind = self.region.is_behind(plane, peaks.x, peaks.z, BLIND_WAVELENGTHS)
         along = ops.convert_to_tensor(along, "float32")
-        return Observed(scene, fit, tfm, plane, evidence, levels, is_behind, analytic, along), scans
+        return Observations(
+            scene, fit, tfm, plane, evidence, levels, is_behind, analytic, along
+        ), scans
 
     @property
     def _solves_every_pixel(self) -> bool:

@@ -29,7 +29,7 @@ from keras_bclista.physics.views import paths
 POINT, PLANAR, FROM_TOP, FROM_BACK, LOSS = map(float, range(len(KINDS)))
 
 _MARGIN_PSFS = 2.5  # of a fitted line, beyond the flaw's outermost indications
-_MAX_SKEW = 0.12  # radians from square to the beam; a pair that reads so is about in phase
+_MAX_PAIR_TILT = 0.12  # radians from square to the beam; a pair that reads so is about in phase
 _OFF_THE_FACE_WAVELENGTHS = 0.6  # an indication further from a fitted face is a tip or a facet
 # Fractions of the image's energy. A real reflector is no perfect point either, but its misfit
 # is not one that a second point removes.
@@ -40,7 +40,7 @@ _MIN_SIZED_SIGNIFICANCE = 12  # below it, noise changes the image as much as a s
 _HOLE_OVER_POINT = 1.1  # in explained energy; an error of 1 % in the velocity gives nearly as much
 
 
-class Decided(NamedTuple):
+class Detections(NamedTuple):
     """(candidate,) each, but for `kinds`, the (candidate, kind) probabilities."""
 
     at: Candidates
@@ -68,7 +68,7 @@ class FlawSizer:
     """For the flaw that the candidate `leader` leads, on the (view, z, x, 2) image `iq`."""
 
     def __init__(
-        self, setup: Setup, subgrid: Subgrid, found: Decided, iq: Tensor, leader: Tensor
+        self, setup: Setup, subgrid: Subgrid, found: Detections, iq: Tensor, leader: Tensor
     ) -> None:
         self.setup, self.subgrid, self.found, self.iq, at = setup, subgrid, found, iq, found.at
         self.places = ops.stack([at.x, at.z], axis=1)
@@ -91,7 +91,7 @@ class FlawSizer:
         kind = self._kind()
         has_faces = kind > POINT
         # Two points out of phase look like a tilted face, so a point's line keeps across the beam.
-        is_square = ops.abs(ops.sum(facing * beam)) < _MAX_SKEW
+        is_square = ops.abs(ops.sum(facing * beam)) < _MAX_PAIR_TILT
         direction = ops.where(has_faces | is_square, facing, perpendicular(beam))
         along = ops.sum(offsets * direction, axis=1) * self.members
         low, high = ops.min(along), ops.max(along)

@@ -14,14 +14,14 @@ from keras_bclista.layers.base import Tensor
 _MAX_OF_THE_WALL = 0.3  # diffraction is weak whatever the crack's size
 _MAX_UNEQUAL = 2.5  # in amplitude
 _HEIGHTS_WAVELENGTHS = (1, 8)
-_VOUCHING = 3.0  # so much likelier is an echo where the other tip has said to look
+_VOUCHING = 3.0  # so much likelier is an echo where the other tip has predicted to look
 _MIN_PHASE_STEP = math.radians(110)  # two holes echo in the same phase
 
 
 def with_tips(
-    said: Features, at: Candidates, of_pairs: Features, wall: Tensor, wavelength: float
+    predicted: Features, at: Candidates, of_pairs: Features, wall: Tensor, wavelength: float
 ) -> Features:
-    """What the detector `said`, with `link` as a probability. `wall` is its amplitude, or 0."""
+    """`predicted`, with `link` as a probability. `wall` is the back wall's amplitude, or 0."""
     aside, height = (ops.abs(each[:, None] - each) / wavelength for each in (at.x, at.z))
     is_steep = (height > ops.maximum(aside, _HEIGHTS_WAVELENGTHS[0])) & (
         height < _HEIGHTS_WAVELENGTHS[1]
@@ -30,6 +30,6 @@ def with_tips(
     are_alike = ops.abs(of_pairs["level"]) < math.log10(_MAX_UNEQUAL)
     are_opposite = of_pairs["phase_cosine"] < math.cos(_MIN_PHASE_STEP)
     are_tips = ops.cast(is_steep & are_weak & are_alike & are_opposite, "float32")
-    own, link = said["probability"], ops.maximum(ops.sigmoid(said["link"]), are_tips)
+    own, link = predicted["probability"], ops.maximum(ops.sigmoid(predicted["link"]), are_tips)
     vouched = ops.minimum(ops.max(are_tips * own, axis=1), _VOUCHING * own)
-    return {**said, "link": link, "probability": ops.maximum(own, vouched)}
+    return {**predicted, "link": link, "probability": ops.maximum(own, vouched)}

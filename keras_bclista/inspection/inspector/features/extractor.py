@@ -28,7 +28,7 @@ from keras_bclista.physics.setup import Setup
 _MIN_OVER_CLUTTER = 2.5  # 4 dB under the faintest flaw that can be told from noise
 
 
-class Observed(NamedTuple):
+class Observations(NamedTuple):
     """What the stages before have found in one frame."""
 
     scene: Scene
@@ -43,8 +43,8 @@ class Observed(NamedTuple):
 
 
 class FeatureExtractor(TableLayer):
-    """Input: `Observed`. Output: the `Candidates`, their `Beam`, their (candidate,) features, and
-    the (candidate, candidate) features of their pairs. `sampled` are the (2, pair) A-scans."""
+    """Input: `Observations`. Output: the `Candidates`, their `Beam`, their (candidate,) features,
+    and the (candidate, candidate) ones of their pairs. `sampled` are the (2, pair) A-scans."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class FeatureExtractor(TableLayer):
         area = np.sum(beam.visibility(setup) >= 1) * grid.x_step * grid.z_step
         self.log_num_cells = math.log(1 + area / (width * setup.wavelength))
 
-    def call(self, seen: Observed) -> tuple[Candidates, Beam, Features, Features]:
+    def call(self, seen: Observations) -> tuple[Candidates, Beam, Features, Features]:
         setup, subgrid, scene = self.setup, self.subgrid, seen.scene
         at = self._candidates(seen)
         its_beam, surfaces = Beam.of(at.wavefronts, subgrid), self.surfaces(seen.plane, at.x)
@@ -82,7 +82,7 @@ class FeatureExtractor(TableLayer):
         of_pairs = pairs.of_pairs(setup, subgrid, at, its_beam, scene.iq, scene.magnitude)
         return at, its_beam, features, of_pairs
 
-    def _candidates(self, seen: Observed) -> Candidates:
+    def _candidates(self, seen: Observations) -> Candidates:
         peaks = seen.evidence.peaks
         ratio = ops.reshape(peaks.amplitude / (seen.levels.around + 1e-20), (-1,))
         ratio, index = ops.top_k(ratio, min(MAX_CANDIDATES, ratio.shape[0]))
@@ -92,7 +92,7 @@ class FeatureExtractor(TableLayer):
             index, is_used, view, x, z, amplitude, self.subgrid.wavefronts(view, x, z)
         )
 
-    def _of_levels(self, at: Candidates, seen: Observed, has_wall: Tensor) -> Features:
+    def _of_levels(self, at: Candidates, seen: Observations, has_wall: Tensor) -> Features:
         evidence, amplitude = seen.evidence, at.amplitude
 
         def under(image: Tensor) -> Tensor:
