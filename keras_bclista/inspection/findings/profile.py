@@ -107,9 +107,12 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
     # Over a flat top, noise would choose the shallowest point.
     level = heights > heights.max() - setup.wavelength / 30
     top = complex(x[level].mean(), z[heights.argmax()])
+    # Nearer the wall, the detector sees only what the wall's removal has left, and cannot judge.
+    limit = wall.depth_at(top.real) - _NEAR_WAVELENGTHS * setup.wavelength
+    rejected = (each for each in frame.held_back if each.is_rejected and each.position.imag < limit)
     echoes = [
         echo
-        for echo in [*frame.echoes, *(each for each in frame.held_back if each.is_rejected)]
+        for echo in [*frame.echoes, *rejected]
         if x[0] <= echo.position.real <= x[-1] and echo.position.imag > top.imag - setup.wavelength
     ]
     loudest = max([size.max(), *(e.amplitude for e in echoes)])
