@@ -27,6 +27,14 @@ _ON_A_SIDE_WAVELENGTHS = 0.5  # nearer, a flaw's echo merges with the side's
 _REASONS = np.array([HeldBack.ARTEFACT, HeldBack.GEOMETRY, HeldBack.IN_CLUTTER], "int32")
 
 
+def min_significance(is_angled: Tensor) -> Tensor:
+    """The one rule beside the detector, to which a peak of grain noise is like a faint flaw.
+
+    Under a wedge, other views' echoes raise the clutter under real flaws too, so there it is 0.
+    """
+    return MIN_SIGNIFICANCE * (1 - is_angled)
+
+
 class Verdicts(NamedTuple):
     """(candidate,) each."""
 
@@ -40,8 +48,8 @@ class Verdicts(NamedTuple):
 
 
 class Listing(TableLayer):
-    """Input: the `Observations`, their `Candidates`, and the detector's outputs with `link` as a
-    probability. Output: `Verdicts`.
+    """Input: the `Observations`, their `Candidates`, and the detector's outputs.
+    Output: `Verdicts`.
 
     The detector decides within the scope: the region, the part, and the range of levels.
     """
@@ -51,7 +59,7 @@ class Listing(TableLayer):
     ) -> None:
         super().__init__(**kwargs)
         self.dynamic_range_db, self.min_probability = dynamic_range_db, min_probability
-        self.expects_wall = not setup.is_angled
+        self.is_angled = setup.is_angled
         margin = _ON_A_SIDE_WAVELENGTHS * setup.wavelength
         self.left, self.right = np.clip((setup.part or Part()).span, -1e3, 1e3) + np.array(
             [margin, -margin]
@@ -64,10 +72,9 @@ class Listing(TableLayer):
     def call(self, seen: Observations, at: Candidates, predicted: Features) -> Verdicts:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
-        # With no wall to show that sound entered, a peak of noise would vouch for the coupling.
-        is_noise = at.own(evidence.significance) < MIN_SIGNIFICANCE * self.expects_wall
+        is_noise = at.own(evidence.significance) < min_significance(self.is_angled)
         for is_so, why in [
-            (is_noise & (seen.plane.amplitude <= 0), HeldBack.IN_CLUTTER),
+            (is_noise, HeldBack.IN_CLUTTER),
             ((x < float(self.left)) | (x > float(self.right)), HeldBack.GEOMETRY),
             (at.own(evidence.is_on_edge) > 0, HeldBack.ON_EDGE),
             (at.is_used < 1, HeldBack.IN_CLUTTER),
@@ -76,7 +83,7 @@ class Listing(TableLayer):
         ]:
             outside = ops.where(is_so, int(why), outside)
         probability = predicted["probability"] * ops.cast(ops.equal(outside, 0), "float32")
-        groups = grouped(probability, predicted["link"], at.amplitude)
+        groups = grouped(probability, ops.sigmoid(predicted["link"]), at.amplitude)
         of_flaw, amplitude = (
             gather(each, groups.leader) for each in (groups.probability, at.amplitude)
         )

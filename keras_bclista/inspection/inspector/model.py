@@ -36,7 +36,6 @@ from keras_bclista.inspection.inspector.table import (
     MIN_PROBABILITY,
 )
 from keras_bclista.inspection.inspector.tfm import TFMImage
-from keras_bclista.inspection.inspector.tips import with_tips
 from keras_bclista.inspection.inspector.wall import MAX_THICKENING, BackWall, Plane
 from keras_bclista.inspection.inspector.whole_grid import WholeGridSolver, takes_image
 from keras_bclista.inspection.survey.direct import groups
@@ -238,9 +237,6 @@ class Inspector(SetupModel):
         if not (names and outputs.keys() >= {*names}):
             at, beam, features, of_pairs = self.extract(seen)
             predicted = self.detect(features, of_pairs, at.is_used)
-            predicted = with_tips(
-                predicted, at, of_pairs, seen.plane.amplitude, self.setup.wavelength
-            )
             verdicts = self.listing(seen, at, predicted)
             outputs |= self.listing.table(seen, at, verdicts, scans.unit)
         if not (names and outputs.keys() >= {*names}):
