@@ -27,7 +27,7 @@ def in_natural_order(paths: Iterable[Path]) -> list[Path]:
 def as_one_scan(paths: Sequence[Path], open_file: Callable[[Path], Capture]) -> Capture:
     """The files' frames in turn. At most two files are open at one time."""
     opened = functools.lru_cache(2)(open_file)
-    first, counts, places, warnings = opened(paths[0]), [], [], []
+    first, counts, places, warnings = opened(paths[0]), [], [], list[str]()
     for capture in map(opened, paths):
         if differences := _differences(first, capture):
             raise InputError(

@@ -85,7 +85,7 @@ def _drawn(
         for end, own in zip(place + np.array([[-half], [half]]), phases, strict=True):
             yield TrueFlaw("point", end), end, np.array([own * rng.uniform(0.4, 1)])
     elif shape in ("row", "pores"):
-        count, gap = rng.integers(3, 8), size(0.8, 2.5)
+        count, gap = int(rng.integers(3, 8)), size(0.8, 2.5)
         steps = np.arange(count) - count / 2 + 0.05 * rng.normal(size=count)
         steps = steps * np.exp(1j * rng.normal(0, 0.25))
         if shape == "pores":  # each in a cell of its own, so that none touch
