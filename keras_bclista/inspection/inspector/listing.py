@@ -27,12 +27,12 @@ _ON_A_SIDE_WAVELENGTHS = 0.5  # nearer, a flaw's echo merges with the side's
 _REASONS = np.array([HeldBack.ARTEFACT, HeldBack.GEOMETRY, HeldBack.IN_CLUTTER], "int32")
 
 
-def min_significance(is_angled: Tensor) -> Tensor:
+def is_too_faint(significance: Tensor, over_noise: Tensor, is_angled: bool) -> Tensor:
     """The one rule beside the detector, to which a peak of grain noise is like a faint flaw.
 
-    Under a wedge, other views' echoes raise the clutter under real flaws too, so there it is 0.
+    Under a wedge only the noise around it counts, as other flaws' echoes stray into every view.
     """
-    return MIN_SIGNIFICANCE * (1 - is_angled)
+    return (over_noise if is_angled else significance) < MIN_SIGNIFICANCE
 
 
 class Verdicts(NamedTuple):
@@ -72,7 +72,8 @@ class Listing(TableLayer):
     def call(self, seen: Observations, at: Candidates, predicted: Features) -> Verdicts:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
-        is_noise = at.own(evidence.significance) < min_significance(self.is_angled)
+        over_noise = at.amplitude / (at.own(seen.levels.around) + 1e-20)
+        is_noise = is_too_faint(at.own(evidence.significance), over_noise, self.is_angled)
         for is_so, why in [
             (is_noise, HeldBack.IN_CLUTTER),
             ((x < float(self.left)) | (x > float(self.right)), HeldBack.GEOMETRY),
