@@ -30,6 +30,16 @@ def test_the_strongest_rows_are_the_flaws(name):
     assert all(row.level_db < -6 for row in score.false_calls)
 
 
+def test_a_root_beads_echo_is_geometry_and_the_crack_beside_it_a_flaw():
+    sizes = {"cap_width": 10e-3, "cap_height": 1e-3, "bead_width": 3e-3, "bead_height": 0.8e-3}
+    part = kb.Part(thickness=7e-3, weld=kb.Weld(centre=17e-3, root_gap=1.5e-3, **sizes))
+    result = kb.reconstruct(kb.read_capture(FOLDER / "weld.mfmc"), part=part)
+    score = scoring.score({"flaws": FLAWS["weld"]}, our_rows(result))
+    assert (len(score.found), score.false_calls) == (1, [])
+    geometry = [row.x_mm for row in result.indications if row.held_back == "geometry"]
+    assert min(abs(x - 17) for x in geometry) < 1.5
+
+
 def test_a_fixture_is_what_its_command_makes(tmp_path, bclista):
     flags = "--elements 16 --snr-db 40 --thickness-mm 10 --hole -2 5 1 --crack 2.5 9 3 90"
     assert bclista("simulate", "--full-wave", *flags.split(), "--out", tmp_path / "a.mfmc")[0] == 0

@@ -128,19 +128,16 @@ def test_a_mirror_image_beyond_a_stated_side_is_geometry(tmp_path, bclista):
     assert rows == [(2, ""), (7, "geometry")]
 
 
-def test_a_root_crack_and_a_toe_crack_survive_beside_the_bead(tmp_path):
+def test_a_root_crack_and_a_toe_crack_survive_beside_a_drawn_bead(tmp_path):
     weld = kb.Weld(
         centre=17e-3, cap_width=14e-3, cap_height=1e-3, bead_width=5e-3, bead_height=1e-3
     )
     cracks = [Crack(14.5, TOP + 6, 2, 90), Crack(24, TOP + 0.91, 1.8, 90)]
-    fmc = next(Phantom(WELD, [Flaw(19.3, TOP + 6.95)], cracks=cracks, snr_db=30).frames())
+    fmc = next(Phantom(WELD, [], cracks=cracks, snr_db=30).frames())
     result = kb.reconstruct(
         kb.read_capture(fmc, **FLAGS), part=kb.Part(thickness=7e-3, weld=weld), x_range_mm=(10, 29)
     )
     np.testing.assert_allclose(places(result), [(14.5, 6), (24, 0.9)], atol=0.2)
-    assert any(
-        row.held_back == "geometry" and abs(row.x_mm - 19.3) < 0.5 for row in result.indications
-    )
     result.save(tmp_path)
     assert '"centre line"' in (tmp_path / "report.html").read_text("utf-8")
 
