@@ -106,7 +106,9 @@ class FlawSizer:
         level = ops.stack([face.ends[:, 0], self.place[1] + 0 * face.ends[:, 1]], axis=1)
         ends = ops.where(ops.equal(kind, LOSS), level, self._with_tips(face.ends))
         span, unresolved = length(ends[1] - ends[0]), ops.maximum(self.psf_width, wavelength)
-        kind = ops.where(ops.equal(kind, PLANAR) & (span < wavelength), POINT, kind)
+        # Each view sees its own side of a pore, so a span within the PSF measures no crack.
+        shortest = unresolved if self.setup.is_angled else wavelength
+        kind = ops.where(ops.equal(kind, PLANAR) & (span < shortest), POINT, kind)
         shape = self._shape(self._touching(kind, ends), ops.where(kind > POINT, ends, self.place))
         is_short = ops.equal(kind, PLANAR) & (span < 2 * unresolved)
         is_short &= length(face.ends[1] - face.ends[0]) > span / 2
