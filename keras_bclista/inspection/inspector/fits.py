@@ -56,12 +56,12 @@ class Profile(NamedTuple):
         conjugate = self.gram.conjugate()
         return Profile(self.line, Complex.of(values), conjugate.inner(conjugate))
 
-    def _best(self, explained: Tensor, widen: float = 0.0) -> Fitted:
+    @staticmethod
+    def _best(explained: Tensor) -> tuple[Tensor, Tensor]:
+        """The largest of a (point, point) table, and its two points."""
         flat = ops.reshape(explained, (-1,))
         best = images.argmax(flat)
-        indices = ops.stack([best // _NUM_POINTS, best % _NUM_POINTS])
-        steps = gather(_STEPS, indices) + np.array([-widen, widen], "float32") / (_NUM_POINTS - 1)
-        return Fitted(self.line.at(steps), gather(flat, best))
+        return gather(flat, best), ops.stack([best // _NUM_POINTS, best % _NUM_POINTS])
 
     def point(self) -> Tensor:
         power = ops.square(self.values.magnitude())
@@ -86,7 +86,16 @@ class Profile(NamedTuple):
         if through is not None:
             beyond = ops.sum((self.line.at(_STEPS) - through) * self.line.direction, axis=1)
             is_allowed *= ops.cast((beyond[:, None] < slack) & (beyond > -slack), "float32")
-        return self._best(is_allowed * ops.square(sums.magnitude()) / norms, widen=1)
+        explained = ops.square(sums.magnitude()) / norms * up_to.T
+        best, ends = self._best(is_allowed * explained)
+        # Each point stands for one step of the face, whose ends may lie between the points.
+        padded, width = ops.reshape(ops.pad(explained, [(1, 1), (1, 1)]), (-1,)), _NUM_POINTS + 2
+        at, strides = (ends[0] + 1) * width + ends[1] + 1, np.array([width, 1], "int32")
+        shifts, _ = vertex(
+            *(gather(padded, at + side * strides) / (best + 1e-30) for side in (-1, 0, 1))
+        )
+        shifts = ops.clip(shifts, -0.5, 0.5) + np.array([-0.5, 0.5], "float32")
+        return Fitted(self.line.at(gather(_STEPS, ends) + shifts * (_STEPS[1] - _STEPS[0])), best)
 
     def pair(self, min_gap: Tensor) -> tuple[Fitted, Tensor]:
         """The two points that explain most, and their amplitudes."""
@@ -99,9 +108,10 @@ class Profile(NamedTuple):
         half = first.real * rows.real + first.imag * rows.imag
         is_apart = (_STEPS - _STEPS[:, None]) * self.line.reach > min_gap
         explained = ops.where(is_apart, half + ops.transpose(half), 0.0)
-        best, sizes = images.argmax(ops.reshape(explained, (-1,))), first.magnitude()
-        both = ops.stack([ops.reshape(each, (-1,)) for each in (sizes, ops.transpose(sizes))], 1)
-        return self._best(explained), gather(both, best)
+        best, points = self._best(explained)
+        sizes = ops.reshape(first.magnitude(), (-1,))
+        both = gather(sizes, _NUM_POINTS * points + ops.stack([points[1], points[0]]))
+        return Fitted(self.line.at(gather(_STEPS, points)), best), both
 
 
 class ShapeFits:
