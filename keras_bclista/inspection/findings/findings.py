@@ -182,7 +182,9 @@ def _flaw(row: Mapping[str, float], index: int, views: list[str]) -> Flaw:
 def _unless_walled(flaw: Flaw, frame: Frame) -> Flaw:
     """A short loss with no gap under it is a point."""
     width = (
-        1e3 * frame.spot(1e-3 * complex(flaw.x_mm, flaw.z_mm)) if flaw.kind == "wall_loss" else 0
+        1e3 * frame.psf_width(1e-3 * complex(flaw.x_mm, flaw.z_mm))
+        if flaw.kind == "wall_loss"
+        else 0
     )
     if not (frame.wall and flaw.length_mm < 2 * width):
         return flaw

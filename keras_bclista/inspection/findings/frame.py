@@ -82,6 +82,6 @@ class Frame:
         column = round((position.real - grid.x_start) / grid.x_step)
         return min(max(row, 0), grid.num_z - 1), min(max(column, 0), grid.num_x - 1)
 
-    def spot(self, position: complex) -> float:
+    def psf_width(self, position: complex) -> float:
         """How wide a point there images."""
         return float(rays.psf_width(self.setup, position.real, position.imag))

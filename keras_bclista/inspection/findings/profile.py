@@ -17,9 +17,10 @@ from keras_bclista.physics.wall import Wall, image_of_wall
 _IN_VIEW = 0.4  # of the wall's brightness under the array's centre
 # Of the brightness that a sound wall has there.
 _SOUND_ABOVE, _SURFACE_ABOVE, _FAINT_ABOVE = 0.45, 0.3, 0.15
+# A sound wall's image lies within the first, and its pulse reaches as far as the second.
 _FLAT_WAVELENGTHS, _NEAR_WAVELENGTHS = 0.22, 0.75
 _GAP_OVER_HEIGHT = (1.2, 2.5)  # for a loss of up to a third of the wall, and for a deeper one
-_LEAST_GAP_SPOTS = 1.25
+_MIN_GAP_PSFS = 1.25  # a point flaw's shadow is about one PSF wide
 
 
 class Loss(NamedTuple):
@@ -46,7 +47,7 @@ def wall_profile(frame: Frame, brightness: np.ndarray) -> tuple[np.ndarray, list
     seen = imaged & (sound | faint)
     for echo in frame.echoes:
         if wall.depth_at(echo.position.real) - echo.position.imag < wavelength:
-            seen &= np.abs(grid.x - echo.position.real) > frame.spot(echo.position)
+            seen &= np.abs(grid.x - echo.position.real) > frame.psf_width(echo.position)
     # Beyond the image only the plane is known, from the A-scans.
     profile = np.where(seen, z, np.where(in_view & ~imaged, plane, np.nan))
     losses = (_loss(frame, wall, gap, expected) for (gap,) in find_objects(label(gaps)[0]))
@@ -91,11 +92,11 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
     setup, grid = frame.setup, frame.setup.grid
     x, plane = grid.x[gap], wall.depth_at(grid.x)
     width, thickness = len(x) * grid.x_step, wall.depth - frame.top(0)
-    if width < _LEAST_GAP_SPOTS * frame.spot(complex(x.mean(), wall.depth)):
+    if width < _MIN_GAP_PSFS * frame.psf_width(complex(x.mean(), wall.depth)):
         return None
     tallest = max(min(width / _GAP_OVER_HEIGHT[0], thickness / 3), width / _GAP_OVER_HEIGHT[1])
     # Beside a small pit's top, oblique rays still reach the sound wall.
-    beside = round(frame.spot(complex(x.mean(), wall.depth)) / 2 / grid.x_step)
+    beside = round(frame.psf_width(complex(x.mean(), wall.depth)) / 2 / grid.x_step)
     gap = slice(max(gap.start - beside, 0), gap.stop + beside)
     x, flat = grid.x[gap], _FLAT_WAVELENGTHS * setup.wavelength
     z, size = (values[gap] for values in _ridge(frame, plane, tallest, -flat))

@@ -12,8 +12,8 @@ from keras_bclista.inspection.findings.rows import Flaw, Indication
 from keras_bclista.inspection.findings.scan_path import ScanPath, Stations
 from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 
-_SAME_PLACE_WAVELENGTHS = 1.0
-_MAX_MISSED_STATIONS = 2
+_SAME_PLACE_WAVELENGTHS = 1.0  # a flaw's image moves less from frame to frame
+_MAX_MISSED_STATIONS = 2  # a rough flaw fades here and there along its length
 
 
 def without_chance_peaks(

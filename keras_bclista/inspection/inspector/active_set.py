@@ -43,6 +43,7 @@ _REACH_PSFS = 2.0  # of a window; it holds a close pair
 _FAR_LOBE_LEVEL = 0.1  # weaker echoes wait for a later round, as they may be such lobes
 _LOBE_FREE_WAVELENGTHS = 0.6  # of the pitch
 _MAX_FREQUENCIES = 64  # enough for the grating lobes of 32 elements
+# so few steps read the norm low, and too long a step diverges
 _POWER_STEPS, _NORM_MARGIN = 6, 1.15
 _ECHO_WAVELENGTHS = 4  # how far around a pixel its echo's fit is summed
 _UNROLLED_ROUNDS = 3  # without loops; what they leave is listed from the image alone

@@ -14,9 +14,9 @@ from keras_bclista.physics.setup import Setup
 
 # How far around a pixel it is measured: some hundred resolution cells.
 _DEPTH_WAVELENGTHS, _WIDTH_PSFS = 4, 5
-_LAYER_DEPTH_WAVELENGTHS = 0.8
+_LAYER_DEPTH_WAVELENGTHS = 0.8  # about the height of one ply's echo
 _LAYER_WEIGHT = 0.7  # its few pixels make a rough estimate
-_MAX_OVER_ITS_DEPTH = 2.0
+_MAX_OVER_ITS_DEPTH = 2.0  # in amplitude; a brighter patch is porosity, and no clutter
 
 
 class ClutterLevel(TableLayer):

@@ -10,7 +10,7 @@ from scipy import signal
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.physics.pulse import Pulse
 
-_EQUALISER_PERIODS, _SHARPENER_PERIODS = 10, 4
+_EQUALISER_PERIODS, _SHARPENER_PERIODS = 10, 4  # each way; they hold a ringing tail, and a pulse
 _WEAKEST_EQUALISED, _WEAKEST_SHARPENED = 0.05, 0.12  # of the spectrum's peak
 
 

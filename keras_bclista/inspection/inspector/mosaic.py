@@ -12,7 +12,7 @@ from keras_bclista.layers.compiled import gather
 
 _MARGIN = (2, 3)  # the rows and columns around a pixel that an update looks at
 _PIXELS = 2400  # of all windows; with fewer, a layer's time goes into starting its operations
-_MIN_WINDOWS = 3
+_MIN_WINDOWS = 3  # a round takes that many echoes, however large their PSFs
 
 
 class Layout(NamedTuple):

@@ -11,7 +11,7 @@ FLAW_COLUMNS = (
 # Noise has a Rayleigh envelope, which passes this many times its rms in one spot of 30 million.
 MIN_SIGNIFICANCE = 4.15
 MIN_PROBABILITY = 0.25  # a missed flaw is taken to cost three false calls
-BELOW_WALL_DB = 40.0
+BELOW_WALL_DB = 40.0  # how far the list reaches: a reflector with a hundredth of its echo
 BLIND_WAVELENGTHS = 0.3  # above the wall
 MAX_PEAKS = 384  # in each view
 MAX_CANDIDATES = 128  # of all views, that the detector decides on; it costs their square

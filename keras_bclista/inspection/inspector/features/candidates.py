@@ -10,7 +10,7 @@ from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import gather
 
 Features = dict[str, Tensor]
-_FWHM_OVER_DEVIATION = 2.355
+_FWHM_OVER_DEVIATION = 2.355  # of a Gaussian
 
 
 class Candidates(NamedTuple):

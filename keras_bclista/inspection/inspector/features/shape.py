@@ -16,8 +16,8 @@ from keras_bclista.layers.base import Tensor
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import paths
 
-_ACROSS_PSFS = (0.5, 1, 2, 4)
-_ALONG_WAVELENGTHS = (-3, -2, -1, -0.5, 0.5, 1, 2, 3)
+_ACROSS_PSFS = (0.5, 1, 2, 4)  # from the main lobe to beyond the side lobes
+_ALONG_WAVELENGTHS = (-3, -2, -1, -0.5, 0.5, 1, 2, 3)  # as far as a creeping wave or a tail
 _NUM_DIRECTIONS = 12  # in half a turn, in which a ridge may run
 
 
