@@ -14,6 +14,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import pytest
 
 from keras_bclista import cli
+from keras_bclista.io import trial
 
 # isort: split
 import keras
@@ -23,6 +24,13 @@ import tensorflow as tf
 keras.config.disable_traceback_filtering()
 tf.debugging.disable_traceback_filtering()
 gc.set_threshold(100_000, 20, 20)  # a graph is many small objects, none of them garbage
+
+
+@pytest.fixture(autouse=True)
+def trusted_files(request, monkeypatch):
+    """A file's trial in a child process takes a second, so only the readers' tests have it."""
+    if request.path.parent.name != "io":
+        monkeypatch.setattr(trial, "try_opening", lambda *_: None)
 
 
 @pytest.fixture

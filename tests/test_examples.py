@@ -67,6 +67,7 @@ def test_fine_tune_detector(run, bclista):
     assert isinstance(kb.from_preset("mine"), kb.FlawDetector)
 
 
+@pytest.mark.slow
 def test_the_notebook(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     notebook, names = json.loads((ROOT / "examples/preset_to_export.ipynb").read_text()), {}

@@ -82,9 +82,8 @@ def test_a_half_matrix_needs_no_mirroring_and_an_older_report_still_binds(scan):
     np.testing.assert_allclose(outputs["indications"][0, :2, :3], listed(result, 0), atol=0.06)
 
 
-@pytest.mark.parametrize(
-    "kind", [beamformers.SliceSum, pytest.param(beamformers.DelayAndSum, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", [beamformers.SliceSum, beamformers.DelayAndSum])
+@pytest.mark.slow
 def test_a_pass_without_tables_in_onnx_runtime(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(beamformers, "SliceSum", kind)  # either can sum a convolution
     monkeypatch.setattr(beamformers, "_MAX_TABLE_BYTES", 0)

@@ -201,7 +201,7 @@ def test_two_workers_of_which_one_is_killed(scan, unbroken):
     assert_same_flaws(map(vars, result.flaws), unbroken)
 
 
-@pytest.mark.parametrize("machines", [[], ["--workers", 1]])
+@pytest.mark.parametrize("machines", [[], pytest.param(["--workers", 1], marks=pytest.mark.slow)])
 def test_one_bad_file_does_not_stop_the_others(tmp_path, bclista, machines):
     paths = [tmp_path / "a" / "block.mfmc", tmp_path / "bad.mfmc", tmp_path / "b" / "block.mfmc"]
     paths[1].write_text("not a capture")

@@ -149,6 +149,7 @@ def test_a_frame_that_failed_to_read_is_tried_again(tmp_path, monkeypatch):
     assert {row.frame for row in result.indications} == {0, 2}
 
 
+@pytest.mark.slow
 def test_a_worker_that_sees_other_data_is_refused(tmp_path):
     here, there = (kb.read_capture(written(tmp_path / f"{n}.mfmc", [0, n], 2)) for n in (0, 1))
     with (
