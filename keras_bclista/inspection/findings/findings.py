@@ -83,11 +83,10 @@ def frame_findings(
         found[at] = FlawFinding(_unless_walled(flaw, first), row["amplitude"], rows(echoes))
 
     # The detector takes some pits for holes and some holes for pits. The wall's own image shows
-    # whether the wall is gone, and the graph has only the image without it. A shallow loss has no
-    # echo for the detector to judge.
+    # whether the wall is gone, and the graph has only the image without it.
     measured = []
     for loss in losses:
-        groups = {echo.group for echo in loss.echoes if not echo.held_back}
+        groups = {echo.group for echo in loss.echoes}
         parts = [found.pop(at) for at in list(found) if flaws[at]["group"] in groups]
         if parts or not loss.echoes:
             surface = np.fmin(surface, loss.surface)

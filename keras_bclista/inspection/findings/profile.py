@@ -27,7 +27,7 @@ class Loss(NamedTuple):
     top: complex  # its shallowest point
     width: float
     amplitude: float
-    echoes: list[Echo]  # on it, listed or rejected
+    echoes: list[Echo]
     surface: np.ndarray  # its z in each column, or NaN
 
 
@@ -108,14 +108,16 @@ def _loss(frame: Frame, wall: Wall, gap: slice, expected: np.ndarray) -> Loss | 
     # Over a flat top, noise would choose the shallowest point.
     level = heights > heights.max() - setup.wavelength / 30
     top = complex(x[level].mean(), z[heights.argmax()])
-    # Nearer the wall, the detector sees only what the wall's removal has left, and cannot judge.
-    limit = wall.depth_at(top.real) - _NEAR_WAVELENGTHS * setup.wavelength
-    rejected = (each for each in frame.held_back if each.is_rejected and each.position.imag < limit)
     echoes = [
         echo
-        for echo in [*frame.echoes, *rejected]
+        for echo in frame.echoes
         if x[0] <= echo.position.real <= x[-1] and echo.position.imag > top.imag - setup.wavelength
     ]
+    # Within the wall's own pulse the detector has no echo to judge, so the gap must speak for
+    # itself. Under a flaw it is only a shadow.
+    is_shaded = any(abs(each.position.real - x.mean()) < np.ptp(x) for each in frame.echoes)
+    if not echoes and (is_shaded or heights.max() > _NEAR_WAVELENGTHS * setup.wavelength):
+        return None
     loudest = max([size.max(), *(e.amplitude for e in echoes)])
     profile = np.full(grid.num_x, np.nan)
     profile[gap] = np.where(surface, np.maximum(z, plane[gap] - heights.max()), np.nan)
