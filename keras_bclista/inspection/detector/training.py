@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from keras_bclista.inspection.detector.dataset import DetectorExamples, Example, can_be_listed
 from keras_bclista.inspection.inspector.grouping import grouped
-from keras_bclista.inspection.inspector.listing import is_too_faint
+from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 from keras_bclista.models.detector import IGNORED, FlawDetector
 
 _WEIGHT_DECAY = 0.1  # the corpus holds only some hundred different flaws
@@ -44,8 +44,7 @@ def rows(detector: FlawDetector, example: Example) -> Iterator[tuple[float, int,
         return
     predicted = detector.predict_on_batch(DetectorExamples([example], detector)[0][0])
     probability = predicted["probability"][0] * can_be_listed(example)
-    ratios = (10 ** example[f"own/{name}"] for name in ("significance", "over_around"))
-    probability *= ~is_too_faint(next(ratios), next(ratios), example["own/is_angled"].any())
+    probability *= 10 ** example["own/over_around"] >= MIN_SIGNIFICANCE  # as in `Listing`
     groups = grouped(probability, special.expit(predicted["link"][0]), example["amplitude"])
     leaders, of_groups = map(np.asarray, groups)
     for leader in np.flatnonzero((of_groups > 0) & (example["class"] != IGNORED)):

@@ -27,14 +27,6 @@ _ON_A_SIDE_WAVELENGTHS = 0.5  # nearer, a flaw's echo merges with the side's
 _REASONS = np.array([HeldBack.ARTEFACT, HeldBack.GEOMETRY, HeldBack.IN_CLUTTER], "int32")
 
 
-def is_too_faint(significance: Tensor, over_noise: Tensor, is_angled: bool) -> Tensor:
-    """The one rule beside the detector, to which a peak of grain noise is like a faint flaw.
-
-    Under a wedge only the noise around it counts, as other flaws' echoes stray into every view.
-    """
-    return (over_noise if is_angled else significance) < MIN_SIGNIFICANCE
-
-
 class Verdicts(NamedTuple):
     """(candidate,) each."""
 
@@ -59,7 +51,6 @@ class Listing(TableLayer):
     ) -> None:
         super().__init__(**kwargs)
         self.dynamic_range_db, self.min_probability = dynamic_range_db, min_probability
-        self.is_angled = setup.is_angled
         margin = _ON_A_SIDE_WAVELENGTHS * setup.wavelength
         self.left, self.right = np.clip((setup.part or Part()).span, -1e3, 1e3) + np.array(
             [margin, -margin]
@@ -72,8 +63,8 @@ class Listing(TableLayer):
     def call(self, seen: Observations, at: Candidates, predicted: Features) -> Verdicts:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
-        over_noise = at.amplitude / (at.own(seen.levels.around) + 1e-20)
-        is_noise = is_too_faint(at.own(evidence.significance), over_noise, self.is_angled)
+        # The one rule beside the detector, to which a peak of grain noise is like a faint flaw.
+        is_noise = at.amplitude < MIN_SIGNIFICANCE * at.own(seen.levels.around)
         for is_so, why in [
             (is_noise, HeldBack.IN_CLUTTER),
             ((x < float(self.left)) | (x > float(self.right)), HeldBack.GEOMETRY),
