@@ -140,9 +140,10 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, default=cache.default_folder())
     parser.add_argument("--out", type=Path, default=Path("out/corpus"), help="as in corpus.py")
     parser.add_argument("--jobs", type=int, default=1, help="processes at one time")
+    parser.add_argument("--frames", type=int, nargs="+", default=[0, 2, 3], help="for solvers")
     given = parser.parse_args()
     folder, is_firings = given.out / "frames", given.study == "firings"
-    cases = cases_of(given.cache, folder, "test", 400, [0] if is_firings else [0, 2, 3])
+    cases = cases_of(given.cache, folder, "test", 400, [0] if is_firings else given.frames)
     cases = [case for case in cases if not is_firings or any(map(is_strong, case["flaws"]))]
     results = results_folder(Path(__file__).parents[1], given.out)
     if not all((results / f"{case['name']}.json").exists() for case in cases):
