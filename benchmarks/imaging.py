@@ -4,6 +4,7 @@ Prints tables of `bclista_universal_v2`'s card.
 """
 
 import argparse
+import functools
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from keras_bclista.training.scoring import Tally
 
 PROBES = sorted(Path(__file__).with_name("probes").glob("*.json"))
 METHODS = ("TFM", "ours")
+TABLES = ("weak", "pairs", "cracks", "conditions")
 
 
 class Bench:
@@ -181,32 +183,43 @@ CONDITIONS = {
     "bandwidth 40 % narrower": {"bandwidth": 0.6},
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--scenes", type=int, default=200, help="per probe; a quarter of it per condition"
     )
     parser.add_argument("--preset", default="bclista_universal_v2")
-    arguments = parser.parse_args()
-    benches = {path.stem: Bench(path, arguments.preset) for path in PROBES}
-    few, steel = arguments.scenes // 4, benches["steel_32"]
-    table(
-        [
-            "probe",
-            *(
-                f"{what}: {method}"
-                for what in ("weak flaw found", "empty frame clean", "lone point single")
-                for method in METHODS
-            ),
-        ],
-        ([name, *weak_and_empty(bench, arguments.scenes)] for name, bench in benches.items()),
-    )
-    table(
-        ["wavelengths apart", "mm", *METHODS],
-        (pairs(steel, apart, arguments.scenes) for apart in (0.4, 0.5, 0.6, 0.8, 1.0)),
-    )
-    table(["crack (mm)", *METHODS], (cracks(steel, length, few) for length in (1, 1.5, 2, 3, 4, 5)))
-    table(
-        ["condition", *METHODS],
-        ([name, *degraded(steel, few, **change)] for name, change in CONDITIONS.items()),
-    )
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    given = parser.parse_args()
+    count, few = given.scenes, given.scenes // 4
+    built = functools.cache(lambda name: Bench(PROBES[0].with_stem(name), given.preset))
+
+    def bench(name: str = "steel_32") -> Bench:
+        """Each row draws the same scenes, whichever others are run."""
+        built(name).rng = np.random.default_rng(2**35)
+        return built(name)
+
+    if "weak" in given.tables:
+        cases = ("weak flaw found", "empty frame clean", "lone point single")
+        table(
+            ["probe", *(f"{case}: {method}" for case in cases for method in METHODS)],
+            ([path.stem, *weak_and_empty(bench(path.stem), count)] for path in PROBES),
+        )
+    if "pairs" in given.tables:
+        table(
+            ["wavelengths apart", "mm", *METHODS],
+            (pairs(bench(), apart, count) for apart in (0.4, 0.5, 0.6, 0.8, 1.0)),
+        )
+    if "cracks" in given.tables:
+        lengths = (1, 1.5, 2, 3, 4, 5)
+        table(["crack (mm)", *METHODS], (cracks(bench(), length, few) for length in lengths))
+    if "conditions" in given.tables:
+        table(
+            ["condition", *METHODS],
+            ([name, *degraded(bench(), few, **change)] for name, change in CONDITIONS.items()),
+        )
+
+
+if __name__ == "__main__":
+    main()
