@@ -103,7 +103,6 @@ def test_a_weld(measured):
     assert fusion.angle_deg == pytest.approx(60, abs=5)
 
 
-@pytest.mark.xfail(reason="it reads 3.31 mm", raises=AssertionError, strict=True)
 def test_a_lack_of_fusion_is_sized_within_a_tenth(measured):
     fusion = max(weld(measured).flaws[:3], key=lambda flaw: flaw.x_mm)
     assert fusion.length_mm == pytest.approx(3, abs=0.3)
