@@ -31,6 +31,7 @@ def figures(pattern, output):
     return [float(number) for number in re.findall(pattern, output)]
 
 
+@pytest.mark.slow
 def test_train_with_fit(run):
     losses = figures(
         r"val_loss: (\S+)", run("examples/train_with_fit.py", "--elements", 8, "--epochs", 3)
@@ -86,6 +87,7 @@ def test_onnx_example_and_client(run, bclista):
     assert np.load("maps.npy").shape == (1, 16, 16, 1)
 
 
+@pytest.mark.slow
 def test_the_committed_saved_model_needs_only_tensorflow():
     code = "import runpy, sys; sys.modules['keras_bclista'] = None; runpy.run_path(sys.argv[1])"
     output = subprocess.check_output(

@@ -47,11 +47,13 @@ def test_each_flaw_once_and_nothing_else(measured, name):
         ("long_reflector", {"velocity": None}, "inconclusive"),
     ],
 )
+@pytest.mark.slow
 def test_the_outcome(measured, name, changes, outcome):
     assert kb.reconstruct(opened(measured, name, **changes)).report["outcome"] == outcome
 
 
 @pytest.mark.parametrize("name", WALLS)
+@pytest.mark.slow
 def test_the_wall(measured, name):
     found = survey(opened(measured, name), Options(**CASES[name]["options"]))
     thickness = found.search.wall.depth - found.setup.medium.water_path
@@ -114,6 +116,7 @@ def test_gains_and_weights_are_undone(measured, name, gain):
     np.testing.assert_allclose(gain * other.fmc(), plain.fmc(), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_files_wrong_speed(measured):
     capture = opened(measured, "hole_5mhz", velocity=None)
     assert "the speed seems to be about 58" in survey(capture, Options()).verdict

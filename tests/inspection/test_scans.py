@@ -156,6 +156,7 @@ def test_frames_keep_their_numbers_in_a_part(scan, tmp_path, bclista):
     assert "0 to 29" in bclista("reconstruct", scan, "--frames", "40:", "--out", tmp_path)[2]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_refuses_other_settings(
     scan, unbroken, tmp_path, bclista, monkeypatch
 ):

@@ -105,6 +105,7 @@ def test_folding_keeps_the_output(name):
         MODELS["paper conv per layer"]().fold()
 
 
+@pytest.mark.slow
 def test_saved_models_predict_the_same_in_a_new_process(tmp_path):
     models = [nudged(build()) for build in MODELS.values()]
     models += [models[2].fold(), kb.BCFISTA(IQ, 3, 0.2), kb.AdjointModel(REAL, "conv")]

@@ -185,6 +185,7 @@ def test_a_resumed_run_sees_the_scenes_of_an_unbroken_one(tmp_path):
         lambda: kb.Inspector(kb.BCFISTA(IQ, 2)),
     ],
 )
+@pytest.mark.slow
 def test_float64_as_the_default_changes_nothing(build):
     expected = keras.tree.flatten(build()(FMC))
     keras.config.set_floatx("float64")
@@ -206,6 +207,7 @@ def test_slips_are_named():
         kb.BCLISTA(SETUP, variant="my_lab>Unknown")
 
 
+@pytest.mark.slow
 def test_a_litert_export_runs(tmp_path):
     """In a process of its own, because the converter can crash."""
     code = (
