@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("SIZE", "PERCENT"),
-        help="the grains' size in mm, and by how much their speeds differ",
+        help="the grains' size in mm, and by how much their velocities differ",
     )
     group.add_argument(
         "--cell-mm", type=float, metavar="X", help="default: 1/8 of a shear wavelength"

@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--show-held-back",
         action="store_true",
-        help="add the peaks that were held back, each with its reason, to indications.csv",
+        help="add the peaks that were rejected, each with its reason, to indications.csv",
     )
     options.add_inspector(parser)
     report = parser.add_argument_group("the report")

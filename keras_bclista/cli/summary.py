@@ -10,7 +10,7 @@ from keras_bclista.physics.views import DIRECT_VIEW
 if TYPE_CHECKING:
     from keras_bclista.inspection.findings.rows import Flaw
 
-_MOST_PRINTED = 10
+_MAX_PRINTED = 10
 _CHOICES = (
     "model",
     "views",
@@ -35,7 +35,7 @@ def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> 
         print(with_flags(report["verdict"]))
     print(f"Covers {report['scope']}.", end="\n\n")
     if flaws:
-        print(*flaw_lines(flaws, _MOST_PRINTED, is_scan), sep="\n", end="\n\n")
+        print(*flaw_lines(flaws, _MAX_PRINTED, is_scan), sep="\n", end="\n\n")
         print(f"{'0 dB':20} {reference_of(report)[0]}")
     if (surface := report["surface"])["height_mm"]:
         print(
@@ -51,7 +51,7 @@ def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> 
         print(f"{'geometry':20} {count} of the echoes, on the part's outline; see indications.csv")
     if count := sum(record.get("num_artefact", 0) for record in report["frames"]):
         print(f"{'artefacts':20} {count} of the echoes, caused by others; see indications.csv")
-    print(f"{'held back':20} {_held_back_text(report)}")
+    print(f"{'rejected':20} {_held_back_text(report)}")
     for name in filter(report["settings"].__contains__, _CHOICES):
         value, source = report["settings"][name]["value"], report["settings"][name]["source"]
         print(f"{name:20} {terminal.readable(value, 5)} ({source})")
@@ -84,7 +84,7 @@ def _held_back_text(report: dict[str, Any]) -> str:
         "num_in_clutter": "no clearer than the clutter",
         "num_on_edge": "from outside the region",
         "num_behind_wall": "in or behind the wall",
-        "num_out_of_view": "where their view cannot see",
+        "num_out_of_view": "outside their view's coverage",
     }
     counts = {
         text: sum(record.get(key, 0) for record in report["frames"])

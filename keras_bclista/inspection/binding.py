@@ -139,7 +139,7 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
         calibrate=options.calibrate, find_wall=options.find_wall, part=options.part
     ):
         raise InputError(
-            "this model has a fixed grid and speed; leave out `x_range_mm`, `z_range_mm`, "
+            "this model has a fixed grid and velocity; leave out `x_range_mm`, `z_range_mm`, "
             "`pixel_mm`, `thickness_mm`, `views`, `immersed` and `autofocus`, "
             f"or use `model` {_DEFAULT_PRESET}"
         )

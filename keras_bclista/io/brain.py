@@ -20,7 +20,7 @@ _SPEEDS = (
     "material/ph_velocity",
     "material/velocity",
 )
-_ANISOTROPIC = "the material is anisotropic but is imaged with one speed; positions may be off"
+_ANISOTROPIC = "the material is anisotropic but is imaged with one velocity; positions may be off"
 _LOCATED = (
     "the file's location has an angle but no stand-off, so the surface is taken from its echo"
 )
@@ -115,7 +115,7 @@ def read_brain(arrays: Mapping[str, Stored], struct: str, container: str) -> Cap
 
 
 def _speed(arrays: Mapping[str, Stored], struct: str) -> tuple[float | None, bool]:
-    """From the field that BRAIN would use, and whether the speed depends on the direction."""
+    """From the field that BRAIN would use, and whether the velocity depends on the direction."""
     polynomial = any(name.startswith(struct) and "vel_poly" in name for name in arrays)
     for name in _SPEEDS:
         stored = arrays.get(f"{struct}/{name}")
@@ -124,7 +124,7 @@ def _speed(arrays: Mapping[str, Stored], struct: str) -> tuple[float | None, boo
         if "harmonic" in name:  # the mean is in the middle of the first row
             mean = values[(stored.shape[-1] - 1) // 2 if stored.shape else 0]
             return float(mean), bool(polynomial or np.count_nonzero(values) > 1)
-        if "elipse" in name:  # the speed along the surface, and then that through the wall
+        if "elipse" in name:  # the velocity along the surface, and then that through the wall
             return float(values[:2][-1]), bool(polynomial or np.ptp(values[:2]))
         return float(values[0]), polynomial
     return None, polynomial

@@ -99,7 +99,7 @@ class Medium(Record):
         if self.shear_velocity and self.shear_velocity > _MOST_SHEAR_RATIO * self.velocity:
             raise ValueError(
                 f"`shear_velocity` {self.shear_velocity:g} is too near `velocity` "
-                f"{self.velocity:g}, which must be the longitudinal speed"
+                f"{self.velocity:g}, which must be the longitudinal velocity"
             )
         return self
 

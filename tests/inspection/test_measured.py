@@ -119,7 +119,7 @@ def test_gains_and_weights_are_undone(measured, name, gain):
 @pytest.mark.slow
 def test_a_files_wrong_speed(measured):
     capture = opened(measured, "hole_5mhz", velocity=None)
-    assert "the speed seems to be about 58" in survey(capture, Options()).verdict
+    assert "the velocity seems to be about 58" in survey(capture, Options()).verdict
     # The hole is then out of focus, and its multiple behind the wall is not.
     assert survey(opened(measured, "hole_5mhz", velocity=6110), Options()).verdict is None
     focused = survey(capture, Options(autofocus=True)).setup

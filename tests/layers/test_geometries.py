@@ -98,7 +98,7 @@ def test_the_convolution_says_why_it_does_not_hold(engine):
         (None, {"views": ["TT-T", "T-TT"]}, "one view in a full matrix"),
         ("medium", {"thickness": None}, "TT-T skips off the back wall"),
         ("medium", {"shear_velocity": None}, "needs `shear_velocity`"),
-        ("medium", {"shear_velocity": 5800}, "longitudinal speed"),
+        ("medium", {"shear_velocity": 5800}, "longitudinal velocity"),
         ("medium", {"water_path": 1e-4}, "reach into the part"),
     ],
 )

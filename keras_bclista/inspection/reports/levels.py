@@ -46,7 +46,7 @@ class Levels(NamedTuple):
     text: str
     unit: np.ndarray
     sensitivity: np.ndarray
-    top_db: float | None  # of the colours; None where the loudest pixel decides
+    top_db: float | None  # of the colours; None where the strongest pixel decides
 
     @classmethod
     def of(cls, setup: Setup, flaws: list[Flaw], report: Mapping[str, Any]) -> Self:
@@ -59,7 +59,7 @@ class Levels(NamedTuple):
         return cls(text, report["reference"]["reflectivity"] * gains, gains, top)
 
     def layers(self, views: Mapping[str, Images], frame: int) -> dict[str, Layer]:
-        """Each view's; and last, if there are several, the loudest that sees each pixel."""
+        """Each view's; and last, if there are several, the strongest that sees each pixel."""
         dot = 2 * (max(self.unit.shape[1:]) // (2 * _DOTS_ACROSS) + 1) - 1
         layers = {}
         for (view, images), unit, gain in zip(

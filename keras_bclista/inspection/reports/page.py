@@ -150,7 +150,7 @@ def _left_out(shown: int, usable: int, flaws: int, frames: int, pixels: int) -> 
     if flaws > _MOST_FLAWS:
         yield f"the {flaws - _MOST_FLAWS} weakest flaws, which are in flaws.csv"
     if frames > _MOST_FRAMES or pixels > _MOST_PIXELS:
-        yield "some detail: neighbouring pixels or frames show as the loudest, or thinnest, of them"
+        yield "some detail: neighbouring pixels or frames show as the strongest or the thinnest"
 
 
 def _flaw(flaw: Flaw, height: float, axis: ScanAxis, span: tuple[float, float]) -> dict[str, Any]:
@@ -195,6 +195,6 @@ def _levels(ratios: np.ndarray, top_db: float) -> np.ndarray:
 
 
 def _packed(levels: np.ndarray, most_rows: int = _MOST_PIXELS) -> str:
-    """Of pooled levels the least stays: the loudest, the thinnest, or the unseen."""
+    """Of pooled levels the least stays: the strongest, the thinnest, or the unseen."""
     small = np.nan_to_num(np.rint(_shrunk(levels, np.fmin, most_rows)), nan=_ABSENT)
     return base64.b64encode(zlib.compress(small.astype(np.uint8).tobytes())).decode()

@@ -25,7 +25,7 @@ from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import wall_z
 
 _SHOWN_DB = 40
-_MOST_NUMBERED, _MOST_MARKED = 12, 2000
+_MAX_NUMBERED, _MAX_MARKED = 12, 2000
 _OUTLINED = [withStroke(linewidth=2.5, foreground="black")]  # shows on any colour
 _HOLLOW: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 1.2, "linewidth": 1.2}
 _MARKS: dict[str, dict[str, Any]] = {
@@ -87,7 +87,7 @@ def frame_picture(drawn: Drawn, frame: int) -> Figure:
     shape = float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
     height = (5.5 * shape + 0.3) * len(layers) - 0.3
     warnings = [textwrap.fill(f"Warning: {with_flags(text)}", 150) for text in report["warnings"]]
-    table = flaw_lines(listed, _MOST_NUMBERED)
+    table = flaw_lines(listed, _MAX_NUMBERED)
     footer = "\n".join(table), "\n" * len(table) + "\n".join(warnings)
     footer_height = 0.17 * (footer[1].count("\n") + 1)
     figure = Figure(figsize=(13, height + 2.3 + footer_height), dpi=120, layout="constrained")
@@ -170,7 +170,7 @@ def _mark(axes: Axes, listed: list[Flaw]) -> None:
     for place, flaw in enumerate(listed):
         ends = ends_of(flaw)
         axes.plot(ends.real, ends.imag, **_MARKS[flaw.kind], path_effects=_OUTLINED)
-        if place < _MOST_NUMBERED:
+        if place < _MAX_NUMBERED:
             # Labels point away from the nearest neighbour, so that a close pair's do not collide.
             others = [other for other in listed if other is not flaw] or [flaw]
             nearest = min(others, key=lambda other: abs(ends_of(other).mean() - ends.mean()))
@@ -206,11 +206,11 @@ def overview(drawn: Drawn) -> Figure:
     for axes, (view, centres, column, label, title) in zip(panels, views, strict=False):
         shown = axes.pcolormesh(edges, _edges(centres), decibels(view.T), **_colours(drawn))
         axes.set(ylabel=label, title=title, xlim=edges[[0, -1]], ylim=_edges(centres)[[0, -1]])
-        for flaw in drawn.flaws[:_MOST_MARKED]:
+        for flaw in drawn.flaws[:_MAX_MARKED]:
             style = {**_MARKS[flaw.kind], "linestyle": "-", "marker": "|", "markersize": 6}
             extent, place = maps.axis.extent(flaw), getattr(flaw, column)
             axes.plot(extent, [place] * 2, **style, path_effects=_OUTLINED)
-            if flaw.flaw <= _MOST_NUMBERED:
+            if flaw.flaw <= _MAX_NUMBERED:
                 is_right = extent[1] > np.interp(0.9, [0, 1], edges[[0, -1]])
                 start = max(extent[0], np.interp(0.05, [0, 1], edges[[0, -1]]))
                 _number(

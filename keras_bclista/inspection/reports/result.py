@@ -24,7 +24,7 @@ from keras_bclista.physics.setup import Setup
 class Result:
     """What `reconstruct` returns.
 
-    With several views, `reflectivity` and `tfm` hold the loudest at each pixel.
+    With several views, `reflectivity` and `tfm` hold the strongest at each pixel.
 
     Args:
         setup: As surveyed, with the grid of the images.

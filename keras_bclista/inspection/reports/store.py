@@ -44,7 +44,7 @@ class FrameStore:
 
 
 class ImageStore:
-    """Each view's images, and merged ones: at each pixel, the loudest that sees it."""
+    """Each view's images, and merged ones: at each pixel, the strongest that sees it."""
 
     def __init__(self, setup: Setup, num_frames: int) -> None:
         self._setup, self._seen = setup, beam.visibility(setup) >= 1

@@ -190,7 +190,7 @@ def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
         "region to see its source": having("num_from_outside"),
         f"a frame holds at most {MAX_CANDIDATES} peaks, so weak ones may be missing; "
         "image the region in parts": having("is_full"),
-        "echoes in the region are clipped, so amplitudes read low and ghosts may appear": having(
+        "echoes in the region are clipped, so amplitudes read low and artefacts may appear": having(
             "num_clipped_traces"
         ),
         "the wall is lost or at another depth than in the first frame, which may be wall loss "

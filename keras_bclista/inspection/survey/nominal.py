@@ -136,7 +136,7 @@ def _height(given: Mapping[str, Any], probe: Probe) -> float:
         height = 1e-3 * first + probe.element_z[0]
         if "couplant_velocity" not in given:
             raise InputError(
-                "a wedge needs its speed; give `wedge_velocity`, which is 1480 for water"
+                "a wedge needs its velocity; give `wedge_velocity`, which is 1480 for water"
             )
         if height + 1e-9 < probe.element_z.max() or height <= 0:
             raise InputError(

@@ -60,9 +60,9 @@ def velocity_advice(analysis: FrameAnalysis, best: Best | None) -> str | None:
     if not (best and is_clearly_better(best, velocity)):
         return None
     delay = analysis.best_delay()
-    instead = f"; if the speed is right, `delay_us` is {1e6 * delay.value:.2f}" if delay else ""
+    instead = f"; if the velocity is right, `delay_us` is {1e6 * delay.value:.2f}" if delay else ""
     return (
-        f"the speed seems to be about {round(best.value, -1):.0f} m/s, where the echoes focus "
+        f"the velocity seems to be about {round(best.value, -1):.0f} m/s, where the echoes focus "
         f"{best.gain:.1f} x more strongly than at {velocity:g}; give `velocity` or use "
         f"`autofocus`{instead}"
     )
@@ -72,4 +72,4 @@ def wrong_velocity(analysis: FrameAnalysis, best: Best | None) -> str | None:
     if not best or abs(best.value / analysis.setup.medium.velocity - 1) < MAX_VELOCITY_ERROR:
         return None
     advice = velocity_advice(analysis, best)
-    return advice and f"sizes and depths mean nothing at this speed: {advice}"
+    return advice and f"sizes and depths mean nothing at this velocity: {advice}"

@@ -137,7 +137,7 @@ def test_a_wrong_speed_is_named_and_autofocus_mends_it(wall_mm):
     assert found.best_velocity == pytest.approx(5900, rel=0.005)
     assert f"about {round(found.best_velocity, -1):.0f} m/s" in found.verdict
     slightly_off = surveyed_wide(fmc, velocity=6130)
-    assert (slightly_off.verdict, slightly_off.warnings[0][:15]) == (None, "the speed seems")
+    assert (slightly_off.verdict, slightly_off.warnings[0][:18]) == (None, "the velocity seems")
     mended = surveyed_wide(fmc, Options(autofocus=True), velocity=6300)
     assert mended.setup.medium.velocity == pytest.approx(5900, rel=0.005)
     assert mended.warnings == ()
