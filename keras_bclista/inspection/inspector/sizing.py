@@ -35,7 +35,7 @@ _OFF_THE_FACE_WAVELENGTHS = 0.6  # an indication further from a fitted face is a
 # is not one that a second point removes.
 _LEFT_BY_ONE, _OF_THAT_LEFT_BY_TWO = 0.025, 0.15
 # Errors in the elements' directivity widen one point's PSF as much as a closer pair would.
-_MIN_GAP_PSFS, _MAX_UNEQUAL = 0.42, 3.0
+_MIN_PAIR_SPACING_PSFS, _MAX_UNEQUAL = 0.42, 3.0
 _MIN_SIZED_SIGNIFICANCE = 12  # below it, noise changes the image as much as a shape does
 _HOLE_OVER_POINT = 1.1  # in explained energy; an error of 1 % in the velocity gives nearly as much
 
@@ -183,14 +183,17 @@ class FlawSizer:
         is_clear = (gap > 2 * width) & (self.significance > _MIN_SIZED_SIGNIFICANCE)
 
         imaged, energy = profile.of_image(), ops.sum(ops.square(profile.values.magnitude()))
-        (pair, amplitudes), short = imaged.pair(_MIN_GAP_PSFS * width / 2), imaged.stretch()
+        (pair, amplitudes), short = (
+            imaged.pair(_MIN_PAIR_SPACING_PSFS * width / 2),
+            imaged.stretch(),
+        )
         by_one, by_two, by_face = (
             1 - each / (energy + 1e-30)
             for each in (imaged.point(), pair.explained, short.explained)
         )
         is_wide = is_clear & (by_one > _LEFT_BY_ONE)
         is_wide &= by_two < ops.minimum(_OF_THAT_LEFT_BY_TWO * by_one, _LEFT_BY_ONE)
-        is_wide &= length(pair.ends[1] - pair.ends[0]) > _MIN_GAP_PSFS * width
+        is_wide &= length(pair.ends[1] - pair.ends[0]) > _MIN_PAIR_SPACING_PSFS * width
         is_wide &= ops.max(amplitudes) < _MAX_UNEQUAL * ops.min(amplitudes)
         wide = ops.where(
             by_two < by_face,
