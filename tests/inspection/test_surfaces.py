@@ -12,6 +12,7 @@ from wedge import FLAGS, TOP, WELD, places
 
 import keras_bclista as kb
 from keras_bclista.fullwave.recording import long_enough
+from keras_bclista.inspection.survey import placing
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.phantoms.phantom import Crack, Flaw, Phantom
@@ -151,6 +152,11 @@ def test_a_pipe_under_a_fitted_wedge_with_skips_off_the_bore():
     result = kb.reconstruct(kb.read_capture(fmc, **FLAGS), part=pipe, x_range_mm=(12, 25))
     np.testing.assert_allclose(places(result), [(15, 4.5), (22, 2.5)], atol=0.15)
     assert "TT-TT" in result.flaws[0].views
+
+
+def test_noise_is_not_taken_for_the_surface_under_a_wedge():
+    noises = (np.random.default_rng(seed).normal(size=WELD.fmc_shape) for seed in range(40))
+    assert [placing.checked(fmc, WELD).verdict for fmc in noises] == [None] * 40
 
 
 def test_a_given_thickness_is_taken_where_no_wall_echoes():

@@ -58,10 +58,12 @@ def find_surface(
     nearest = setup.medium.velocity / 2 * (setup.sampling.start_time - setup.pulse.delay)
     shallowest = Wall(depth=max(nearest, 2 * setup.wavelength))
     deepest = min(rays.deepest_recorded(setup), max_height)
+    # Among so many tilts, noise adds up now and then; but a surface shows in each A-scan alone.
+    background = np.median(np.abs(close.traces))
     echoes = [
         echo
         for echo in specular_echoes(close, shallowest, deepest, max_tilt)
-        if np.all(echo.wall.depth_at(setup.live_span) > 0)
+        if echo.amplitude > background and np.all(echo.wall.depth_at(setup.live_span) > 0)
     ]
     if not echoes:
         return None
