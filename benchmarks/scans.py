@@ -5,6 +5,7 @@ Prints the tables of docs/scans.md.
 
 import argparse
 import csv
+import json
 import os
 import subprocess
 import sys
@@ -84,7 +85,8 @@ def weld_scan(folder: Path) -> None:
         return [name, str(end - start), f"{float(row['scan_length_mm']):g}", row["kind"]]
 
     table(["flaw", "length (mm)", "read (mm)", "kind"], [line(*flaw) for flaw in flaws])
-    print(f"{len(rows)} rows in all\n")
+    outcome = json.loads((folder / "report.json").read_text())["outcome"]
+    print(f"{len(rows)} rows in all, and the outcome is `{outcome}`\n")
 
 
 def corrosion_scan(folder: Path, count: int = 40, wall_mm: float = 17) -> None:

@@ -14,7 +14,7 @@ from keras_bclista.inspection.findings.findings import FlawFinding, frame_findin
 from keras_bclista.inspection.findings.frame import Frame
 from keras_bclista.inspection.findings.profile import wall_brightness
 from keras_bclista.inspection.findings.rows import Indication
-from keras_bclista.inspection.findings.unexplained import unexplained_echo
+from keras_bclista.inspection.findings.unexplained import unexplained_echoes
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.reports import summary
 from keras_bclista.inspection.reports.outcome import JsonObject
@@ -92,7 +92,7 @@ class FrameWork:
         )
         moved = self._survey.watch.moved(traces, setup) if self._survey.watch else 0.0
         record |= {"checksum": checksum, "surface_moved_mm": round(1e3 * moved, 2)}
-        record["unexplained"] = unexplained_echo(
+        record["unexplained"] = unexplained_echoes(
             frames, self._survey.dead_zone, self._survey.part_in(index)
         )
         images = {name: outputs[name] for name in ("reflectivity", "tfm")}

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.findings.findings import ranked
-from keras_bclista.inspection.findings.scan import joined, without_chance_peaks
+from keras_bclista.inspection.findings.scan import drop_fading_ends, joined, without_chance_peaks
 from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import Inspected
 from keras_bclista.inspection.reports import summary
@@ -64,6 +64,7 @@ class Gathered:
         _mark_lost_coupling(records, has_wall, chance)
         if path:  # without one nothing could confirm a marginal peak, so it stays
             found, held_back = confirmed, held_back + by_chance * show_held_back
+            drop_fading_ends(records, found, path, 1e3 * survey.setup.wavelength)
             for row in by_chance:
                 self.records[row.frame].record["num_in_clutter"] += 1
             for frame, count in chance.items():
@@ -89,7 +90,7 @@ class Gathered:
 
 def _mark_lost_coupling(records: list[JsonObject], has_wall: bool, chance: Counter[int]) -> None:
     """A frame without a flaw must show that sound entered the part: by the wall's echo, or where
-    there is none, by grain that is at least half as loud as in the other such frames. `chance`
+    there is none, by grain that is at least half as strong as in the other such frames. `chance`
     counts the flaws in each frame that may be noise."""
     empty = [record for record in records if record.get("num_flaws") == chance[record["frame"]]]
     usual = statistics.median([record["background"] for record in empty] or [0])

@@ -16,7 +16,7 @@ from scipy import special
 import keras_bclista as kb
 from keras_bclista.inspection import cluster, frames
 from keras_bclista.inspection.findings.findings import FlawFinding
-from keras_bclista.inspection.findings.scan import joined, without_chance_peaks
+from keras_bclista.inspection.findings.scan import drop_fading_ends, joined, without_chance_peaks
 from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms.phantom import Flaw, Phantom
@@ -89,6 +89,23 @@ def test_a_marginal_peak_needs_a_second_frame(unbroken):
     kept, (held,) = without_chance_peaks([lone, clear, repeated], 300)
     assert (kept, held.significance, held.held_back) == ([clear, repeated], 4.6, "in_clutter")
     assert without_chance_peaks([lone], 10)[0] == [lone]
+
+
+@pytest.mark.parametrize(
+    ("frames", "x_mm", "amplitude", "left"),
+    [
+        pytest.param([2, 7, 10, 13], 0.5, 0.1, [], id="fading"),
+        pytest.param([7, 11], 0.5, 0.1, [11], id="after sound metal"),
+        pytest.param([7], 3, 0.1, [7], id="beside it"),
+        pytest.param([7], 0.5, 0.6, [7], id="as strong"),
+    ],
+)
+def test_only_a_flaws_fading_end_is_explained_by_it(unbroken, frames, x_mm, amplitude, left):
+    flaw = replace(unbroken.flaws[0], x_mm=0, z_mm=8, first_frame=4, last_frame=6)
+    echo = {"x_mm": x_mm, "z_mm": 8, "amplitude": amplitude}
+    records = [{"frame": frame, "unexplained": [echo]} for frame in frames]
+    drop_fading_ends(records, [FlawFinding(flaw, 1, [])], ScanPath.of_steps(20, 1, False), 1.2)
+    assert [record["frame"] for record in records if record["unexplained"]] == left
 
 
 @pytest.mark.parametrize("step_mm", [1.5, -1.5])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -84,21 +85,56 @@ def joined(
     ]
 
 
+def drop_fading_ends(
+    records: list[dict[str, Any]], found: list[FlawFinding], path: ScanPath, wavelength_mm: float
+) -> None:
+    """Takes from each frame's "unexplained" echoes those that continue one of the joined flaws.
+
+    As the probe leaves a flaw, its echo stays in the image for longer than the detector lists it.
+    Only an echo below the flaw's 6 dB drop goes, so that none could have changed its length.
+    """
+    station, stretch = path.stations.of_frame, path.stations.stretch
+    echoing = [record for record in records if record.get("unexplained")]
+    for each in found:
+        flaw, rows = each.flaw, each.indications
+        if flaw.kind == "wall_loss":  # an echo above a loss is no part of it
+            continue
+        shown = station[[flaw.first_frame, flaw.last_frame, *(row.frame for row in rows)]]
+        first, last = shown.min(), shown.max()
+        for record in sorted(echoing, key=lambda record: abs(station[record["frame"]] - shown[0])):
+            here, along = station[record["frame"]], path.along[record["frame"]]
+            if (
+                max(first - here, here - last) - 1 > _MAX_MISSED_STATIONS
+                or stretch[here] != stretch[first]
+            ):
+                continue
+            for echo in list(record["unexplained"]):
+                distance = _distance(flaw, complex(echo["x_mm"] + along, echo["z_mm"]))
+                is_faint = echo["amplitude"] < each.amplitude / 2
+                if is_faint and distance < _SAME_PLACE_WAVELENGTHS * wavelength_mm:
+                    record["unexplained"].remove(echo)
+                    first, last = min(first, here), max(last, here)
+
+
 def _apart(first: Flaw, second: Flaw) -> float:
     """How far one's position lies from the other's extent, whichever is less."""
     if (first.kind == "wall_loss") != (second.kind == "wall_loss"):
         return math.inf
+    return min(
+        _distance(flaw, complex(other.x_mm, other.z_mm))
+        for flaw, other in [(first, second), (second, first)]
+    )
 
-    def off(flaw: Flaw, other: Flaw) -> float:
-        offset = complex(other.x_mm - flaw.x_mm, other.z_mm - flaw.z_mm)
-        if flaw.kind == "point":
-            return abs(offset)
-        if flaw.kind == "wall_loss":  # its depth changes from frame to frame
-            return max(abs(offset.real) - flaw.length_mm / 2, 0)
-        offset /= np.exp(1j * math.radians(flaw.angle_deg))
-        return math.hypot(max(abs(offset.real) - flaw.length_mm / 2, 0), offset.imag)
 
-    return min(off(first, second), off(second, first))
+def _distance(flaw: Flaw, place_mm: complex) -> float:
+    """From the flaw's extent to x + 1j z."""
+    offset = place_mm - complex(flaw.x_mm, flaw.z_mm)
+    if flaw.kind == "point":
+        return abs(offset)
+    if flaw.kind == "wall_loss":  # its depth changes from frame to frame
+        return max(abs(offset.real) - flaw.length_mm / 2, 0)
+    offset /= np.exp(1j * math.radians(flaw.angle_deg))
+    return math.hypot(max(abs(offset.real) - flaw.length_mm / 2, 0), offset.imag)
 
 
 def _without_fragments(

@@ -23,10 +23,10 @@ _WALL_SIDE_LOBE_LEVEL = 0.1  # the most that a back wall throws into the metal
 _NO_SOURCES = (HeldBack.ARTEFACT, HeldBack.IN_CLUTTER)
 
 
-def unexplained_echo(
+def unexplained_echoes(
     frames: Mapping[str, Frame], dead_zone: float, part: Part | None
-) -> dict[str, float] | None:
-    """The place and the amplitude of the strongest, if there is one."""
+) -> list[dict[str, float]]:
+    """The place and the amplitude of each."""
     echoes = [echo for frame in frames.values() for echo in frame.echoes + frame.held_back]
     sources = [
         frame.wall_amplitude * _WALL_SIDE_LOBE_LEVEL for frame in frames.values() if frame.wall
@@ -62,12 +62,10 @@ def unexplained_echo(
         free = [label for label in range(1, count + 1) if label not in owned]
         for pixel in ndimage.maximum_position(frame.tfm, blobs, free) if free else []:
             if inside[pixel] and frame.tfm[pixel] > level:
-                grid = frame.setup.grid
-                found.append((float(frame.tfm[pixel]), grid.x[pixel[1]], grid.z[pixel[0]]))
-    if not found:
-        return None
-    amplitude, x, z = max(found)
-    return {"x_mm": round(1e3 * x, 2), "z_mm": round(1e3 * z, 2), "amplitude": amplitude}
+                x, z = 1e3 * frame.setup.grid.x[pixel[1]], 1e3 * frame.setup.grid.z[pixel[0]]
+                amplitude = float(frame.tfm[pixel])
+                found.append({"x_mm": round(x, 2), "z_mm": round(z, 2), "amplitude": amplitude})
+    return found
 
 
 def _interior(frame: Frame, dead_zone: float, part: Part) -> np.ndarray:

@@ -55,8 +55,10 @@ def _doubts(survey: Survey, records: list[JsonObject], num_flaws: int) -> Iterat
         yield survey.verdict
     covered = [record for record in records if is_covered(record)]
     if echoing := [record for record in covered if record["unexplained"]]:
-        worst = max(echoing, key=lambda record: record["unexplained"]["amplitude"])
-        echo, along = worst["unexplained"], worst.get("along_mm", 0)
+        echo, along = max(
+            ((echo, each.get("along_mm", 0)) for each in echoing for echo in each["unexplained"]),
+            key=lambda placed: placed[0]["amplitude"],
+        )
         yield (
             f"{in_frames([record['frame'] for record in echoing], len(records))}the image holds "
             "strong echoes that no flaw and no wall accounts for, the strongest at "
