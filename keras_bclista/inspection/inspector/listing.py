@@ -63,10 +63,7 @@ class Listing(TableLayer):
     def call(self, seen: Observations, at: Candidates, predicted: Features) -> Verdicts:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
-        # The one rule beside the detector, to which a peak of grain noise is like a faint flaw.
-        is_noise = at.amplitude < MIN_SIGNIFICANCE * at.own(seen.levels.around)
         for is_so, why in [
-            (is_noise, HeldBack.IN_CLUTTER),
             ((x < float(self.left)) | (x > float(self.right)), HeldBack.GEOMETRY),
             (at.own(evidence.is_on_edge) > 0, HeldBack.ON_EDGE),
             (at.is_used < 1, HeldBack.IN_CLUTTER),
@@ -74,7 +71,11 @@ class Listing(TableLayer):
             (at.own(seen.is_behind) > 0, HeldBack.BEHIND_WALL),
         ]:
             outside = ops.where(is_so, int(why), outside)
-        probability = predicted["probability"] * ops.cast(ops.equal(outside, 0), "float32")
+        in_scope = predicted["probability"] * ops.cast(ops.equal(outside, 0), "float32")
+        # The one rule beside the detector, to which a peak of grain noise is like a faint flaw.
+        is_noise = at.amplitude < MIN_SIGNIFICANCE * at.own(seen.levels.around)
+        outside = ops.where(is_noise & ops.equal(outside, 0), int(HeldBack.IN_CLUTTER), outside)
+        probability = ops.where(is_noise, 0.0, in_scope)
         groups = grouped(probability, ops.sigmoid(predicted["link"]), at.amplitude)
         of_flaw, amplitude = (
             gather(each, groups.leader) for each in (groups.probability, at.amplitude)
@@ -95,6 +96,8 @@ class Listing(TableLayer):
         is_clutter = is_faint & (
             ops.equal(reason, int(HeldBack.ON_EDGE)) | (reason >= int(HeldBack.GEOMETRY))
         )
+        # A peak that only that rule rejects keeps its probability, for the outcome to weigh.
+        probability = ops.where(at.amplitude < floor, probability, in_scope)
         return Verdicts(
             ops.where(is_clutter, int(HeldBack.IN_CLUTTER), reason), probability, groups
         )

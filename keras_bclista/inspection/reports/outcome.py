@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
+from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
 
@@ -13,17 +14,24 @@ JsonObject = dict[str, Any]
 
 
 class Outcome(NamedTuple):
-    """`doubts` each give a cause and its remedy. `scope` names the frames, region and level."""
+    """`verdict` gives the first cause of an inconclusive result, with its remedy, and `warnings`
+    give all. `scope` names the frames, the region and the level."""
 
     name: Literal["flaws", "clear", "inconclusive"]
-    doubts: list[str]
+    verdict: str | None
+    warnings: list[str]
     scope: str
 
 
 def decide(survey: Survey, records: list[JsonObject], num_flaws: int, num_in_file: int) -> Outcome:
     doubts = list(_doubts(survey, records, num_flaws))
+    warnings = doubts + ([] if num_flaws else list(_faint_echoes(survey, records)))
+    # Noise makes a faint echo in one sound frame of some dozens, and so in any long scan.
+    verdict = next(iter(doubts if len(records) > 1 else warnings), None)
     scope = f"{_frames(records, num_in_file)}{_region(survey, records)}, {_level(survey)}"
-    return Outcome("inconclusive" if doubts else "flaws" if num_flaws else "clear", doubts, scope)
+    return Outcome(
+        "inconclusive" if verdict else "flaws" if num_flaws else "clear", verdict, warnings, scope
+    )
 
 
 def headline(report: Mapping[str, Any], num_flaws: int) -> str:
@@ -84,6 +92,24 @@ def _doubts(survey: Survey, records: list[JsonObject], num_flaws: int) -> Iterat
         )
 
 
+def _faint_echoes(survey: Survey, records: list[JsonObject]) -> Iterator[str]:
+    """Those that the detector would list, if they stood further over the noise."""
+    faint = [
+        (echo, record)
+        for record in filter(is_covered, records)
+        if (echo := record["likeliest_in_clutter"])
+        and echo["probability"] >= survey.choices["min_probability"][0]
+    ]
+    if faint:
+        echo, where = max(faint, key=lambda each: each[0]["probability"])
+        yield (
+            f"{in_frames([record['frame'] for _, record in faint], len(records))}an echo at "
+            f"x = {echo['x_mm'] + where.get('along_mm', 0):z.1f}, z = {echo['z_mm']:.1f} mm may be "
+            f"a flaw (probability {echo['probability']:.2f}), but is too close to the noise to be "
+            "listed; record it again with more averaging or firings, or from another position"
+        )
+
+
 def _frames(records: list[JsonObject], num_in_file: int) -> str:
     first, last = records[0]["frame"], records[-1]["frame"]
     if len(records) == num_in_file:
@@ -117,4 +143,5 @@ def _level(survey: Survey) -> str:
         floor = f"{survey.choices['below_wall_db'][0]:g} dB below the back wall's echo"
     else:
         floor = f"{survey.choices['dynamic_range_db'][0]:g} dB below a frame's strongest flaw"
-    return f"down to {floor} and a probability of {survey.choices['min_probability'][0]:g}"
+    noise = f"{20 * math.log10(MIN_SIGNIFICANCE):.0f} dB over the noise"
+    return f"down to {floor}, {noise} and a probability of {survey.choices['min_probability'][0]:g}"

@@ -77,10 +77,19 @@ def frame_record(
         "num_tfm_only": sum(_is_tfm_only(finding) for finding in findings.flaws),
         "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
         "num_from_outside": sum(_is_from_outside(echo, frame) for echo in held),
+        "likeliest_in_clutter": _likeliest_in_clutter(held),
         "is_full": clear > 0.8 * MAX_CANDIDATES,
         "num_clipped_traces": num_clipped_traces,
         "num_lost_pairs": int(outputs["num_lost_pairs"]),
     }
+
+
+def _likeliest_in_clutter(held: list[Echo]) -> JsonObject | None:
+    faint = (echo for echo in held if echo.held_back == HeldBack.IN_CLUTTER)
+    if not (echo := max(faint, key=lambda echo: echo.probability, default=None)):
+        return None
+    x, z = 1e3 * echo.position.real, 1e3 * echo.position.imag
+    return {"x_mm": round(x, 2), "z_mm": round(z, 2), "probability": round(echo.probability, 3)}
 
 
 def _is_tfm_only(finding: FlawFinding) -> bool:
@@ -123,7 +132,7 @@ def summarise(
         "num_frames": len(records),
         "num_frames_in_file": capture.num_frames,
         "outcome": outcome.name,
-        "verdict": next(iter(outcome.doubts), None),
+        "verdict": outcome.verdict,
         "scope": outcome.scope,
         "strongest_flaw_amplitude": max((each.amplitude for each in found), default=None),
         "wall_depth_mm": depth,
@@ -136,7 +145,7 @@ def summarise(
         },
         "best_focus_velocity": survey.best_velocity and round(survey.best_velocity, 1),
         "explained": float(np.mean([record["explained"] for record in imaged])),
-        "warnings": [*outcome.doubts, *survey.warnings, *_frame_warnings(survey, records)],
+        "warnings": [*outcome.warnings, *survey.warnings, *_frame_warnings(survey, records)],
         "settings": {
             name: {"value": _plain(value), "source": source}
             for name, (value, source) in survey.choices.items()

@@ -76,6 +76,18 @@ def test_a_strong_echo_that_is_not_listed_is_not_clear(probability):
     assert tuple(map(float, place)) == pytest.approx((1, 11), abs=0.3)
 
 
+@pytest.mark.parametrize(("num_frames", "outcome"), [(1, "inconclusive"), (2, "clear")])
+def test_a_likely_flaw_under_the_noise_floor_is_named(monkeypatch, num_frames, outcome):
+    from keras_bclista.inspection.inspector import listing
+
+    monkeypatch.setattr(listing, "MIN_SIGNIFICANCE", 1e3)  # so that the flaw is under it
+    frames = np.array([plate(16, [Flaw(1, 11, -24)], seed) for seed in range(num_frames)])
+    result = kb.reconstruct(opened(frames), **REGION)
+    assert (result.flaws, result.report["outcome"]) == ([], outcome)
+    place = re.search(r"x = (\S+), z = (\S+) mm may be a flaw", result.report["warnings"][0])
+    assert tuple(map(float, place.groups())) == pytest.approx((1, 11), abs=0.3)
+
+
 @pytest.mark.parametrize("thin_mm", [7.5, 5.2])
 def test_a_wall_is_followed_to_any_thinness_and_not_to_its_multiple(thin_mm):
     result = kb.reconstruct(opened(np.array([plate(16), plate(16, seed=1), plate(thin_mm)])))
