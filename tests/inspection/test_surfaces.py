@@ -159,6 +159,15 @@ def test_noise_is_not_taken_for_the_surface_under_a_wedge():
     assert [placing.checked(fmc, WELD).verdict for fmc in noises] == [None] * 40
 
 
+@pytest.mark.parametrize(
+    "shapes",
+    [{"flaws": [Flaw(10, TOP + 3)]}, {"flaws": [], "cracks": [Crack(10, TOP + 3, 4, -55)]}],
+    ids=["pore", "crack"],
+)
+def test_a_flaw_is_not_taken_for_the_surface_under_a_wedge(shapes):
+    assert placing.checked(next(Phantom(WELD, **shapes).frames()), WELD).verdict is None
+
+
 def test_a_given_thickness_is_taken_where_no_wall_echoes():
     found = survey(specimens.opened(specimens.specimen()), Options.from_mm(thickness_mm=14))
     assert found.setup.grid.z[-1] == pytest.approx(14e-3, abs=3e-3)

@@ -19,6 +19,7 @@ from keras_bclista.inspection.survey.surface import (
 )
 from keras_bclista.physics.outline import Part, nominal
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import Wall, mirror_echo
 
 _MAX_TILT_ERROR = math.radians(1.5)  # it turns a weld's beam by twice as much
@@ -101,6 +102,9 @@ def checked(fmc: np.ndarray, stated: Setup) -> Checked:
             )
         if deeper > 0 and _is_back_wall(fmc, stated, surface, deeper):
             return Checked(stated.part)
+    # Where the surface's echo is gated out, the first may be a flaw's: later, and along the beam.
+    if DIRECT_VIEW not in stated.views and deeper > 0 and abs(found.tilt) < abs(tilt) / 2:
+        return Checked(stated.part)
     radius = found.shape and found.shape.outer_radius
     shape = f", on a radius of {radius / MM:.1f} mm" if radius else ""
     return Checked(
