@@ -28,6 +28,7 @@ def weld():
 def test_each_flaw_of_a_weld_once_with_its_views(weld, tmp_path):
     _, result = weld
     np.testing.assert_allclose(places(result), [(14, 6), (19, 4), (25, 0.9)], atol=0.2)
+    assert result.report["outcome"] == "flaws"
     root, pore, toe = sorted(result.flaws, key=lambda flaw: flaw.x_mm)
     assert (root.height_mm, toe.height_mm) == pytest.approx((2, 1.8), abs=0.25)
     assert (pore.kind, pore.views) == ("point", "T-T TT-T TT-TT")
