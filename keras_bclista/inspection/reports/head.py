@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 _DIGITS = 4
-_UNITS = {"_db_per_mm": "dB/mm", "_mm": "mm", "_mhz": "MHz", "_us": "µs", "_db": "dB", "_deg": "°"}
+_UNITS = {
+    "_db_per_mm": "dB/mm",
+    "_mm": "mm",
+    "_mhz": "MHz",
+    "_us": "µs",
+    "_db": "dB",
+    "_deg": "deg",
+}
 _NAMES = {
     "velocity": "Longitudinal velocity",
     "sampling": "Sampling rate",
@@ -15,6 +22,8 @@ _NAMES = {
     "start": "Time of the first sample",
     "delay": "Probe delay",
     "pulse_bandwidth": "Pulse bandwidth (-6 dB), over its frequency",
+    "water_path": "Height of the array (water path or wedge)",
+    "dead_zone": "End of the dead zone, along z",
     "x_range": "Region along x",
     "z_range": "Region along z",
     "pixel": "Pixel width and height",
@@ -46,7 +55,7 @@ def head(report: Mapping[str, Any]) -> dict[str, str]:
     facts = {
         **{key.capitalize(): names.get(key) for key in ("part", "probe", "operator", "recorded")},
         "Report made": report.get("date", "").replace("T", " "),
-        "Capture": f"{capture_name(report)} ({report['capture_format']})",
+        "Capture": f"{capture_name(report)}, in the format {report['capture_format']}",
         "SHA-256": report.get("sha256"),
         "Reference's SHA-256": report.get("reference", {}).get("sha256"),
         "Software": f"keras-bclista {report.get('release', report['version'])}",

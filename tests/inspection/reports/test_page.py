@@ -116,10 +116,12 @@ def test_settings_have_names_and_units(tab):
     assert not [name for name, *_ in rows if "_" in name]
 
 
-def test_the_printed_page_has_a_place_to_sign(tab):
+def test_the_printed_page_has_a_place_to_sign_under_the_outcome(tab):
     tab.emulate_media(media="print")
-    assert tab.get_by_text("Signature").first.is_visible()
+    is_shown, text = tab.is_visible("#signatures"), tab.inner_text("#signatures")
     tab.emulate_media(media="screen")
+    assert is_shown
+    assert text.index("FLAWS: 2 flaws") < text.index("Signature")
 
 
 def test_the_cursor_reads_the_tables_level_at_a_flaw(tab, result):

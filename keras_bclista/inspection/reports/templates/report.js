@@ -41,11 +41,13 @@ function marks(flaws, place, symbol, axes) {
   });
 }
 
-// Every other label stands on the other side, so that a close pair's do not collide.
+// Every other label stands below its flaw, so that a close pair's do not collide.
 function labels(flaws, place, { xaxis, yaxis }) {
-  const placed = flaws.slice(0, MAX_LABELS).map((flaw) => [flaw, ...place(flaw).map((ends) => (ends[0] + ends.at(-1)) / 2)]);
-  return placed.sort((one, other) => one[1] - other[1]).map(([flaw, x, y], index) => ({
-    text: `<b>${flaw.number}</b>`, x, y, xref: xaxis, yref: yaxis, yshift: index % 2 ? -19 : 19,
+  const placed = flaws.slice(0, MAX_LABELS).map((flaw) => [flaw, ...place(flaw)]);
+  const middle = (ends) => (ends[0] + ends.at(-1)) / 2;
+  return placed.sort((one, other) => middle(one[1]) - middle(other[1])).map(([flaw, x, y], index) => ({
+    text: `<b>${flaw.number}</b>`, x: middle(x), xref: xaxis, yref: yaxis,
+    ...(index % 2 ? { y: Math.max(...y), yshift: -19 } : { y: Math.min(...y), yshift: 19 }),
     showarrow: false, bgcolor: "black", font: { color: COLOURS[flaw.kind], size: 13 },
   }));
 }
