@@ -1,5 +1,10 @@
 """For `make docs`. The site's source is the whole repository, so that links work on both."""
 
+import functools
+import inspect
+
+from sphinx.util.inspect import stringify_signature
+
 project = "keras-bclista"
 root_doc = "docs/index"
 include_patterns = ["README.md", "docs/**", "saved_models/*/README.md"]
@@ -15,3 +20,15 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_custom_sections = ["Input", "Output"]
+
+
+def constructor_signature(app, what, name, cls, options, signature, returned):
+    """Keras' `__new__` takes `*args`, and would hide the arguments of `__init__`."""
+    if what == "class" and signature == "(*args, **kwargs)":
+        own = inspect.signature(functools.partial(cls.__init__, None))
+        return stringify_signature(own, show_annotation=False), None
+    return None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", constructor_signature)
