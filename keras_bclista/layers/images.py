@@ -32,6 +32,12 @@ def coordinates(pixels: Tensor, shape: tuple[int, int, int]) -> tuple[Tensor, Te
     return rows // shape[1], rows % shape[1], pixels % shape[2]
 
 
+def arctan(values: Tensor) -> Tensor:
+    """LiteRT has only `arctan2`, which the converter to ONNX gets wrong for a scalar."""
+    flat = ops.reshape(values, (-1,))
+    return ops.reshape(ops.arctan2(flat, ops.ones_like(flat)), values.shape)
+
+
 def argmax(values: Tensor) -> Tensor:
     """Along the last axis. Keras' own casts bits, which does not convert to ONNX."""
     return ops.top_k(values, 1)[1][..., 0]

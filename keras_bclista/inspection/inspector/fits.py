@@ -213,4 +213,4 @@ def _diagonal(matrix: Tensor) -> Tensor:
 
 def _small_angle(value: Complex) -> Tensor:
     """Its phase, in ops that export."""
-    return 2 * ops.arctan(value.imag / (value.magnitude() + value.real + 1e-30))
+    return 2 * images.arctan(value.imag / (value.magnitude() + value.real + 1e-30))

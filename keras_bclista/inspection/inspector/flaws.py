@@ -88,7 +88,7 @@ class FlawTable(TableLayer):
             ]
         )
         # In (-85, 95] degrees, so that an upright flaw does not flip its sign.
-        angle = ops.arctan(dz / ops.where(ops.abs(dx) > 1e-9, dx, 1e-9)) * (180 / np.pi)
+        angle = images.arctan(dz / ops.where(ops.abs(dx) > 1e-9, dx, 1e-9)) * (180 / np.pi)
         angle = ops.where(is_point, 0.0, ops.where(angle <= -85, angle + 180, angle))
         columns = [1e3 * each for each in (x, z, *extents)]
         columns += [
