@@ -61,6 +61,7 @@ def test_own_update(run):
     assert Path("out/heavy_ball.onnx").exists()
 
 
+@pytest.mark.slow
 def test_fine_tune_detector(run, bclista):
     bclista("simulate", "--elements", 8, "--flaw", 40, 6, "--out", "sound.mfmc")
     losses = figures(r"loss: (\S+)", run("examples/fine_tune_detector.py", "sound.mfmc", "mine", 8))
