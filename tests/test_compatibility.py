@@ -1,5 +1,6 @@
 """What was released keeps working. Add to these fixtures; never change or remove one."""
 
+import csv
 import json
 from pathlib import Path
 
@@ -95,3 +96,64 @@ def test_a_stored_scans_report_gives_its_inspector_again():
     with np.load(SECOND / "predictions.npz") as stored:
         found = inspector(stored["fmc"])["indications"][0, :2, :2]
         np.testing.assert_allclose(found, stored["indications"][:, :2], atol=0.02)
+
+
+THIRD = STORED / "a85cff9"
+
+
+def stored_outputs(prefix):
+    with np.load(THIRD / "predictions.npz") as stored:
+        return {
+            name.removeprefix(f"{prefix}/"): values
+            for name, values in stored.items()
+            if name.startswith(f"{prefix}/")
+        }
+
+
+@pytest.mark.parametrize("preset", ["flaw_detector", THIRD / "detector"])
+def test_stored_detectors_predict_as_they_did(preset):
+    outputs = kb.from_preset(preset)(stored_outputs("input"))
+    for name, expected in stored_outputs(Path(preset).name).items():
+        np.testing.assert_allclose(outputs[name], expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_stored_inspector_decides_with_its_own_detector():
+    frame = kb.read_capture(THIRD / "scan.mfmc").fmc(1)
+    outputs = keras.saving.load_model(THIRD / "inspector.keras")(frame[None])
+    stored = stored_outputs("inspector")
+    assert outputs["num_flaws"][0] == stored["num_flaws"][1] == 2
+    np.testing.assert_allclose(outputs["flaws"][0, :2, :10], stored["flaws"][1, :2, :10], atol=0.02)
+    np.testing.assert_allclose(outputs["flaws"][0, :2, 5], stored["flaws"][1, :2, 5], atol=1e-3)
+
+
+def test_a_stored_setup_with_a_part():
+    text = (THIRD / "setup_with_part.json").read_text()
+    assert json.loads(kb.Setup.from_json(text).to_json()) == json.loads(text)
+
+
+def keys_within(record, path=""):
+    if isinstance(record, list):
+        return {key for each in record for key in keys_within(each, path)}
+    if not isinstance(record, dict):
+        return set()
+    inner = (keys_within(value, f"{path}/{key}") for key, value in record.items())
+    return {f"{path}/{key}" for key in record}.union(*inner)
+
+
+def test_a_fine_tuned_detector_lists_its_rows_in_a_report_with_every_key(tmp_path):
+    kb.reconstruct(
+        kb.read_capture(THIRD / "scan.mfmc"),
+        detector=THIRD / "detector",
+        part=kb.Part(thickness=16e-3, sides=(-12e-3, 15e-3)),
+        part_name="block 7",
+        x_range_mm=(-4, 4),
+        z_range_mm=(6, 13),
+    ).save(tmp_path)
+    folders = THIRD / "scan", tmp_path
+    old, new = (json.loads((folder / "report.json").read_text()) for folder in folders)
+    assert keys_within(old) <= keys_within(new)
+    tables = ((folder / "flaws.csv").read_text("utf-8-sig").splitlines() for folder in folders)
+    for was, row in zip(*map(csv.DictReader, tables), strict=True):
+        assert row["kind"] == was["kind"]
+        for name in ("x_mm", "z_mm", "length_mm", "probability"):
+            assert float(row[name]) == pytest.approx(float(was[name]), abs=0.005)
