@@ -21,7 +21,7 @@ from keras_bclista.inspection.frames import Inspected
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
-from keras_bclista.layers.base import is_physics
+from keras_bclista.layers.physics_weights import is_physics
 from keras_bclista.models.solver import Solver
 from keras_bclista.release import release
 

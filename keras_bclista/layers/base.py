@@ -1,6 +1,8 @@
 """What the layers share: float32 arithmetic, and physics that is rebuilt rather than saved."""
 
-from collections.abc import Sequence
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, Self, TypeAlias
 
 import keras
@@ -8,7 +10,8 @@ import numpy as np
 
 from keras_bclista._runtime import WRONG_BACKEND, keep_full_precision
 from keras_bclista.errors import InputError
-from keras_bclista.physics.setup import Setup, stored_setup
+from keras_bclista.layers.physics_weights import add_physics, is_physics, require_unchanged
+from keras_bclista.physics.setup import Setup, require_setup, stored_setup
 
 if keras.backend.backend() != "tensorflow":
     raise ImportError(WRONG_BACKEND)
@@ -17,9 +20,15 @@ keep_full_precision()
 Tensor: TypeAlias = Any
 
 
-def is_physics(weight: keras.Variable) -> bool:
-    """Whether the setup fixes this weight, so that it is neither saved nor overwritten."""
-    return getattr(weight, "is_physics", False)
+@contextlib.contextmanager
+def float32_policy() -> Iterator[None]:
+    """Keras' own layers that are made inside compute in float32, whatever the global policy."""
+    policy = keras.config.dtype_policy()
+    keras.config.set_dtype_policy("float32")
+    try:
+        yield
+    finally:
+        keras.config.set_dtype_policy(policy)
 
 
 class TableLayer(keras.layers.Layer):
@@ -46,27 +55,36 @@ class TableLayer(keras.layers.Layer):
         self._table_names.add(name)
         # The variable keeps its initializer, which must not keep a second copy of the table.
         pending = [values]
-        table = self.add_weight(
+        make = functools.partial(
+            self.add_weight,
             name=name,
             shape=values.shape,
             # TensorFlow keeps int32 variables on the host, where XLA on a GPU cannot read them.
             dtype="int64" if keras.backend.is_int_dtype(values.dtype) else "float32",
-            initializer=lambda shape, dtype: keras.ops.cast(pending.pop(), dtype),
-            trainable=learned,
         )
-        table.is_physics = not (learned or saved)
-        return table
+
+        def initializer(shape: tuple[int, ...], dtype: str) -> Tensor:
+            return keras.ops.cast(pending.pop(), dtype)
+
+        if learned or saved:
+            return make(initializer=initializer, trainable=learned)
+        return add_physics(make, initializer)
+
+    def _own_variables(self) -> list[keras.Variable]:
+        """Without those of its layers."""
+        own: dict[str, keras.Variable] = {}
+        keras.layers.Layer.save_own_variables(self, own)
+        return list(own.values())
 
     def _stored_variables(self) -> dict[str, keras.Variable]:
         """Tables go by their names. Other weights go by their order, as Keras may invent names."""
-        own: dict[str, keras.Variable] = {}
-        keras.layers.Layer.save_own_variables(self, own)
-        kept = [weight for weight in own.values() if not is_physics(weight)]
+        kept = [weight for weight in self._own_variables() if not is_physics(weight)]
         others = [weight for weight in kept if weight.name not in self._table_names]
         tables = {weight.name: weight for weight in kept if weight.name in self._table_names}
         return tables | {str(place): weight for place, weight in enumerate(others)}
 
     def save_own_variables(self, store: Any) -> None:
+        require_unchanged(self._own_variables())
         for key, weight in self._stored_variables().items():
             store[key] = weight.numpy()
 
@@ -101,8 +119,7 @@ class SetupLayer(TableLayer):
     """A layer that is rebuilt from its `Setup`."""
 
     def __init__(self, setup: Setup, **kwargs: Any) -> None:
-        if not isinstance(setup, Setup):
-            raise InputError(f"{type(self).__name__} needs a Setup, not {type(setup).__name__}")
+        require_setup(setup, type(self).__name__)
         super().__init__(**kwargs)
         self.setup = setup
 

@@ -12,6 +12,7 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import Tensor
+from keras_bclista.layers.physics_weights import add_physics, require_unchanged
 
 
 class WideConv1D(keras.layers.Conv1D):
@@ -40,13 +41,11 @@ class WideConv1DTranspose(keras.layers.Conv1DTranspose):
 class _FixedKernel(keras.layers.Layer):
     """Makes a convolution's kernel physics: never trained, and never saved."""
 
-    def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
-        kernel = super().add_weight(*args, **{**kwargs, "trainable": False})
-        kernel.is_physics = True
-        return kernel
+    def add_weight(self, **kwargs: Any) -> keras.Variable:
+        return add_physics(super().add_weight, **kwargs)
 
     def save_own_variables(self, store: Any) -> None:
-        """The setup rebuilds the kernel."""
+        require_unchanged(self.weights)
 
     def load_own_variables(self, store: Any) -> None:
         """The setup has rebuilt the kernel."""

@@ -11,8 +11,9 @@ from keras import ops
 
 from keras_bclista import files
 from keras_bclista.errors import InputError
-from keras_bclista.layers.base import SetupLayer, Tensor, is_physics
+from keras_bclista.layers.base import SetupLayer, Tensor
 from keras_bclista.layers.loops import unrolled_loops
+from keras_bclista.layers.physics_weights import is_physics, require_unchanged
 from keras_bclista.models import stored, targets
 from keras_bclista.physics.setup import Setup
 
@@ -151,6 +152,7 @@ class SetupModel(SetupLayer, keras.Model):
             return super().export(filepath, format, *args, **kwargs)
 
     def rebuilt(self, **changes: Any) -> Self:
+        require_unchanged(self.weights)
         return type(self).from_config({**self.get_config(), **changes})
 
     def get_config(self) -> dict[str, Any]:

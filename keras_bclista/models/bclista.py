@@ -8,7 +8,7 @@ import keras
 from keras import ops
 
 from keras_bclista.errors import InputError, require_count
-from keras_bclista.layers.base import Tensor, is_physics
+from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.engines import (
     Engine,
     GramEngine,
@@ -16,8 +16,10 @@ from keras_bclista.layers.engines import (
     choose_engine,
     require_engine_memory,
 )
+from keras_bclista.layers.physics_weights import is_physics
 from keras_bclista.layers.threshold import frame_max, magnitude
 from keras_bclista.layers.updates import VARIANTS, Update
+from keras_bclista.models import stored
 from keras_bclista.models.base import marked
 from keras_bclista.models.distributed import MultiWorkerFit
 from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
@@ -92,6 +94,8 @@ class BCLISTA(MultiWorkerFit, Solver):
         operator = self._make_operator(choose_engine(setup, engine, num_steps), transposes)
         self.operator = _frozen_in_gram(operator) if folded else operator
         self.update = update(num_layers, setup.channels, regularization, parts)
+        if update not in VARIANTS.values():
+            self.update.build_layers(setup.map_shape)
         self.num_layers = self.num_steps = num_layers
         self.variant = variant
         self.train = tuple(part for part in _TRAINABLE_PARTS if part in parts)
@@ -100,6 +104,7 @@ class BCLISTA(MultiWorkerFit, Solver):
         self.folded = folded
         self.takes_backprojection = not transposes.learned
         self._one_transpose = transposes.count == 1
+        self._first_contents = self._contents()
 
     def call(self, inputs: Tensor, training: bool = False) -> Tensor:
         if isinstance(inputs, Mapping) and not self.takes_backprojection:
@@ -167,7 +172,16 @@ class BCLISTA(MultiWorkerFit, Solver):
             target.assign(source)
         return copy
 
+    def _contents(self) -> str:
+        return f"{type(self.update).__qualname__} {stored.num_learned(self.weights)}"
+
     def get_config(self) -> dict[str, Any]:
+        if type(self) is BCLISTA and self._contents() != self._first_contents:
+            raise InputError(
+                "this model was given other layers or weights after it was made, which loading "
+                "could not make again; put them in an Update that you give as variant, or in a "
+                "subclass"
+            )
         names = ("num_layers", "variant", "share_transpose", "regularization", "folded")
         config = {name: getattr(self, name) for name in names}
         if not isinstance(self.variant, str):

@@ -17,7 +17,7 @@ import keras
 import numpy as np
 
 from keras_bclista.errors import InputError
-from keras_bclista.layers.base import is_physics
+from keras_bclista.layers.physics_weights import is_physics
 from keras_bclista.physics.setup import Setup
 
 CENSUS = "census"

@@ -322,3 +322,8 @@ def stored_setup(fields: Any) -> Setup:
         return Setup.model_validate(fields)
     except pydantic.ValidationError as error:
         raise InputError(f"not a valid setup: {explain(error)}") from None
+
+
+def require_setup(setup: Any, user: str) -> None:
+    if not isinstance(setup, Setup):
+        raise InputError(f"{user} needs a Setup, not a {type(setup).__name__}")

@@ -10,11 +10,12 @@ import keras
 
 from keras_bclista import files
 from keras_bclista.errors import InputError
+from keras_bclista.layers.physics_weights import require_unchanged
 from keras_bclista.models.bcfista import BCFISTA
 from keras_bclista.models.bclista import BCLISTA
 from keras_bclista.models.detector import FlawDetector
 from keras_bclista.models.solver import Solver
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, require_setup
 from keras_bclista.training.probes import traits
 from keras_bclista.zoo import records
 from keras_bclista.zoo.records import CARD, CONFIG, WEIGHTS, PathLike
@@ -36,6 +37,8 @@ def from_preset(preset: PathLike, setup: Setup | None = None, engine: str | None
     """
     if records.is_detector(preset):
         return build_detector(preset)
+    if setup is not None:
+        require_setup(setup, "from_preset")
     if warning := records.range_warning(preset, setup):
         warnings.warn(warning, stacklevel=2)
     return build_preset(preset, setup, engine)
@@ -56,16 +59,18 @@ def save_preset(
         trained_range: The least and the greatest value of each property of the setups that it was
             trained on, which lets it bind to others. By default that of the model's own preset.
     """
-    if isinstance(model, FlawDetector):
+    if type(model) is FlawDetector:
         trained_range = None
     elif type(model) in _CLASSES.values():
+        require_unchanged(model.weights)
         trained_range = model.trained_range if trained_range is None else trained_range
         scales = traits(model.setup).keys()
         if trained_range and not (model.takes_backprojection and trained_range.keys() <= scales):
             raise InputError(f"trained_range needs a fixed transpose, and keys from {list(scales)}")
     else:
         raise InputError(
-            f"a preset holds a BCFISTA, a BCLISTA or a FlawDetector, not a {type(model).__name__}"
+            f"a preset holds a BCFISTA, a BCLISTA or a FlawDetector, not a {type(model).__name__}; "
+            "save it as a .keras file"
         )
     record = {
         "format_version": records.PRESET_FORMAT,

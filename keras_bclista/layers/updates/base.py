@@ -8,7 +8,7 @@ import numpy as np
 from keras import ops
 from numpy.typing import ArrayLike
 
-from keras_bclista.layers.base import TableLayer, Tensor
+from keras_bclista.layers.base import TableLayer, Tensor, float32_policy
 from keras_bclista.layers.loops import repeat
 
 
@@ -46,7 +46,14 @@ class Update(TableLayer):
         super().__init__(name="update")
         self.num_layers = num_layers
         self._train = frozenset(train)
-        self.make_weights(channels, regularization)
+        with float32_policy():
+            self.make_weights(channels, regularization)
+
+    def build_layers(self, map_shape: tuple[int, int, int]) -> None:
+        """Keras' layers make their weights on the first call, which must come before loading."""
+        image = ops.ones((1, *map_shape), "float32")
+        with float32_policy():
+            self.run(image, lambda maps, _: image - maps, 1.0, unroll=True)
 
     def make_weights(self, channels: int, regularization: float) -> None:
         raise NotImplementedError
