@@ -6,7 +6,11 @@ import numpy as np
 import scipy.fft
 
 from keras_bclista.physics import rays
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, require_setup
+from keras_bclista.physics.shapes import (
+    FMC_AXES,
+    require_shape,
+)
 
 # Nearest-sample lookups at this density lose under 1 % of a peak.
 _SAMPLES_PER_PERIOD = 24
@@ -42,6 +46,7 @@ class TFM:
     """
 
     def __init__(self, setup: Setup) -> None:
+        require_setup(setup, "TFM")
         self.setup = setup
         rate, routes = setup.sampling.rate, rays.grid_routes(setup)
         self._upsampling = math.ceil(_SAMPLES_PER_PERIOD * setup.pulse.frequency / rate)
@@ -62,7 +67,10 @@ class TFM:
             self._steps.append([(out, back), (back, out)][: len(rays.both_ways(setup, view, legs))])
 
     def __call__(self, fmc: np.ndarray) -> np.ndarray:
-        setup, fmc, (firings, heard_by) = self.setup, fmc[self._span], self.setup.distinct_pairs
+        setup = self.setup
+        require_shape(fmc, "one frame", FMC_AXES, setup.fmc_shape)
+        fmc = np.asarray(fmc)[self._span]
+        firings, heard_by = setup.distinct_pairs
         images = np.zeros((len(setup.views), setup.grid.num_z * setup.grid.num_x), np.complex64)
         for firing in np.unique(firings):
             receivers = heard_by[firings == firing]

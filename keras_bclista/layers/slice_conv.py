@@ -11,9 +11,14 @@ import keras
 from keras import ops
 
 from keras_bclista.layers.base import SetupLayer, Tensor
+from keras_bclista.layers.slicing import require_slices
 from keras_bclista.layers.wide_conv import FixedConv1D, FixedConv1DTranspose, WideConv1DTranspose
 from keras_bclista.physics import kernels
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.shapes import (
+    MAP_AXES,
+    require_batch,
+)
 
 
 def _convolution(kind: type, setup: Setup, index: int, inputs: int, filters: int) -> Any:
@@ -71,6 +76,7 @@ class SliceConv1D(SetupLayer):
         ]
 
     def call(self, maps: Tensor) -> list[Tensor]:
+        require_batch(maps, "maps", MAP_AXES, self.setup.map_shape)
         cells = _to_cells(self.setup, maps)
         slices = []
         for index, convolution in enumerate(self.convolutions):
@@ -107,6 +113,7 @@ class SliceConv1DTranspose(SetupLayer):
         ]
 
     def call(self, slices: Sequence[Tensor]) -> Tensor:
+        require_slices(slices, self.setup)
         num_cells, channels = kernels.cell_shape(self.setup)
         images = []
         for index, (convolution, traces) in enumerate(zip(self.convolutions, slices, strict=True)):

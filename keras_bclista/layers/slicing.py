@@ -8,9 +8,14 @@ import keras
 import numpy as np
 from keras import ops
 
+from keras_bclista.errors import InputError
 from keras_bclista.layers.base import SetupLayer, Tensor
 from keras_bclista.physics import kernels
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.shapes import (
+    FMC_AXES,
+    require_batch,
+)
 
 
 def _pairs(num_elements: int) -> tuple[np.ndarray, np.ndarray]:
@@ -18,6 +23,14 @@ def _pairs(num_elements: int) -> tuple[np.ndarray, np.ndarray]:
     transmitters, receivers = np.triu_indices(num_elements)
     order = np.argsort(receivers - transmitters, kind="stable")
     return receivers[order], transmitters[order]
+
+
+def require_slices(slices: Sequence[Tensor], setup: Setup) -> None:
+    num_samples, count, _ = setup.fmc_shape
+    if not isinstance(slices, list | tuple) or len(slices) != count:
+        raise InputError(f"slices must be a list of {count} tensors, as SliceCapture returns")
+    for index, traces in enumerate(slices):
+        require_batch(traces, f"slices[{index}]", "pair, time", (count - index, num_samples))
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -46,6 +59,7 @@ class SliceCapture(SetupLayer):
         self.halves = self.add_table("halves", setup.pair_mask[receivers, transmitters, None] / 2)
 
     def call(self, fmc: Tensor) -> list[Tensor]:
+        require_batch(fmc, "fmc", FMC_AXES, self.setup.fmc_shape)
         num_samples, count, _ = self.setup.fmc_shape
         traces = ops.transpose(ops.reshape(fmc, (-1, num_samples, count**2)), (0, 2, 1))
         both = ops.take(traces, self.pairs, axis=1) + ops.take(traces, self.mirrors, axis=1)
@@ -78,5 +92,6 @@ class AssembleCapture(SetupLayer):
         self.recorded = self.add_table("recorded", setup.pair_mask)
 
     def call(self, slices: Sequence[Tensor]) -> Tensor:
+        require_slices(slices, self.setup)
         traces = ops.take(ops.concatenate(slices, axis=1), self.places, axis=1)
         return ops.transpose(traces, (0, 3, 1, 2)) * self.recorded

@@ -8,6 +8,9 @@ from keras import ops
 
 from keras_bclista.errors import InputError
 from keras_bclista.layers.base import TableLayer, Tensor
+from keras_bclista.physics.shapes import (
+    require_real,
+)
 
 TINY = 1e-12
 
@@ -79,6 +82,7 @@ class SoftThreshold(TableLayer):
         )
 
     def call(self, maps: Tensor, scale: Tensor = 1.0, level: Tensor = 0) -> Tensor:
+        require_real(maps, "maps")
         return soft_threshold(maps, ops.exp(self.log_threshold[level]) * scale)
 
     def get_config(self) -> dict[str, Any]:

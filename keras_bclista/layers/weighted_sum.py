@@ -7,6 +7,10 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import TableLayer, Tensor
+from keras_bclista.physics.shapes import (
+    MAP_AXES,
+    require_batch,
+)
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -33,6 +37,7 @@ class WeightedSum(TableLayer):
         self.slice_weights = self.add_table("slice_weights", occurrences, learned=learn_weights)
 
     def call(self, images: Tensor) -> Tensor:
+        require_batch(images, "images", f"slice, {MAP_AXES}", (self.num_slices, None, None, None))
         return ops.sum(images * ops.reshape(self.slice_weights, (-1, 1, 1, 1)), axis=1)
 
     def get_config(self) -> dict[str, Any]:

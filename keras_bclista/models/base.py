@@ -1,7 +1,7 @@
 """What every model shares."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +16,9 @@ from keras_bclista.layers.loops import unrolled_loops
 from keras_bclista.layers.physics_weights import is_physics, require_unchanged
 from keras_bclista.models import stored, targets
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.shapes import FMC_AXES, MAP_AXES, require_batch
+
+_AXES = {"fmc": FMC_AXES, "reflectivity": MAP_AXES, "backprojection": MAP_AXES}
 
 
 class SetupModel(SetupLayer, keras.Model):
@@ -39,14 +42,7 @@ class SetupModel(SetupLayer, keras.Model):
 
     def _checked(self, values: Tensor, name: str) -> Tensor:
         """`values` as float32, after checking that they are a batch of captures or of maps."""
-        expected = self.frame_shape(name)
-        if tuple(values.shape[1:]) != expected:
-            axes = "time, receiver, transmitter" if name == "fmc" else "z, x, channels"
-            hint = f"; for one frame, pass {name}[None]" * (len(values.shape) == 3)
-            raise InputError(
-                f"{name} must be shaped (batch, {axes}) = (batch, {str(expected)[1:]}, "
-                f"not {tuple(values.shape)}{hint}"
-            )
+        require_batch(values, name, _AXES[name], self.frame_shape(name))
         return ops.cast(values, "float32")
 
     def served(self, batch: Tensor, names: Collection[str] | None = None) -> dict[str, Tensor]:
@@ -75,10 +71,15 @@ class SetupModel(SetupLayer, keras.Model):
         self._check_arrays(x)
         return super().predict(x, *args, **kwargs)
 
+    def predict_on_batch(self, x: Any) -> Any:
+        self._check_arrays(x)
+        return super().predict_on_batch(x)
+
     def _check_arrays(self, x: Any, y: Any = None) -> None:
-        # Keras would cut a lone frame into batches along time before the model sees it.
-        if getattr(x, "shape", None) == self.frame_shape(self.input_name):
-            self._checked(x, self.input_name)
+        # Keras would cut a lone frame into batches along time, and an empty batch into none.
+        for name, values in x.items() if isinstance(x, Mapping) else [(self.input_name, x)]:
+            if name in _AXES and hasattr(values, "shape"):
+                require_batch(values, name, _AXES[name], self.frame_shape(name))
         # A graph that has met two shapes forgets both, and the loss could no longer check them.
         if hasattr(y, "shape") and tuple(y.shape[1:]) != self.frame_shape(self.output_name):
             self.train_function = self.test_function = None

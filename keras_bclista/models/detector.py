@@ -7,7 +7,11 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from keras_bclista.layers.base import Tensor
+from keras_bclista.errors import InputError
+from keras_bclista.layers.base import Tensor, float32_policy
+from keras_bclista.physics.shapes import (
+    require_batch,
+)
 
 CLASSES = ("flaw", "artefact", "geometry", "noise")
 KINDS = ("point", "planar", "planar_from_top", "planar_from_back", "wall_loss")
@@ -94,20 +98,45 @@ class FlawDetector(keras.Model):
         **kwargs: Any,
     ) -> None:
         super().__init__(**{**kwargs, "dtype": "float32"})
-        self.features, self.pair_features = tuple(features), tuple(pair_features)
-        self.width, self.num_rounds, self.dropout = width, num_rounds, dropout
-        self.scale, self.scale_pairs = Standardise(len(features)), Standardise(len(pair_features))
-        self.jitter = layers.GaussianNoise(dropout)
-        self.hidden, self.embed = layers.Dense(2 * width, "relu"), layers.Dense(width)
-        self.rounds = [MessagePassing(width, dropout) for _ in range(num_rounds)]
-        self.heads, self.link = layers.Dense(len(CLASSES) + len(KINDS)), layers.Dense(1)
+        self.features = tuple(features)
+        self.pair_features = tuple(pair_features)
+        self.width = width
+        self.num_rounds = num_rounds
+        self.dropout = dropout
+        with float32_policy():
+            self.scale = Standardise(len(features))
+            self.scale_pairs = Standardise(len(pair_features))
+            self.jitter = layers.GaussianNoise(dropout)
+            self.hidden = layers.Dense(2 * width, "relu")
+            self.embed = layers.Dense(width)
+            self.rounds = [MessagePassing(width, dropout) for _ in range(num_rounds)]
+            self.heads = layers.Dense(len(CLASSES) + len(KINDS))
+            self.link = layers.Dense(1)
         self.calibration = self.add_weight(  # the slope and the offset of the flaw's logit
             (2,), lambda shape, dtype: ops.array([1, 0], dtype), trainable=False
         )
         shapes = {"features": (len(features),), "pair_features": (1, len(pair_features))}
         self({name: np.zeros((1, 1, *shape)) for name, shape in (shapes | {"is_used": ()}).items()})
 
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Without XLA unless it is asked for: that compiles anew for each number of candidates."""
+        if kwargs.get("jit_compile", "auto") == "auto":
+            kwargs["jit_compile"] = False
+        super().compile(*args, **kwargs)
+
+    def _check(self, inputs: Mapping[str, Tensor]) -> None:
+        if not isinstance(inputs, Mapping):
+            raise InputError("a FlawDetector takes a dict of features, pair_features and is_used")
+        require_batch(inputs.get("is_used"), "is_used", "n", (None,))
+        count = inputs["is_used"].shape[1]
+        for name, axes, shape in [
+            ("features", "n, feature", (count, len(self.features))),
+            ("pair_features", "n, n, feature", (count, count, len(self.pair_features))),
+        ]:
+            require_batch(inputs.get(name), name, axes, shape)
+
     def call(self, inputs: Mapping[str, Tensor], training: bool = False) -> dict[str, Tensor]:
+        self._check(inputs)
         state = self.jitter(self.scale(inputs["features"]), training=training)
         state, pairs = self.embed(self.hidden(state)), self.scale_pairs(inputs["pair_features"])
         others = inputs["is_used"][:, None, :, None]

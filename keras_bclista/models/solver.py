@@ -76,6 +76,8 @@ class Solver(SetupModel):
     def backprojection(self, inputs: Tensor, transpose: int = 0) -> Tensor:
         """D g(y) / L: the first gradient step from zero."""
         if isinstance(inputs, Mapping):
+            if inputs.keys() != {"backprojection"}:
+                raise InputError(f'a dict must hold only "backprojection", not {sorted(inputs)}')
             image = self._checked(inputs["backprojection"], "backprojection")
         else:
             image = self.operator.adjoint(self._checked(inputs, "fmc"), transpose)

@@ -1,23 +1,16 @@
 """Targets that would broadcast or be cast into something else."""
 
-from typing import Any
-
 import keras
 import numpy as np
 
 from keras_bclista.errors import InputError
 from keras_bclista.layers.base import Tensor
-
-
-def require_real(y_true: Any) -> None:
-    if any("complex" in str(getattr(each, "dtype", "")) for each in keras.tree.flatten(y_true)):
-        raise InputError(
-            "targets must be real; give a complex map as np.stack([map.real, map.imag], axis=-1)"
-        )
+from keras_bclista.physics.shapes import require_real
 
 
 def require_like(y_true: Tensor, y_pred: Tensor, any_channels: bool = False) -> None:
-    require_real(y_true)
+    for target in keras.tree.flatten(y_true):
+        require_real(target, "targets")
     y_true, y_pred = (
         each if hasattr(each, "shape") else np.array(each) for each in (y_true, y_pred)
     )

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_bclista.physics import kernels, rays
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, require_setup
 from keras_bclista.physics.wall import Wall, mirror_echo
 
 
@@ -23,6 +23,7 @@ def simulate(
     Returns:
         (time, receiver, transmitter or firing).
     """
+    require_setup(setup, "simulate")
     firings, receivers = setup.distinct_pairs
     num_samples, rate = setup.sampling.num_samples, setup.sampling.rate
     traces = np.zeros((len(receivers), num_samples + 1), np.float32)

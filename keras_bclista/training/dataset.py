@@ -10,7 +10,7 @@ import numpy as np
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.models.arrays import EchoOperator
 from keras_bclista.models.solver import Solver
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, require_setup
 from keras_bclista.training import scenes as scene_makers
 from keras_bclista.training.scenes import Scene
 
@@ -46,6 +46,7 @@ class SyntheticDataset(keras.utils.PyDataset):
         fixed: bool = False,
     ) -> None:
         super().__init__()
+        require_setup(setup, "SyntheticDataset")
         self.setup = setup
         self.scenes = scenes or ("realistic" if setup.quadrature else "paper")
         if self.scenes not in scene_makers.KINDS:
@@ -111,9 +112,12 @@ class SyntheticDataset(keras.utils.PyDataset):
         Paper scenes then need no capture at all. The noise is mixed from a pool of
         back-projected white noise, so it has the right level and correlation.
         """
-        if not model.takes_backprojection or model.setup != self.setup:
+        if not (
+            isinstance(model, Solver) and model.takes_backprojection and model.setup == self.setup
+        ):
             raise InputError(
-                "back-projections need a model of this setup whose transpose does not train"
+                "back-projections need a BCLISTA or a BCFISTA of this setup, whose transpose does "
+                "not train"
             )
         view = copy.copy(self)
         view._operator = EchoOperator(model.operator)

@@ -57,6 +57,9 @@ from keras_bclista.models.detector import KINDS
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup, stored_setup
+from keras_bclista.physics.shapes import (
+    require_batch,
+)
 from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import mirror_echo
 
@@ -169,6 +172,8 @@ class Inspector(SetupModel):
         """Takes captures, or one frame's `traces` as `Pairs.fold` makes them, in a dict. There
         `along` may say how far the array has moved along the part's x, in m."""
         if isinstance(inputs, Mapping):
+            shape = len(self.pairs.first), self.setup.sampling.num_samples
+            require_batch(inputs.get("traces"), "traces", "pair, time", shape)
             inspect = functools.partial(self._inspect, along=inputs.get("along", 0.0))
             return each_frame(inspect, inputs["traces"])
         return each_frame(self._inspect, self.pairs.fold(self._checked(inputs, "fmc"), True))

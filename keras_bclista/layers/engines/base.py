@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from keras_bclista.errors import InputError
 from keras_bclista.layers.base import SetupLayer, Tensor
 from keras_bclista.layers.compiled import ArrayFunction, compiled
 from keras_bclista.layers.weighted_sum import WeightedSum
 from keras_bclista.physics.setup import Setup
+
+_NO_OPERATOR = 'with engine="none" only an Inspector can run a solver; give engine="auto"'
 
 
 @dataclass(frozen=True)
@@ -36,15 +39,15 @@ class Engine(SetupLayer):
 
     def forward(self, maps: Tensor) -> Tensor:
         """f(x): (batch, z, x, channels) to (batch, time, receiver, transmitter)."""
-        raise NotImplementedError
+        raise InputError(_NO_OPERATOR)
 
     def adjoint(self, fmc: Tensor, transpose: int = 0) -> Tensor:
         """g(y)"""
-        raise NotImplementedError
+        raise InputError(_NO_OPERATOR)
 
     def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
         """g(f(x))"""
-        raise NotImplementedError
+        raise InputError(_NO_OPERATOR)
 
     def take_transposes(self, other: "Engine") -> None:
         """Copy what another engine of this kind has learned."""
