@@ -19,16 +19,20 @@ from keras_bclista.physics.setup import Setup
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class BCFISTA(Solver):
-    """Minimises the LASSO `|A x - y|^2 / 2 + lambda |x|_1` with a step of `1 / lipschitz`.
+    """Minimises the LASSO `|A x - y|^2 / 2 + lambda |w x|_1` with a step of `1 / lipschitz`.
+
+    The weights w are the `column_norms`, so that a deep flaw is shrunk no more than a shallow one
+    with an equally strong echo. They are 1 in the paper's problem.
 
     Args:
         setup: The probe, pulse, medium, time axis and image grid.
         num_iterations: Of FISTA.
-        regularization: lambda, as a fraction of each frame's `max |A^T y|`.
+        regularization: lambda, as a fraction of each frame's `max |A^T y / w|`.
         engine: How the operator is computed: "conv" (the paper's convolutions), "factored", "gram",
             "tiled", "coarse", or "auto" for the fastest exact one.
         relative: If it is false, `regularization` is lambda itself.
         non_negative: Keep a real map at or above zero.
+        weighted: If it is false, w is 1: the plain LASSO, as other libraries solve it.
 
     Input:
         (batch, time, receiver, transmitter or firing), A-scans in any unit.
@@ -46,6 +50,7 @@ class BCFISTA(Solver):
         *,
         relative: bool = True,
         non_negative: bool = False,
+        weighted: bool = True,
         **kwargs: Any,
     ) -> None:
         num_iterations = require_count("num_iterations", num_iterations)
@@ -53,15 +58,17 @@ class BCFISTA(Solver):
             raise InputError(
                 f"regularization must be at least 0, and below 1 if relative; got {regularization}"
             )
+        super().__init__(setup, engine, **kwargs)
         if non_negative and setup.quadrature:
             raise InputError("non_negative needs a real map: I/Q values have a phase, not a sign")
-        super().__init__(setup, engine, **kwargs)
         num_steps = (num_iterations - 1) * EXPECTED_FRAMES
-        self.operator = self._make_operator(choose_engine(setup, engine, num_steps), Transposes())
+        name = choose_engine(setup, engine, num_steps)
+        self.operator = self._make_operator(name, Transposes(), weighted)
         self.num_iterations = self.num_steps = num_iterations
         self.regularization = float(regularization)
         self.relative = relative
         self.non_negative = non_negative
+        self.weighted = weighted
 
     def call(self, inputs: Tensor) -> Tensor:
         return self.solve(inputs, self.regularization)
@@ -82,6 +89,8 @@ class BCFISTA(Solver):
         overlap: Tensor,
         support: Tensor = None,
     ) -> Tensor:
+        if not self.weighted:
+            raise InputError("weighted=False needs an exact engine in an Inspector, such as auto")
         image = image / overlap
         threshold = self.regularization * frame_max(magnitude(image))
         return self._iterate(image, lambda maps: normal(maps) / overlap, threshold, support)
@@ -110,5 +119,5 @@ class BCFISTA(Solver):
         return repeat(1, self.num_iterations, iterate, state)[0]
 
     def get_config(self) -> dict[str, Any]:
-        names = ("num_iterations", "regularization", "relative", "non_negative")
+        names = ("num_iterations", "regularization", "relative", "non_negative", "weighted")
         return {**super().get_config(), **{name: getattr(self, name) for name in names}}

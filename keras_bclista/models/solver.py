@@ -39,10 +39,17 @@ class Solver(SetupModel):
     num_steps: int
     trained_range: dict[str, Any] | None = None  # of the preset that it came from
 
-    def _make_operator(self, name: str, transposes: Transposes) -> Engine:
+    @property
+    def column_norms(self) -> np.ndarray:
+        """(z, x): the norm of each pixel's column of A, over that of an undamped echo in every
+        pair. It is 1 in the paper's problem, and takes no notice of the recording's ends."""
+        return rays.sensitivity(self.setup)
+
+    def _make_operator(self, name: str, transposes: Transposes, weighted: bool = True) -> Engine:
         """Build the engine, and find `gain` (D) and `lipschitz` while it is still exact."""
         operator = make_engine(self.setup, name, transposes)
-        gain = 1 / rays.sensitivity(self.setup)[..., None]
+        norms = self.column_norms[..., None]
+        gain = 1 / norms if weighted else np.ones_like(norms)
         is_rough = name == "coarse" and not (
             self.needs_exact_norm or _has_grating_lobes(self.setup)
         )
@@ -53,7 +60,7 @@ class Solver(SetupModel):
                 lambda maps: gain * operator.evaluate(gain * maps), (1, *self.setup.map_shape)
             )
         self.overlap = self.lipschitz / rays.column_energy(self.setup)
-        if not self.lipschitz > 1e-6 * rays.column_energy(self.setup):
+        if not self.lipschitz > 1e-6 * rays.column_energy(self.setup) * np.max(gain * norms) ** 2:
             raise InputError("the recording holds no echo from the grid; move the grid into range")
         self.gain = self.add_table("gain", gain)
         return operator

@@ -61,7 +61,10 @@ class NMSE(keras.metrics.Metric):
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class NMSELoss(keras.losses.Loss):
-    """A loss for reflectors on the grid: each (z, x, channel) map's NMSE, to a power.
+    """A loss for reflectors on the grid: `NMSE ** power / power`, for each (z, x, channel) map.
+
+    The division keeps the gradient of one size at any power. So at the default, a map of zeros
+    has a loss of 4, not 1.
 
     Args:
         power: At 1 it sees only the frames that fail, and near 0 only the typical frame.

@@ -99,12 +99,21 @@ def test_bcfista_evens_out_the_columns():
         sampling=setup.sampling.replace(start_time=-2e-6, num_samples=900)
     )
     norms = np.linalg.norm(dense_matrix(long_recording), axis=0)
-    gain = model.gain.numpy().ravel()
+    gain = 1 / np.repeat(model.column_norms, setup.channels)
     np.testing.assert_allclose(norms * gain, np.mean(norms * gain), rtol=0.01)
     scaled = matrix("seed1") * gain
     weight = 0.05 * np.abs(scaled.T @ fmc.ravel()).max()
     expected = gain * proximal_gradient(scaled, fmc.ravel(), weight, model.lipschitz, 20)
     assert relative_error(model(fmc), expected) < 1e-3
+
+
+def test_unweighted_it_solves_the_plain_lasso():
+    setup, fmc = SETUPS["seed1"], noisy_capture("seed1")
+    model = kb.BCFISTA(setup, 20, 0.05, weighted=False).rebuilt()
+    weight = 0.05 * np.abs(matrix("seed1").T @ fmc.ravel()).max()
+    expected = proximal_gradient(matrix("seed1"), fmc.ravel(), weight, model.lipschitz, 20)
+    assert relative_error(model(fmc), expected) < 1e-3
+    assert relative_error(kb.BCFISTA(setup, 20, 0.05)(fmc), expected) > 0.05
 
 
 def test_absolute_lambda_and_non_negativity():

@@ -145,6 +145,10 @@ def test_targets_that_would_be_scored_wrongly_are_refused(loss):
                 use(fmc, target, verbose=0)
 
 
+def test_the_nmse_loss_is_divided_by_its_power():
+    assert float(kb.NMSELoss(0.25)(MAPS, 0.75 * MAPS)) == pytest.approx((1 / 16) ** 0.25 / 0.25)
+
+
 def test_weights_for_each_pixel():
     weights, found = np.random.default_rng(0).random(MAPS.shape[:3], np.float32), 0.1 + MAPS / 2
     error, energy = (
