@@ -131,6 +131,16 @@ def test_a_stored_setup_with_a_part():
     assert json.loads(kb.Setup.from_json(text).to_json()) == json.loads(text)
 
 
+def test_a_stored_reports_own_detector_is_found_or_asked_for(monkeypatch):
+    report = json.loads((THIRD / "scan" / "report.json").read_text())
+    with pytest.raises(kb.InputError, match="give `detector`"):
+        inspector_of_report(report, "bclista_universal_v2", None, False)
+    monkeypatch.chdir(THIRD)
+    with pytest.warns(UserWarning, match="taken to be unchanged"):
+        inspector = inspector_of_report(report, "bclista_universal_v2", None, False)
+    assert inspector.detect.name == "detector"
+
+
 def keys_within(record, path=""):
     if isinstance(record, list):
         return {key for each in record for key in keys_within(each, path)}

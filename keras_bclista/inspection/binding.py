@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
-from keras_bclista.errors import InputError
+from keras_bclista.errors import InputError, Notice
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.reports.surveyed import surveyed
 from keras_bclista.inspection.survey.options import MM, Options
@@ -77,11 +78,25 @@ def inspector_of_report(
         dynamic_range_db = dynamic_range_db or asked["value"]
     if threshold := report.get("settings", {}).get("min_probability"):
         decision.setdefault("min_probability", threshold["value"])
+    if "detector" not in decision:
+        decision["detector"] = _detector_of(report)
     if records.binds_to_any_setup(model):
         solver = presets.build_preset(model, _without_tail(setup), "auto" if exact else NO_ENGINE)
     else:
         solver = loading.load_solver(model, _without_tail(setup))
     return Inspector(solver, setup, search, muting, dynamic_range_db, **decision)
+
+
+def _detector_of(report: Mapping[str, Any]) -> dict[str, Any] | str | None:
+    """An earlier release's report holds only the path of a user's detector, as it was typed."""
+    name = report.get("settings", {}).get("detector", {}).get("value")
+    if "detector" in report or name is None or name in records.list_presets():
+        return report.get("detector", name)
+    if not os.path.exists(name):
+        raise InputError(f"the report's detector, {name}, is not to be found; give `detector`")
+    text = f"this older report only names its detector, so {name} is taken to be unchanged"
+    warnings.warn(text, Notice, stacklevel=3)
+    return str(name)
 
 
 def _without_tail(setup: Setup) -> Setup:

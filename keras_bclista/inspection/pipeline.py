@@ -27,6 +27,7 @@ from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics.outline import Part
+from keras_bclista.zoo.records import list_presets
 
 
 class _Default(float):
@@ -207,6 +208,8 @@ def reconstruct(
         "value": inspector.detect.name,
         "source": "default" if detector is None else "flag",
     }
+    if inspector.detect.name not in list_presets():
+        result.report["detector"] = inspector.detect.get_config()
     return hole.applied_to(result) if hole else result
 
 

@@ -5,6 +5,7 @@ import functools
 import os
 from typing import Any
 
+import keras
 import numpy as np
 from keras import ops
 
@@ -29,13 +30,7 @@ class FrozenDetector:
         is_named = isinstance(detector, str | os.PathLike | None)
         self.name = str(detector or _DEFAULT) if is_named else "a FlawDetector in memory"
         if isinstance(detector, dict):
-            packed, detector = detector["weights"], FlawDetector(**detector["config"])
-            detector.set_weights(
-                [
-                    np.frombuffer(base64.b64decode(text), "<f4").reshape(weight.shape)
-                    for text, weight in zip(packed, detector.weights, strict=True)
-                ]
-            )
+            detector = _unpacked(detector)
         if detector is None or isinstance(detector, str | os.PathLike):
             detector = _loaded(detector) if detector else _default()
         self._model = model = detector
@@ -61,7 +56,25 @@ class FrozenDetector:
 
     def get_config(self) -> dict[str, Any]:
         packed = [base64.b64encode(each.astype("<f4").tobytes()).decode() for each in self._weights]
-        return {"config": {**self._model.get_config(), "name": None}, "weights": packed}
+        stored = {"config": {**self._model.get_config(), "name": None}, "weights": packed}
+        if type(self._model) is not FlawDetector:
+            stored["class_name"] = keras.saving.get_registered_name(type(self._model))
+        return stored
+
+
+def _unpacked(stored: dict[str, Any]) -> FlawDetector:
+    name = stored.get("class_name")
+    kind = keras.saving.get_registered_object(name) if name else FlawDetector
+    if kind is None:
+        raise InputError(f"the detector is a {name}; first import the code that registers it")
+    detector: FlawDetector = kind.from_config(stored["config"])
+    detector.set_weights(
+        [
+            np.frombuffer(base64.b64decode(text), "<f4").reshape(weight.shape)
+            for text, weight in zip(stored["weights"], detector.weights, strict=True)
+        ]
+    )
+    return detector
 
 
 def _loaded(source: str | os.PathLike[str]) -> Any:
