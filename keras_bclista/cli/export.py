@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
         model = _model(arguments)
         wanted = {name: getattr(arguments, name) for name in ("indications", "flaws", "loops")}
         written = export_model(model, arguments.out, arguments.format, **wanted)
-    print(f"Wrote {written}, which matches the Keras model on a simulated capture")
+    print(f"Wrote {written}, whose outputs all match the Keras model's on two simulated frames")
     for name in (model.input_name, model.output_name):
         batch = "batch" if arguments.loops else 1
         print(f"  {name}: float32 ({batch}, {str(model.frame_shape(name))[1:]}")
@@ -90,6 +90,12 @@ def _model(arguments: argparse.Namespace) -> "SetupModel":
             terminal.warn("this older report lacks the direct waves; bind to its capture instead")
         return binding.inspector_of_report(report, name, *settings, **decision)
     model = load_model(name, setup)
+    if arguments.dynamic_range_db is not None:
+        decision["dynamic_range_db"] = arguments.dynamic_range_db
     if (arguments.indications or arguments.flaws) and isinstance(model, Solver):
-        return Inspector(model, dynamic_range_db=arguments.dynamic_range_db, **decision)
+        return Inspector(model, **decision)
+    if decision and isinstance(model, Inspector):
+        return model.deciding(**decision)
+    if decision:
+        terminal.warn(f"a bare solver lists nothing, so `{next(iter(decision))}` has no effect")
     return model

@@ -1,9 +1,7 @@
 """Exports that are checked in their target runtime before they replace anything."""
 
-import contextlib
 import glob
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +11,8 @@ from keras_bclista import files
 from keras_bclista.deploy import runtime
 from keras_bclista.deploy.saved_model import write_saved_model
 from keras_bclista.deploy.signature import Signature
+from keras_bclista.deploy.verify import verify
 from keras_bclista.errors import InputError
-from keras_bclista.layers.compiled import eager
 from keras_bclista.models.base import SetupModel
 from keras_bclista.training.dataset import SyntheticDataset
 
@@ -53,6 +51,7 @@ def export_model(
             "saved_model".
         indications: Also return an `Inspector`'s indications, back wall and TFM image.
         loops: Without them the graph takes one frame and has no control flow, as OpenVINO needs.
+            It cannot be served.
         flaws: Also return an `Inspector`'s table of sized flaws, in mm.
 
     Returns:
@@ -68,6 +67,11 @@ def export_model(
     format = format or ("onnx" if destination.suffix == ".onnx" else "saved_model")
     if format not in FORMATS:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(FORMATS)}")
+    if format == "serving" and not loops:
+        raise InputError(
+            "a server joins frames into batches, and a graph without loops takes only one; keep "
+            "the loops, or export it as a saved_model"
+        )
     if not isinstance(model, SetupModel):
         raise InputError(
             f"export_model takes this package's models; call export on a {type(model).__name__}"
@@ -85,7 +89,7 @@ def export_model(
         )
 
     signature = Signature(_on_one_device(model), indications, loops, flaws)
-    sample = _sample(model)[: signature.input.shape[0]]
+    sample = _trial_batch(model)
     with files.staging(near) as scratch:
         written = scratch / (destination.name if format == "onnx" else "model")
         if format == "onnx":
@@ -96,8 +100,7 @@ def export_model(
             write_saved_model(
                 signature, written, warm_up=sample[:1] if format == "serving" else None
             )
-        with _full_precision():
-            _check(signature.model, loops, written, sample)
+        verify(signature, written, sample)
         destination.parent.mkdir(parents=True, exist_ok=True)
         if format == "serving":
             return _add_version(written, destination)
@@ -121,39 +124,11 @@ def _on_one_device(model: SetupModel) -> SetupModel:
     return copy
 
 
-def _sample(model: SetupModel) -> np.ndarray:
+def _trial_batch(model: SetupModel) -> np.ndarray:
+    if (own := model.trial_batch()) is not None:
+        return own
     fmc, maps = SyntheticDataset(model.setup, "paper", batch_size=2)[0]
     return np.asarray(fmc if model.input_name == "fmc" else maps)
-
-
-@contextlib.contextmanager
-def _full_precision() -> Iterator[None]:
-    """With TF32 a GPU is off by more than the tolerance, which is no fault of the export."""
-    allowed = tf.config.experimental.tensor_float_32_execution_enabled()
-    tf.config.experimental.enable_tensor_float_32_execution(False)
-    try:
-        yield
-    finally:
-        tf.config.experimental.enable_tensor_float_32_execution(allowed)
-
-
-def _check(model: SetupModel, loops: bool, written: Path, sample: np.ndarray) -> None:
-    run = eager(Signature(model, loops=loops))
-    expected = np.concatenate([run(frame[None])[model.output_name] for frame in sample])
-    try:
-        actual = runtime.load_exported(str(written))(sample)
-    except Exception as error:  # each runtime has its own exceptions
-        cause = " ".join(str(error.__cause__ or error).split())[:300]
-        raise InputError(
-            f"the export does not run, so nothing was written ({cause}); try another format"
-        ) from error
-    error_size = np.linalg.norm(actual - expected) if actual.shape == expected.shape else np.inf
-    if not error_size <= model.export_tolerance * np.linalg.norm(expected):
-        raise InputError(
-            f"the export differs from the Keras model by "
-            f"{error_size / np.linalg.norm(expected):.1e}, "
-            "so nothing was written; check the weights for NaN, or try another format"
-        )
 
 
 def _replace_onnx(written: Path, destination: Path) -> None:

@@ -1,5 +1,6 @@
 """Runs an export in the runtime it was made for."""
 
+import functools
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,15 +11,22 @@ import numpy as np
 import tensorflow as tf
 
 from keras_bclista.deploy import metadata
+from keras_bclista.deploy.saved_model import SERVING_SIGNATURES, request_inputs
 from keras_bclista.errors import InputError
 from keras_bclista.physics.setup import Setup, stored_setup
+
+Outputs = dict[str, np.ndarray]
+Run = Callable[[np.ndarray], Outputs]
 
 
 @dataclass(frozen=True)
 class ExportedModel:
+    """`signatures` are the ways to run a batch, the default one first."""
+
     kind: str
     setup: Setup
-    run: Callable[[np.ndarray], np.ndarray]
+    output_name: str
+    signatures: tuple[Run, ...]
 
     @property
     def is_solver(self) -> bool:
@@ -29,7 +37,7 @@ class ExportedModel:
         return self.kind == "Inspector"
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
-        return np.asarray(self.run(np.asarray(batch, np.float32)))
+        return self.signatures[0](np.asarray(batch, np.float32))[self.output_name]
 
 
 def versions(folder: Path) -> dict[int, Path]:
@@ -55,8 +63,9 @@ def load_exported(name: str) -> ExportedModel:
     if not is_saved_model(path) and (numbered := versions(path)):
         path = numbered[max(numbered)]
     try:
-        description, run = _load_onnx(path) if path.is_file() else _load_saved_model(path)
+        description, runs = _load_onnx(path) if path.is_file() else _load_saved_model(path)
         version, kind, setup = (description[key] for key in ("format_version", "model", "setup"))
+        output_name = description["output"]["name"]
     except Exception as error:  # each runtime has its own exceptions
         raise InputError(
             f"{name} is not a model written by bclista export, or is damaged; export it again"
@@ -65,10 +74,10 @@ def load_exported(name: str) -> ExportedModel:
         raise InputError(
             f"{name} has export format {version}, newer than this release; upgrade keras-bclista"
         )
-    return ExportedModel(kind, stored_setup(setup), run)
+    return ExportedModel(kind, stored_setup(setup), output_name, runs)
 
 
-def _load_onnx(path: Path) -> tuple[dict[str, Any], Callable[[np.ndarray], Any]]:
+def _load_onnx(path: Path) -> tuple[dict[str, Any], tuple[Run, ...]]:
     import onnxruntime  # only users of ONNX should wait for it
 
     options = onnxruntime.SessionOptions()
@@ -79,16 +88,23 @@ def _load_onnx(path: Path) -> tuple[dict[str, Any], Callable[[np.ndarray], Any]]
         key: json.loads(properties[key])
         for key in ("format_version", "model", "setup", "input", "output")
     }
-    source, target = description["input"]["name"], description["output"]["name"]
-    return description, lambda batch: session.run([target], {source: batch})[0]
+    names = [port.name for port in session.get_outputs()]
+
+    def run(batch: np.ndarray) -> Outputs:
+        values = session.run(names, {description["input"]["name"]: batch})
+        return dict(zip(names, values, strict=True))
+
+    return description, (run,)
 
 
-def _load_saved_model(path: Path) -> tuple[dict[str, Any], Callable[[np.ndarray], Any]]:
+def _load_saved_model(path: Path) -> tuple[dict[str, Any], tuple[Run, ...]]:
     description = json.loads((path / "assets" / metadata.ASSET_NAME).read_text(encoding="utf-8"))
     loaded = tf.saved_model.load(str(path))
-    source, target = description["input"]["name"], description["output"]["name"]
 
-    def run(batch: np.ndarray) -> Any:
-        return loaded.signatures["serving_default"](**{source: batch})[target]
+    def run(signature: str, batch: np.ndarray) -> Outputs:
+        inputs = request_inputs(signature, description["input"]["name"], batch)
+        outputs = loaded.signatures[signature](**inputs)
+        return {name: values.numpy() for name, values in outputs.items()}
 
-    return description, run
+    names = [name for name in SERVING_SIGNATURES if name in loaded.signatures]
+    return description, tuple(functools.partial(run, name) for name in names)

@@ -11,6 +11,17 @@ import tensorflow as tf
 from keras_bclista.deploy import metadata
 from keras_bclista.deploy.frame_bytes import decode_frames
 from keras_bclista.deploy.signature import Signature
+from keras_bclista.errors import InputError
+
+SERVING_SIGNATURES = ("serving_default", "serving_bytes")
+_PYTHON_OPS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
+
+
+def request_inputs(signature_name: str, input_name: str, batch: np.ndarray) -> dict[str, tf.Tensor]:
+    """A batch as one of the `SERVING_SIGNATURES` takes it."""
+    if signature_name == "serving_default":
+        return {input_name: tf.constant(batch)}
+    return {f"{input_name}_bytes": tf.constant([frame.astype("<f4").tobytes() for frame in batch])}
 
 
 def write_saved_model(
@@ -28,6 +39,7 @@ def write_saved_model(
 
     serve = tf.function(checked, input_signature=[signature.input], autograph=False)
     signatures = {"serving_default": serve.get_concrete_function()}
+    _require_portable(signatures["serving_default"], is_served=warm_up is not None)
     if warm_up is not None:
         spec = tf.TensorSpec((None,), tf.string, name=f"{name}_bytes")
         from_bytes = tf.function(serve_bytes, autograph=False)
@@ -46,13 +58,29 @@ def write_saved_model(
         requests = folder / "assets.extra" / "tf_serving_warmup_requests"
         requests.parent.mkdir()
         with tf.io.TFRecordWriter(str(requests)) as writer:
-            writer.write(_prediction_log(name, warm_up))
+            for each in SERVING_SIGNATURES:  # the server optimises each on its first call
+                writer.write(_prediction_log(each, request_inputs(each, name, warm_up)))
 
 
-def _prediction_log(input_name: str, batch: np.ndarray) -> bytes:
+def _require_portable(function: Any, is_served: bool) -> None:
+    """These run in this process, and so would pass the check, but not where the export goes."""
+    graph = function.graph.as_graph_def()
+    nodes = [*graph.node, *(node for each in graph.library.function for node in each.node_def)]
+    if any(node.op in _PYTHON_OPS for node in nodes):
+        raise InputError(
+            "the model calls Python code or another export, which a SavedModel cannot hold; "
+            "build it from Keras layers and a preset or a .keras file"
+        )
+    flags = (node.attr["_XlaMustCompile"].b for node in nodes if "_XlaMustCompile" in node.attr)
+    if is_served and any(flags):
+        raise InputError("TF-Serving runs without XLA; take jit_compile out of the model's code")
+
+
+def _prediction_log(signature_name: str, inputs: dict[str, tf.Tensor]) -> bytes:
     """TF-Serving's PredictionLog message. Six fields do not justify depending on its protos."""
-    tensor = tf.make_tensor_proto(batch).SerializeToString()
-    model_spec = _field(1, b"bclista") + _field(3, b"serving_default")
+    ((input_name, batch),) = inputs.items()
+    tensor = tf.make_tensor_proto(batch.numpy()).SerializeToString()
+    model_spec = _field(1, b"bclista") + _field(3, signature_name.encode())
     request = _field(1, model_spec) + _field(2, _field(1, input_name.encode()) + _field(2, tensor))
     return _field(6, _field(1, request))
 

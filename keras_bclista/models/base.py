@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, Self
 
 import keras
@@ -31,6 +32,7 @@ class SetupModel(SetupLayer, keras.Model):
     output_name = "reflectivity"
     further_outputs: tuple[str, ...] = ()  # that an export may add
     flaw_outputs: tuple[str, ...] = ()
+    table_columns: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # of those that are tables
     export_tolerance = 1e-3  # runtimes round differently; a wrong op is off by far more
 
     def __init__(self, setup: Setup, engine: str, **kwargs: Any) -> None:
@@ -48,6 +50,10 @@ class SetupModel(SetupLayer, keras.Model):
     def served(self, batch: Tensor, names: Collection[str] | None = None) -> dict[str, Tensor]:
         """What an export can return, or at least these `names`."""
         return {self.output_name: self(batch)}
+
+    def trial_batch(self) -> np.ndarray | None:
+        """Two inputs on which to check an export, if the paper's scenes will not do."""
+        return None
 
     def described_outputs(self) -> dict[str, Any]:
         """What an export's description says of the `further_outputs`."""

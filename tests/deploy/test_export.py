@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import keras
@@ -139,23 +140,53 @@ def snapshot(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
+def off_by_a_hundredth(path, load=runtime.load_exported):
+    """In the last of its signatures alone."""
+    exported = load(path)
+    *others, run = exported.signatures
+
+    def wrong(batch):
+        return {name: 1.01 * values for name, values in run(batch).items()}
+
+    return replace(exported, signatures=(*others, wrong))
+
+
 @pytest.mark.parametrize("format", export.FORMATS)
 def test_a_wrong_export_replaces_nothing_and_a_right_one_does(tmp_path, monkeypatch, format):
     destination = tmp_path / "model"
     kb.export_model(kb.AdjointModel(REAL), destination, format)
     before, model = snapshot(tmp_path), kb.BCFISTA(REAL, 2)
     with monkeypatch.context() as patch:
-        patch.setattr(
-            runtime.ExportedModel,
-            "__call__",
-            lambda self, batch: 1.01 * np.asarray(self.run(batch)),
-        )
+        patch.setattr(runtime, "load_exported", off_by_a_hundredth)
         with pytest.raises(kb.InputError, match="differs from the Keras model"):
             kb.export_model(model, destination, format)
     assert snapshot(tmp_path) == before
     kb.export_model(model, destination, format)
     assert runtime.load_exported(str(destination)).kind == "BCFISTA"
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+class InPython(kb.Update):
+    def make_weights(self, channels, regularization):
+        pass
+
+    def step(self, layer, state, residual, overlap):
+        return tf.reshape(tf.numpy_function(np.abs, [residual], tf.float32), tf.shape(residual)), 0
+
+
+class UnderXLA(InPython):
+    def step(self, layer, state, residual, overlap):
+        return tf.function(tf.abs, jit_compile=True)(residual), state.memory
+
+
+@pytest.mark.parametrize(
+    ("variant", "loops", "cause"),
+    [("paper", False, "takes only one"), (InPython, True, "Python"), (UnderXLA, True, "XLA")],
+)
+def test_what_cannot_be_served_is_refused(tmp_path, variant, loops, cause):
+    with pytest.raises(kb.InputError, match=cause):
+        kb.export_model(kb.BCLISTA(REAL, 1, variant=variant), tmp_path, "serving", loops=loops)
+    assert not any(tmp_path.iterdir())
 
 
 def test_a_folder_of_other_files_is_not_replaced(tmp_path):

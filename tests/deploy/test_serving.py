@@ -158,12 +158,15 @@ def test_rest_client_and_example_as_scripts(served, addresses, tmp_path):
     assert b"strongest pixel at x" in subprocess.check_output(example, cwd=tmp_path)
 
 
-def test_warm_up_is_an_official_record_that_the_model_accepts(served):
-    (record,) = tf.data.TFRecordDataset(str(served[0] / "assets.extra/tf_serving_warmup_requests"))
-    request = prediction_log_pb2.PredictionLog.FromString(record.numpy()).predict_log.request
-    loaded = tf.saved_model.load(str(served[0]))
-    signature = loaded.signatures[request.model_spec.signature_name]
-    assert signature(fmc=tf.make_ndarray(request.inputs["fmc"]))["reflectivity"].numpy().any()
+def test_both_signatures_are_warmed_up_by_official_records(served):
+    records = tf.data.TFRecordDataset(str(served[0] / "assets.extra/tf_serving_warmup_requests"))
+    loaded, warmed = tf.saved_model.load(str(served[0])), []
+    for record in records:
+        request = prediction_log_pb2.PredictionLog.FromString(record.numpy()).predict_log.request
+        inputs = {name: tf.constant(tf.make_ndarray(each)) for name, each in request.inputs.items()}
+        warmed.append(request.model_spec.signature_name)
+        assert loaded.signatures[warmed[-1]](**inputs)["reflectivity"].numpy().any()
+    assert warmed == ["serving_default", "serving_bytes"]
 
 
 def test_configuration_parses_and_stays_on_loopback():

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import keras
@@ -36,6 +37,7 @@ from keras_bclista.inspection.inspector.table import (
     MIN_PROBABILITY,
 )
 from keras_bclista.inspection.inspector.tfm import TFMImage
+from keras_bclista.inspection.inspector.trial_frames import trial_frames
 from keras_bclista.inspection.inspector.wall import MAX_THICKENING, BackWall, Plane
 from keras_bclista.inspection.inspector.whole_grid import WholeGridSolver, takes_image
 from keras_bclista.inspection.survey.direct import groups
@@ -106,6 +108,7 @@ class Inspector(SetupModel):
 
     further_outputs = ("indications", "num_indications", "wall_depth_mm", "tfm")
     flaw_outputs = ("flaws", "num_flaws")
+    table_columns = MappingProxyType({"indications": COLUMNS, "flaws": FLAW_COLUMNS})
     export_tolerance = 3e-2  # a rounding can move one pixel into the solver's work, or out of it
 
     def __init__(
@@ -206,6 +209,15 @@ class Inspector(SetupModel):
         table = outputs["indications"]
         held_back = table[..., COLUMNS.index("held_back"), None] > 0
         return {**outputs, "indications": ops.where(held_back, np.float32(0), table)}
+
+    def deciding(self, **changes: Any) -> "Inspector":
+        """With another `detector`, `min_probability` or `dynamic_range_db`."""
+        config = self.get_config()
+        kept = {name: config[name] for name in ("detector", "min_probability", "dynamic_range_db")}
+        return Inspector(self.solver, self.setup, self.search, self.muting, **kept | changes)
+
+    def trial_batch(self) -> np.ndarray:
+        return trial_frames(self.setup, self.search.wall, self.muting)
 
     def described_outputs(self) -> dict[str, Any]:
         wall = self.search.wall
