@@ -1,17 +1,17 @@
 """From inspected frames to the result of a whole capture."""
 
-import statistics
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
 from keras_bclista.errors import InputError
+from keras_bclista.inspection.findings.coupling import mark_lost_coupling
 from keras_bclista.inspection.findings.findings import ranked
 from keras_bclista.inspection.findings.scan import drop_fading_ends, joined, without_chance_peaks
 from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import Inspected
 from keras_bclista.inspection.reports import summary
-from keras_bclista.inspection.reports.outcome import JsonObject, is_covered
+from keras_bclista.inspection.reports.outcome import is_covered
 from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.reports.store import FrameStore, ImageStore
 from keras_bclista.inspection.survey.survey import Survey
@@ -48,8 +48,8 @@ class Gathered:
             raise InputError(records[-1]["error"])
         found = [finding for frame in frames for finding in frame.flaws]
         held_back = [row for frame in frames for row in frame.held_back]
-        has_wall = survey.search.wall is not None
-        _mark_lost_coupling(records, has_wall, Counter())
+        wall_depth_mm = 1e3 * survey.search.wall.depth if survey.search.wall else None
+        mark_lost_coupling(records, wall_depth_mm, Counter())
         if path:
             inspected = [record["frame"] for record in records if is_covered(record)]
             found = joined(found, path, inspected, 1e3 * survey.setup.wavelength)
@@ -61,7 +61,7 @@ class Gathered:
         confirmed, by_chance = without_chance_peaks(found, len(records))
         chance = Counter(each.flaw.first_frame for each in found)
         chance -= Counter(each.flaw.first_frame for each in confirmed)
-        _mark_lost_coupling(records, has_wall, chance)
+        mark_lost_coupling(records, wall_depth_mm, chance)
         if path:  # without one nothing could confirm a marginal peak, so it stays
             found, held_back = confirmed, held_back + by_chance * show_held_back
             drop_fading_ends(records, found, path, 1e3 * survey.setup.wavelength)
@@ -86,14 +86,3 @@ class Gathered:
             self._walls.finish(),
             by_view,
         )
-
-
-def _mark_lost_coupling(records: list[JsonObject], has_wall: bool, chance: Counter[int]) -> None:
-    """A frame without a flaw must show that sound entered the part: by the wall's echo, or where
-    there is none, by grain that is at least half as strong as in the other such frames. `chance`
-    counts the flaws in each frame that may be noise."""
-    empty = [record for record in records if record.get("num_flaws") == chance[record["frame"]]]
-    usual = statistics.median([record["background"] for record in empty] or [0])
-    for record in empty:
-        is_quiet = record["background"] < usual / 2
-        record["lost_coupling"] = not record["wall"] if has_wall else is_quiet

@@ -24,7 +24,7 @@ from keras_bclista.inspection.inspector.listing import Listing
 from keras_bclista.inspection.inspector.peaks import PeakFinder
 from keras_bclista.inspection.inspector.rays import RayTable
 from keras_bclista.inspection.inspector.region import Region
-from keras_bclista.inspection.inspector.scene import Fit, Scene
+from keras_bclista.inspection.inspector.scene import Scene
 from keras_bclista.inspection.inspector.significance import Levels, Significance
 from keras_bclista.inspection.inspector.sizing import Detections
 from keras_bclista.inspection.inspector.stray_waves import StrayWaveLevel
@@ -102,6 +102,8 @@ class Inspector(SetupModel):
         - `decisions`: (peak, 2), each one's probability to be a flaw's echo, and its group.
         - `flaws`: (row, column), as in `table.FLAW_COLUMNS`: `num_flaws` rows, and then zeros.
         - `wall_depth_mm`, `wall_slope`, `wall_amplitude`: NaN where no back wall is seen.
+        - `wall_coupling`: the wall's echo under the eighth of the array that hears it worst, over
+          that under the best.
         - `explained`: the fraction of the image's energy above the wall that the fit explains.
         - `num_lost_pairs`: the pairs that recorded nothing.
     """
@@ -191,7 +193,8 @@ class Inspector(SetupModel):
             "indications": (num_peaks, len(COLUMNS)),
             "decisions": (num_peaks, 2),
             "flaws": (2 * min(num_peaks, MAX_CANDIDATES), len(FLAW_COLUMNS)),
-            **dict.fromkeys(["wall_depth_mm", "wall_slope", "wall_amplitude", "explained"], ()),
+            **dict.fromkeys(["wall_depth_mm", "wall_slope", "wall_amplitude", "wall_coupling"], ()),
+            "explained": (),
         }
         return {
             **{name: keras.KerasTensor((batch, *shape)) for name, shape in shapes.items()},
@@ -250,7 +253,7 @@ class Inspector(SetupModel):
     ) -> dict[str, Tensor]:
         """For one frame of (1, pair, time) A-scans. It stops once it has the outputs `names`."""
         seen, scans = self._observe(raw, along)
-        outputs = self._images_and_wall(seen.scene, seen.fit, seen.tfm, seen.plane, scans.unit)
+        outputs = self._images_and_wall(seen, scans.unit)
         if not (names and outputs.keys() >= {*names}):
             at, beam, features, of_pairs = self.extract(seen)
             predicted = self.detect(features, of_pairs, at.is_used)
@@ -294,8 +297,9 @@ class Inspector(SetupModel):
         evidence = self.weigh(peaks, levels, scene, tfm, borne_out)
         is_behind = self.region.is_behind(plane, peaks.x, peaks.z, BLIND_WAVELENGTHS)
         along = ops.convert_to_tensor(along, "float32")
+        coupling = self.back_wall.coupling(wall) if wall else plane.amplitude
         return Observations(
-            scene, fit, tfm, plane, evidence, levels, is_behind, analytic, along
+            scene, fit, tfm, plane, coupling, evidence, levels, is_behind, analytic, along
         ), scans
 
     @property
@@ -305,10 +309,9 @@ class Inspector(SetupModel):
     def _image_of_muted(self, traces: Tensor) -> Tensor:
         return self.beamform(self.condition.muted(traces))
 
-    def _images_and_wall(
-        self, scene: Scene, fit: Fit, tfm: Tensor, plane: Plane, unit: Tensor
-    ) -> dict[str, Tensor]:
+    def _images_and_wall(self, seen: Observations, unit: Tensor) -> dict[str, Tensor]:
         """In the capture's units, and with the views stacked along z."""
+        scene, fit, tfm, plane = seen[:4]
         shape, has_wall = (1, *self.setup.map_shape[:2]), plane.amplitude > 0
         energy, unexplained = (
             ops.sum(scene.masks.interior * ops.square(part))[None]
@@ -321,6 +324,7 @@ class Inspector(SetupModel):
             "wall_depth_mm": _marked(1e3 * plane.depth, has_wall),
             "wall_slope": _marked(plane.slope, has_wall),
             "wall_amplitude": _marked(plane.amplitude * unit, has_wall),
+            "wall_coupling": _marked(seen.coupling, has_wall),
             "explained": ops.relu(energy - unexplained) / (energy + 1e-30),
         }
 

@@ -32,6 +32,8 @@ _PULSE_LEVEL = 0.003  # of its peak, at the ends of what is taken out
 _PLACES = 25  # along the wall
 _SKIRT_LEFT = 0.1  # of the wall's pulse, if its shape changes
 _STEADY = 0.65  # what is left varies less along the wall than noise of its level would
+_NUM_STRETCHES = 8  # of the array: wide enough that one weak element does not pass for a lift-off
+_MIN_EXPECTED = 0.3  # of the best stretch's echo; under a pipe's flanks the model expects less
 
 
 class Plane(NamedTuple):
@@ -89,6 +91,8 @@ class BackWall(TableLayer):
         count, (first, second) = setup.probe.num_elements, close_pairs(setup)
         close = np.searchsorted(firings * count + receivers, first * count + second)
         self.close = self.add_table("close", close)
+        expected = np.abs(mirror_echo(setup, first, second, wall)[1])
+        self.stretches = self.add_table("stretches", _stretches(expected))
         upsampling = math.ceil(_SAMPLES_PER_PERIOD * setup.pulse.frequency / rate)
         self.sharpen = TimeFilter(sharpener(setup.pulse, rate))
         self.analytic = TimeFilter(matched(setup.pulse, rate, upsampling))
@@ -165,6 +169,13 @@ class BackWall(TableLayer):
             amplitude=ops.where(is_flat, self.gain * brightest, 0.0),
         )
 
+    def coupling(self, echo: WallEcho) -> Tensor:
+        """(1,): the wall's echo under the stretch of the array that hears it worst, over that
+        under the best. It is 1 if they differ only as the model expects."""
+        heard = images.magnitude(gather(echo.amplitudes, self.close))
+        by_stretch = ops.sum(self.stretches * heard, axis=1)
+        return (ops.min(by_stretch) / (ops.max(by_stretch) + 1e-30))[None]
+
     def _arrivals(self, plane: Plane) -> Tensor:
         """(pair,), in samples."""
         place = (plane.depth - self.shallowest) / self.step
@@ -189,6 +200,14 @@ class BackWall(TableLayer):
         skirt = ops.exp(-self.setup.pulse.alpha / 2 * ops.square(lag))
         level = ops.maximum(_STEADY * along, _SKIRT_LEFT * plane.amplitude * skirt)
         return ops.where((plane.amplitude > 0) & (skirt > 0.01), level, 0.0)
+
+
+def _stretches(expected: np.ndarray) -> np.ndarray:
+    """(stretch, pair): weights that give the echo of neighbouring pairs over the `expected` one."""
+    runs = np.array_split(np.eye(len(expected)), min(_NUM_STRETCHES, len(expected)))
+    means = np.array([run.mean(axis=0) for run in runs])
+    levels = means @ expected + 1e-30
+    return np.asarray((means / levels[:, None])[levels >= _MIN_EXPECTED * levels.max()])
 
 
 def _refined(lines: Tensor, index: Tensor) -> Tensor:

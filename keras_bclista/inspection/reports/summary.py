@@ -59,6 +59,7 @@ def frame_record(
         "tilt_degrees": round(float(np.degrees(np.arctan(frame.wall.slope))), 2),
         "blind_zone_mm": round(1e3 * BLIND_WAVELENGTHS * frame.setup.wavelength, 2),
         "amplitude": frame.wall_amplitude,
+        "coupling": round(float(outputs["wall_coupling"]), 3),
         "min_thickness_mm": round(float(seen.min()), 3) if len(seen) else None,
     }
     held_back = collections.Counter(echo.held_back for echo in held)
@@ -188,7 +189,7 @@ def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
         "NOT INSPECTED, because the data is unusable (see report.json)": [
             record["frame"] for record in records if "error" in record
         ],
-        "NOT INSPECTED: the part does not echo, so coupling was probably lost": having(
+        "NOT INSPECTED: the part echoes too weakly, or not to the whole array, so coupling was probably lost": having(
             "lost_coupling"
         ),
         "TFM shows flaws that the sparse image lacks; their indications are tfm_only": having(

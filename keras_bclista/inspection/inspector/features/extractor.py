@@ -35,6 +35,7 @@ class Observations(NamedTuple):
     fit: Fit
     tfm: Tensor
     plane: Plane
+    coupling: Tensor  # (1,), as `BackWall.coupling` gives it
     evidence: Evidence
     levels: Levels
     is_behind: Tensor  # (view, peak): the back wall
