@@ -22,6 +22,7 @@ from keras_bclista.inspection.survey.clipping import ClippingCheck
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.compiled import compiled, eager
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.views import DIRECT_VIEW
 
 _MOST_FRAMES_WITHOUT_A_GRAPH = 10
@@ -70,6 +71,10 @@ class FrameWork:
             traces, checksum = capture.folded(index, pairs.first, pairs.second)
         except InputError as error:
             return Inspected({"frame": index, "error": str(error)})
+        left, right = (self._survey.part_in(index) or Part()).span
+        if not left < 0 < right:
+            beside = f"in frame {index} the probe has moved off the part; check its sides"
+            return Inspected({"frame": index, "error": beside, "checksum": checksum})
         along = 0.0 if self._survey.along is None else self._survey.along[index]
         with self._one_at_a_time:  # a graph's temporary variables collide between threads
             batch = self._inspect(traces[None], along)

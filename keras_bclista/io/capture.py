@@ -89,6 +89,7 @@ class Capture:
         identifiers: The names of the `part`, the `probe` and the `operator`, and when it was
             `recorded`, as far as the file gives them.
         paths: The absolute ones that it is read from.
+        gaps: What is missing from a scan of numbered files, in words.
     """
 
     format: str
@@ -113,6 +114,7 @@ class Capture:
     drawing: Part | None = None
     identifiers: Mapping[str, str] = field(default_factory=dict)
     paths: tuple[Path, ...] = field(default=(), repr=False)
+    gaps: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_sizes(self.num_frames, len(self.transmitters), self.num_samples)
@@ -278,7 +280,7 @@ class Capture:
             "matrix": matrix,
             **{key: self.settings.get(key) for key in geometry.KEYS},
             "obstacles": list(self.obstacles),
-            "warnings": list(self.warnings),
+            "warnings": [*self.warnings, *self.gaps],
         }
 
 

@@ -1,8 +1,9 @@
 """A scan that is kept as one file for each position of the probe."""
 
 import functools
+import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from keras_bclista.io.capture import Capture
 
 # A hyphen after a letter or a digit only separates, as in scan-2.
 _NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")
+_MAX_NAMED = 5
 
 
 def in_natural_order(paths: Iterable[Path]) -> list[Path]:
@@ -51,7 +53,44 @@ def as_one_scan(paths: Sequence[Path], open_file: Callable[[Path], Capture]) -> 
         read_traces=read_traces,
         positions=np.concatenate(places) if is_placed else None,
         warnings=tuple(dict.fromkeys(warnings)),
+        gaps=tuple(_gaps(paths)),
     )
+
+
+def _gaps(paths: Sequence[Path]) -> Iterator[str]:
+    """Where a counter in the names skips. A raster has two counters, and a time stamp is none."""
+    numbered = {path: tuple(map(float, _NUMBER.findall(str(path)))) for path in paths}
+    if len({len(numbers) for numbers in numbered.values()}) > 1:
+        return
+    names = list(numbered)
+    table = np.array(list(numbered.values()))
+    varying = table[:, np.ptp(table, axis=0) > 0]
+    neighbours = set()
+    for field, values in enumerate(varying.T):
+        if not (step := _counting_step(values, is_alone=varying.shape[1] == 1)):
+            continue
+        line_of = [tuple(others) for others in np.delete(varying, field, axis=1)]
+        lines = [[row for row, own in enumerate(line_of) if own == line] for line in set(line_of)]
+        for rows in [range(len(names)), *lines]:
+            for one, other in itertools.pairwise(sorted(rows, key=values.__getitem__)):
+                if values[other] - values[one] > 1.5 * step:
+                    neighbours.add((one, other))
+    if neighbours:
+        named = [f"{names[one].name} and {names[other].name}" for one, other in sorted(neighbours)]
+        more = f", and in {len(named) - _MAX_NAMED} more places" if named[_MAX_NAMED:] else ""
+        yield (
+            f"files are missing between {', between '.join(named[:_MAX_NAMED])}{more}, so the part "
+            "is not inspected there, and `scan_step_mm` misplaces the frames that follow; add "
+            "them, or renumber the files if none was recorded"
+        )
+
+
+def _counting_step(values: np.ndarray, is_alone: bool) -> float | None:
+    """None unless the values lie whole steps apart. Beside other numbers, most must be one."""
+    differences = np.diff(np.unique(values))
+    steps = differences / differences.min()
+    is_counter = np.allclose(steps, np.rint(steps)) and (is_alone or np.median(steps) < 1.5)
+    return float(differences.min()) if is_counter else None
 
 
 def _differences(first: Capture, other: Capture) -> list[str]:

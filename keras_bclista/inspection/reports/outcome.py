@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 from keras_bclista.inspection.inspector.table import MIN_SIGNIFICANCE
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays
+from keras_bclista.physics.outline import Part
 
 _MAX_FRAMES_NAMED = 10
 
@@ -25,9 +26,9 @@ class Outcome(NamedTuple):
 
 def decide(survey: Survey, records: list[JsonObject], num_flaws: int, num_in_file: int) -> Outcome:
     doubts = list(_doubts(survey, records, num_flaws))
-    warnings = doubts + ([] if num_flaws else list(_faint_echoes(survey, records)))
+    warnings = doubts + list(survey.doubts if num_flaws else _faint_echoes(survey, records))
     # Noise makes a faint echo in one sound frame of some dozens, and so in any long scan.
-    verdict = next(iter(doubts if len(records) > 1 else warnings), None)
+    verdict = next(iter(doubts if len(records) > 1 or num_flaws else warnings), None)
     scope = f"{_frames(records, num_in_file)}{_region(survey, records)}, {_level(survey)}"
     return Outcome(
         "inconclusive" if verdict else "flaws" if num_flaws else "clear", verdict, warnings, scope
@@ -62,7 +63,9 @@ def _doubts(survey: Survey, records: list[JsonObject], num_flaws: int) -> Iterat
     if survey.verdict:
         yield survey.verdict
     covered = [record for record in records if is_covered(record)]
-    if echoing := [record for record in covered if record["unexplained"]]:
+    # A wall that only part of the array hears may be a sloping one, whose face then echoes.
+    heard = [record for record in records if is_covered(record) or record.get("wall")]
+    if echoing := [record for record in heard if record["unexplained"]]:
         echo, along = max(
             ((echo, each.get("along_mm", 0)) for each in echoing for echo in each["unexplained"]),
             key=lambda placed: placed[0]["amplitude"],
@@ -80,6 +83,8 @@ def _doubts(survey: Survey, records: list[JsonObject], num_flaws: int) -> Iterat
             f"moved, by up to {furthest:+.2f} mm, so flaws are misplaced or lost there; run those "
             "`frames` alone, with `immersed`"
         )
+    if not num_flaws:
+        yield from survey.doubts
     if not num_flaws and survey.is_silent:
         yield (
             "nothing shows that sound entered the part, neither a back wall nor grain noise; check "
@@ -126,8 +131,11 @@ def _region(survey: Survey, records: list[JsonObject]) -> str:
     top = max(grid.z[0], surface if setup.is_angled else survey.dead_zone)
     bottom = grid.z[-1] if survey.search.open_side else min(grid.z[-1], end)
     along = [record.get("along_mm", 0) for record in records]
+    sides = (survey.part_in(records[0]["frame"]) or Part()).span
+    left = max(1e3 * grid.x[0] + min(along), 1e3 * sides[0] + along[0])
+    right = min(1e3 * grid.x[-1] + max(along), 1e3 * sides[1] + along[0])
     text = (
-        f"x = {1e3 * grid.x[0] + min(along):z.1f} to {1e3 * grid.x[-1] + max(along):z.1f} mm, "
+        f"x = {left:z.1f} to {right:z.1f} mm, "
         f"depth {1e3 * (top - surface):.1f} to {1e3 * (bottom - surface):.1f} mm"
     )
     if top > survey.dead_zone + slack or bottom < end - slack:

@@ -13,7 +13,7 @@ from keras_bclista.physics.wall import Wall
 
 MIN_FOCUS_GAIN = 1.1  # in amplitude; less could be noise
 _MIN_CONTRAST = 1.05  # of the best trial over the outermost, or the echo tells nothing
-_NOTABLE_VELOCITY_ERROR = 0.025  # alloys of one metal differ by less
+NOTABLE_VELOCITY_ERROR = 0.025  # alloys of one metal differ by less
 MAX_VELOCITY_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
 _MAX_PERIODS_OF_DELAY = 12  # of a probe's matching layers and the instrument's filters
 
@@ -90,7 +90,7 @@ class Focus:
 
 
 def is_off(best: Best, velocity: float) -> bool:
-    return abs(best.value / velocity - 1) > _NOTABLE_VELOCITY_ERROR
+    return abs(best.value / velocity - 1) > NOTABLE_VELOCITY_ERROR
 
 
 def is_clearly_better(best: Best, velocity: float) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey import direct, faults, placing
+from keras_bclista.inspection.survey import direct, faults, footing, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import MIN_FOCUS_GAIN
 from keras_bclista.inspection.survey.nominal import (
@@ -22,7 +22,12 @@ from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
 from keras_bclista.inspection.survey.sides import NO_SIDE, find_sides
-from keras_bclista.inspection.survey.thickness import calibrated, thickness_warning, with_thickness
+from keras_bclista.inspection.survey.thickness import (
+    Calibration,
+    calibrated,
+    thickness_warning,
+    with_thickness,
+)
 from keras_bclista.inspection.survey.verdict import (
     velocity_advice,
     wrong_model,
@@ -45,6 +50,7 @@ class Survey:
     """`muting` is (group, time). `verdict` says why the setup does not fit, if it does not.
 
     It `is_silent` if a back wall was looked for, and neither that nor grain noise was heard.
+    `doubts` are ways in which a flaw may have been missed, so that the result cannot be `clear`.
     """
 
     setup: Setup
@@ -59,6 +65,7 @@ class Survey:
     watch: placing.SurfaceWatch | None = None
     part: Part | None = None
     along: np.ndarray | None = None
+    doubts: tuple[str, ...] = ()
 
     def part_in(self, frame: int) -> Part | None:
         """As the array sees it there, after its move `along` x, in m."""
@@ -99,6 +106,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     if capture.num_firings and "time_zero" not in capture.settings:
         capture = _timed(capture, fmc, options, part)
     described = _described(capture, capture.settings, options.views, part)
+    footing.require_footing(faults.as_recorded(described, fmc))
     surface = surface or placing.checked(fmc, faults.as_recorded(described, fmc))
     described = described.replace(part=surface.part)
     # A dead element still picks up the transmit pulse, so it is judged by its echoes.
@@ -109,7 +117,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     )
     fmc *= setup.pair_mask
     analysis = FrameAnalysis(fmc, setup, options)
-    calibration: Choices = {}
+    calibration = Calibration(setup, {})
     if options.autofocus and setup.is_angled:
         raise InputError(
             "`autofocus` needs the direct view alone; leave it out, or give `views` L-L"
@@ -117,7 +125,8 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     # Skip views need the thickness as it is.
     calibrates = not setup.is_angled and analysis.search.wall
     if options.autofocus or (is_measured and calibrates):
-        setup, calibration = calibrated(analysis, options)
+        calibration = calibrated(analysis, options)
+        setup = calibration.setup
         analysis = FrameAnalysis(fmc, setup, options)
 
     source = capture.origins.get("bandwidth")
@@ -125,6 +134,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     source = source or ("data" if measured else "nominal: no echo to measure")
     setup = setup.replace(pulse=measured or setup.pulse)
     setup = setup.replace(grid=choose_grid(setup, analysis.dead_zone, analysis.search, options))
+    footing.require_region_in_part(setup)
 
     sides = None
     if analysis.search.wall and not (
@@ -147,6 +157,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         *([advice] if advice and not misfit else []),
         *capture.warnings,
         *[partly] * (len(used) < capture.num_elements),
+        *calibration.warnings,
         *thickness_warning(capture, analysis),
         *(
             f"a corner at x = {side / MM:.1f} mm was taken for a side of the part, so nothing "
@@ -163,7 +174,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         **{key: (value, capture.origins[key]) for key, value in capture.settings.items()},
         **{key: (value, "default") for key, value in defaults(capture.settings).items()},
         **{key: (value, "data") for key, value in found.items() if value},
-        **calibration,
+        **calibration.choices,
         "pulse_frequency_mhz": (1e-6 * setup.pulse.frequency, source),
         "pulse_bandwidth": (setup.pulse.bandwidth, source),
         "views": (" ".join(setup.views), "flag" if options.views else "the array's tilt"),
@@ -180,6 +191,7 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         is_silent=analysis.is_silent(),
         warnings=tuple(warnings),
         choices=choices,
+        doubts=(*capture.gaps, *calibration.doubts),
         part=setup.part,
         watch=placing.SurfaceWatch(fmc, setup, surface.plane) if surface.plane else None,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.survey import focus
@@ -37,13 +37,22 @@ def thickness_warning(capture: Capture, analysis: FrameAnalysis) -> Iterator[str
         yield f"the wall images at a thickness of {seen:.1f} mm, not at the stated {stated:g} mm"
 
 
-def calibrated(
-    analysis: FrameAnalysis, options: Options
-) -> tuple[Setup, dict[str, tuple[Any, str]]]:
+class Calibration(NamedTuple):
+    """`warnings` and `doubts` are as in a `Survey`."""
+
+    setup: Setup
+    choices: dict[str, tuple[Any, str]]
+    warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+def calibrated(analysis: FrameAnalysis, options: Options) -> Calibration:
     """The setup with the velocity or the delay that the known thickness, or the focus, asks for."""
+    before, doubts = analysis.setup, list[str]()
     if options.thickness and not options.autofocus:
         value = _from_thickness(analysis, options.thickness, options.calibrate)
         source = "calibrated on the wall"
+        doubts += _hidden_loss(analysis, options.thickness, options.calibrate)
     else:
         best = analysis.best_delay() if options.calibrate == "delay" else analysis.best_velocity()
         if not best:
@@ -52,14 +61,36 @@ def calibrated(
             )
         value, source = best.value, "autofocus"
     if options.calibrate == "delay":
-        return focus.with_delay(analysis.setup, value), {"delay_us": (1e6 * value, source)}
-    return focus.with_velocity(analysis.setup, value), {"velocity": (value, source)}
+        setup = focus.with_delay(before, value)
+        return Calibration(setup, {"delay_us": (1e6 * value, source)}, (), tuple(doubts))
+    warnings = []
+    if abs(value / before.medium.velocity - 1) > focus.NOTABLE_VELOCITY_ERROR:
+        warnings.append(
+            f"the calibration moves the velocity from {before.medium.velocity:g} to {value:.0f} "
+            "m/s, which is more than a metal varies; check the material, and the probe's delay"
+        )
+    setup = focus.with_velocity(before, value)
+    return Calibration(setup, {"velocity": (value, source)}, tuple(warnings), tuple(doubts))
+
+
+def _hidden_loss(analysis: FrameAnalysis, known: float, quantity: str) -> Iterator[str]:
+    """Calibrating on a wall that has lost metal makes it read as sound."""
+    seen = _seen_thickness(analysis)
+    if known / seen - 1 > focus.NOTABLE_VELOCITY_ERROR:
+        yield (
+            f"the wall reads {seen / MM:.1f} mm before the {quantity} is calibrated to make it "
+            f"{known / MM:g} mm, which may hide a loss of wall; calibrate on a block of known "
+            "thickness, and give `velocity` and `delay_us` instead of `thickness_mm`"
+        )
+
+
+def _seen_thickness(analysis: FrameAnalysis) -> float:
+    assert analysis.search.wall
+    return analysis.search.wall.depth - float(analysis.setup.top_z(0))
 
 
 def _from_thickness(analysis: FrameAnalysis, known: float, quantity: str) -> float:
-    setup, wall = analysis.setup, analysis.search.wall
-    assert wall
-    seen = wall.depth - float(setup.top_z(0))
+    setup, seen = analysis.setup, _seen_thickness(analysis)
     if abs(known / seen - 1) > MAX_THICKNESS_ERROR:
         raise InputError(
             f"the wall images at a thickness of {seen / MM:.1f} mm, too far from `thickness_mm` "
