@@ -95,7 +95,8 @@ class FrameWork:
         record = summary.frame_record(
             index, probe, frames, findings, outputs, self._count_clipped(traces)
         )
-        moved = self._survey.watch.moved(traces, setup) if self._survey.watch else 0.0
+        watch = self._survey.watch
+        moved = watch.moved(traces[:, self._survey.recorded], setup) if watch else 0.0
         record |= {"checksum": checksum, "surface_moved_mm": round(1e3 * moved, 2)}
         record["unexplained"] = unexplained_echoes(
             frames, self._survey.dead_zone, self._survey.part_in(index)

@@ -7,6 +7,7 @@ from keras import ops
 
 from keras_bclista.inspection.inspector import filters
 from keras_bclista.inspection.survey.direct import groups
+from keras_bclista.inspection.survey.padding import unmuted_span
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
 from keras_bclista.physics.pulse import Pulse
@@ -42,13 +43,16 @@ class Conditioner(TableLayer):
         super().__init__(**kwargs)
         firings, receivers = setup.distinct_pairs
         self.muting = self.add_table("muting", muting[:, :num_samples])
+        self.recorded = unmuted_span(muting)
         self.groups = self.add_table("groups", groups(setup)[receivers, firings])
         self.equalise = filters.TimeFilter(
             filters.equaliser(pulse, setup.pulse, setup.sampling.rate)
         )
 
     def call(self, raw: Tensor) -> AScans:
-        swings, offsets = ops.max(raw, axis=2) - ops.min(raw, axis=2), ops.mean(raw, axis=2)
+        recorded = raw[:, :, self.recorded]
+        swings = ops.max(recorded, axis=2) - ops.min(recorded, axis=2)
+        offsets = ops.mean(recorded, axis=2)
         num_lost, swing = ops.sum(ops.cast(swings <= 0, "int32"), axis=1), ops.max(swings, axis=1)
         is_usable = ops.sum(ops.abs(offsets), axis=1) < np.float32(np.inf)
         is_usable &= 2 * num_lost <= raw.shape[1]

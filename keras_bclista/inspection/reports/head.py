@@ -33,6 +33,7 @@ _NAMES = {
     "model": "Sparse solver",
     "solver": "Pixels solved",
     "detector": "Flaw detector",
+    "recorded_samples": "Samples between the padding",
     "num_missing_pairs": "Missing pairs",
     "num_iterations": "BC-FISTA iterations",
 }

@@ -127,7 +127,10 @@ def _region(survey: Survey, records: list[JsonObject]) -> str:
     setup, wall = survey.setup, survey.search.wall
     grid, surface, slack = setup.grid, float(setup.top_z(0)), setup.wavelength
     known = wall.depth if wall else float(setup.back_z(0))
-    end = known if math.isfinite(known) else rays.deepest_recorded(setup)
+    recording = setup.sampling.replace(num_samples=survey.recorded.stop)
+    end = (
+        known if math.isfinite(known) else rays.deepest_recorded(setup.replace(sampling=recording))
+    )
     top = max(grid.z[0], surface if setup.is_angled else survey.dead_zone)
     bottom = grid.z[-1] if survey.search.open_side else min(grid.z[-1], end)
     along = [record.get("along_mm", 0) for record in records]

@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey import direct, faults, footing, placing
+from keras_bclista.inspection.survey import direct, faults, footing, padding, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import MIN_FOCUS_GAIN
 from keras_bclista.inspection.survey.nominal import (
@@ -67,6 +67,11 @@ class Survey:
     along: np.ndarray | None = None
     doubts: tuple[str, ...] = ()
 
+    @property
+    def recorded(self) -> slice:
+        """The samples that are no padding."""
+        return padding.unmuted_span(self.muting)
+
     def part_in(self, frame: int) -> Part | None:
         """As the array sees it there, after its move `along` x, in m."""
         part = self.part
@@ -81,10 +86,31 @@ class Survey:
 def survey(capture: Capture, options: Options) -> Survey:
     """Work out the setup from the capture's settings and one of its frames."""
     require_imageable(capture)
+    raw = _reference_frame(capture)
+    span = padding.recorded_span(raw)
     try:
-        return _survey(capture, _reference_frame(capture), options)
+        if span == slice(0, len(raw)):
+            return _survey(capture, raw, options)
+        return _without_padding(capture, raw, span, options)
     except pydantic.ValidationError as error:
         raise InputError(f"the settings do not fit together: {explain(error)}") from None
+
+
+def _without_padding(capture: Capture, raw: np.ndarray, span: slice, options: Options) -> Survey:
+    """Padding would pass for silence. So the `span` is surveyed alone, and the rest is muted."""
+    start_us = capture.settings.get("start_us", 0.0)
+    later = start_us + span.start / capture.settings["sampling_mhz"]
+    recorded = replace(capture, num_samples=span.stop - span.start)
+    found = _survey(recorded.overridden({"start_us": later}, "data"), raw[span], options)
+    choices: Choices = {
+        "start_us": (start_us, capture.origins.get("start_us", "default")),
+        "recorded_samples": ([span.start, span.stop], "data"),
+    }
+    return replace(
+        found.noting(choices),
+        setup=padding.with_padding(found.setup, span, len(raw)),
+        muting=np.pad(found.muting, [(0, 0), (span.start, len(raw) - span.stop)]),
+    )
 
 
 def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
