@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import re
 import sys
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -124,11 +126,31 @@ def _reference(arguments: argparse.Namespace) -> "Result":
     """It has the same probe and instrument, but is another part."""
     from keras_bclista.inspection.pipeline import reconstruct
 
-    flags = argparse.Namespace(**{**vars(arguments), "thickness_mm": None})
     try:
-        return reconstruct(_opened(flags, arguments.reference), immersed=arguments.immersed)
+        capture = _opened_reference(arguments)
+        if capture.origins.get("thickness_mm") not in (None, "file"):  # it is the scanned part's
+            settings = {
+                key: each for key, each in capture.settings.items() if key != "thickness_mm"
+            }
+            origins = {key: capture.origins[key] for key in settings}
+            capture = replace(capture, settings=settings, origins=origins)
+        return reconstruct(capture, immersed=arguments.immersed)
     except InputError as error:
         raise InputError(f"the `reference`: {error}") from None
+
+
+def _opened_reference(arguments: argparse.Namespace) -> "Capture":
+    """Stored as the scan is, but mostly without its axis of frames, or under another name."""
+    axes = arguments.axes and re.sub(r"\bframes?\b", "", arguments.axes, flags=re.IGNORECASE)
+    failures = []
+    for variable in dict.fromkeys([arguments.variable, None]):
+        for order in dict.fromkeys([arguments.axes, axes]):
+            flags = argparse.Namespace(**vars(arguments) | {"variable": variable, "axes": order})
+            try:
+                return _opened(flags, arguments.reference)
+            except InputError as error:
+                failures.append(error)
+    raise failures[0]
 
 
 def _are_separate(arguments: argparse.Namespace) -> bool:

@@ -52,6 +52,8 @@ def _parse(path: Path, container: str, hints: Hints) -> Capture:
         if (sequences := mfmc.find_groups(file, "SEQUENCE")) or mfmc.find_groups(file, "PROBE"):
             return mfmc.read_mfmc(sequences, variable)
         arrays = containers.hdf5_arrays(file, matlab=container != "HDF5")
+        if "ONDE:FILETYPE" in file.attrs:
+            return _onde_array(arrays, hints)
     else:
         readers = {"npy": containers.npy_arrays, "npz": containers.npz_arrays}
         arrays = readers.get(container, containers.mat_arrays)(path)
@@ -62,3 +64,16 @@ def _parse(path: Path, container: str, hints: Hints) -> Capture:
     if structs:
         return brain.read_brain(arrays, structs[0], container)
     return plain.read_plain(arrays, plain.choose_array(arrays, variable), container, hints)
+
+
+def _onde_array(arrays: dict[str, containers.Stored], hints: Hints) -> Capture:
+    """ONDE is still changing, so only an array that the user names is read."""
+    unread = "its start time, order of A-scans and geometry are not read"
+    if hints.variable is None:
+        raise InputError(
+            f"it is an ONDE file, and {unread}; convert it to MFMC, or name its A-scans with "
+            "`variable`, and give `start_us` and the geometry"
+        )
+    capture = plain.read_plain(arrays, plain.choose_array(arrays, hints.variable), "ONDE", hints)
+    warning = f"this ONDE file is taken as a plain array: {unread}, so check `start_us`"
+    return replace(capture, warnings=(*capture.warnings, warning))

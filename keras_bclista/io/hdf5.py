@@ -41,7 +41,13 @@ def inside(dataset: h5py.Dataset) -> h5py.Dataset:
     return dataset
 
 
+def attribute(node: Any, name: str) -> np.ndarray:
+    """Its values, flattened. One that is absent, or has HDF5's null dataspace, has none."""
+    stored = node.attrs.get(name, ())
+    return np.ravel(() if isinstance(stored, h5py.Empty) else stored)
+
+
 def text_attribute(node: Any, name: str) -> str:
-    values = np.ravel(node.attrs.get(name, ""))
+    values = attribute(node, name)
     value = values[0] if values.size else ""
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")

@@ -38,9 +38,10 @@ def _dataset(group: h5py.Group, name: str) -> h5py.Dataset:
 
 def _numbers(group: h5py.Group, name: str, required: bool = False) -> np.ndarray:
     """A field's values, flattened. Writers disagree on which fields are attributes."""
-    if name in group.attrs:
-        return np.asarray(group.attrs[name], float).ravel()
-    if required or hdf5.member(group, name) is not None:
+    if (values := hdf5.attribute(group, name)).size:
+        return values.astype(float)
+    stored = hdf5.member(group, name)
+    if required or (stored is not None and getattr(stored, "shape", ()) is not None):
         return Stored.of(_dataset(group, name)).values()
     return np.zeros(0)
 

@@ -16,6 +16,7 @@ from keras_bclista.io.capture import (
     element_indices,
 )
 from keras_bclista.io.containers import Stored
+from keras_bclista.io.line_scan import is_line_scan
 
 _LAYOUTS = [{"tx", "rx", "time"}, {"trace", "time"}, {"rx", "time"}]
 _SYNONYMS = {"frames": "frame", "traces": "trace", "ascan": "trace", "t": "time", "firing": "tx"}
@@ -74,6 +75,7 @@ def read_plain(arrays: Mapping[str, Stored], name: str, container: str, hints: H
     check_sizes(size.get("frame", 1), num_traces, size["time"])
 
     warnings: tuple[str, ...] = ()
+    is_guessed = False
     if num_firings and ("trace" in size or size.get("tx", 1) != num_firings):
         raise InputError(
             f"the axes {','.join(names)} of the shape {data.shape} do not hold the {num_firings} "
@@ -96,6 +98,7 @@ def read_plain(arrays: Mapping[str, Stored], name: str, container: str, hints: H
         transmitters, receivers = (element_indices(row, count, "tx and rx") for row in numbers)
     else:
         count, transmitters, receivers = _stacked_pairs(num_traces, elements)
+        is_guessed = elements is None
         if num_traces < count**2:
             start = "1-1, 1-2, ..., 2-2" if receivers[0] == 0 else "1-2, 1-3, ..., 2-3"
             doubt = f"; if it lacks its diagonal, give `elements` {count + 1}" * (not elements)
@@ -106,6 +109,16 @@ def read_plain(arrays: Mapping[str, Stored], name: str, container: str, hints: H
     within_frame = [axis for axis in names if axis != "frame"]
     order = [within_frame.index(axis) for axis in ("tx", "rx", "trace", "time") if axis in size]
     frame_axis = names.index("frame") if "frame" in size else None
+
+    def read_traces(frame: int) -> np.ndarray:
+        return data.read(frame_axis, frame).transpose(order).reshape(num_traces, -1)
+
+    if is_guessed and is_line_scan(read_traces(0), transmitters, receivers):
+        raise InputError(
+            f"its {num_traces} A-scans follow each other like one probe's line scan, and not like "
+            f"the matrix of {count} elements; for a line scan, store arrays tx and rx beside them "
+            f"that both count the positions, and for a matrix give `elements` {count}"
+        )
     return Capture(
         format=f"plain array ({container}; axes {','.join(names)})",
         num_frames=size.get("frame", 1),
@@ -113,9 +126,7 @@ def read_plain(arrays: Mapping[str, Stored], name: str, container: str, hints: H
         num_samples=size["time"],
         transmitters=transmitters,
         receivers=receivers,
-        read_traces=lambda frame: (
-            data.read(frame_axis, frame).transpose(order).reshape(num_traces, -1)
-        ),
+        read_traces=read_traces,
         warnings=warnings,
         num_firings=num_firings,
     )
