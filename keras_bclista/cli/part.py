@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser, title: str) -> None:
         "--outline",
         type=Path,
         metavar="FILE",
-        help="a table of x and depth in mm: the top surface if x rises, or else all corners",
+        help="a table of x and depth, in mm unless its headings say otherwise: "
+        "the top surface if x only rises or falls, or else all corners",
     )
     group.add_argument(
         "--weld-centre-mm", type=float, metavar="X", help="a butt weld's centre line"
@@ -44,6 +45,7 @@ def described(
     """What the flags leave out comes from the `drawing`."""
     import pydantic
 
+    from keras_bclista.io.outline_table import read_outline
     from keras_bclista.physics.outline import Part
     from keras_bclista.physics.record import explain
 
@@ -75,7 +77,7 @@ def described(
         "weld": (drawn.get("weld") or {})
         | {name: value for name, value in weld.items() if value is not None}
         or None,
-        "outline": metres(_outline_mm(arguments.outline)) if arguments.outline else (),
+        "outline": metres(read_outline(arguments.outline)) if arguments.outline else (),
     }
     try:
         return Part.model_validate(
@@ -83,20 +85,3 @@ def described(
         )
     except pydantic.ValidationError as error:
         raise InputError(f"no such part can exist: {explain(error)}") from None
-
-
-def _outline_mm(path: Path) -> list[list[float]]:
-    """Columns may be named, and then come in either order."""
-    from keras_bclista.io.text_table import read_table
-
-    table = read_table(path)
-    values = table.values[:, ~table.empty]
-    names = [
-        name.lower()
-        for name, empty in zip(table.column_names, table.empty, strict=True)
-        if not empty
-    ]
-    if values.shape[1] != 2:
-        raise InputError(f"{path} has {values.shape[1]} columns; an outline has x and depth, in mm")
-    is_swapped = names[1].startswith("x") and not names[0].startswith("x")
-    return list(values[:, ::-1].tolist() if is_swapped else values.tolist())

@@ -16,12 +16,14 @@ _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", re.IGN
 
 
 class Table(NamedTuple):
-    """`values` are (row, column). A column that is `empty` in the file holds zeros."""
+    """`values` are (row, column). A column that is `empty` in the file holds zeros.
+    `remarks` are the titles and comments above the numbers."""
 
     values: np.ndarray
     empty: np.ndarray
     column_names: list[str]
     row_names: list[str]
+    remarks: list[str]
 
 
 def read_table(path: Path) -> Table:
@@ -56,7 +58,8 @@ def read_table(path: Path) -> Table:
             f"{column + 1 + any(row_names)}; correct it there, or start the line with # if it "
             "holds no samples"
         ) from None
-    return Table(values, empty, names, row_names)
+    remarks = [line for line in text.splitlines()[: min(rows) - 1] if line.strip()]
+    return Table(values, empty, names, row_names, remarks)
 
 
 def counts_up(values: ArrayLike) -> bool:

@@ -16,6 +16,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from keras_bclista.physics.record import Record
 
 _STEEPEST_SINE = 0.95  # rays are traced over a pipe as far as 72 degrees from its crown
+_MAX_TABLE_ENTRIES = 2**20
 
 
 class Weld(Record):
@@ -165,11 +166,17 @@ class Part(Record):
         return np.where((x >= self.span[0]) & (x <= self.span[1]), depth, np.nan)
 
     def _crossings(self, x: np.ndarray) -> np.ndarray:
-        """(..., edge): the depths at which the polygon crosses each x, rising, and then NaN."""
-        start, end, x = self._points, np.roll(self._points, -1), x[..., None]
-        crosses = (start.real <= x) != (end.real <= x)
-        fraction = (x - start.real) / np.where(crosses, (end - start).real, 1)
-        return np.sort(np.where(crosses, start.imag + fraction * (end - start).imag, np.nan))
+        """(..., 2): the first two depths at which the polygon crosses each x, or NaN."""
+        start = self._points
+        edge = np.roll(start, -1) - start
+        end_x = np.roll(start.real, -1)
+        blocks = []
+        for block in _in_blocks(x.reshape(-1, 1), len(start)):
+            crosses = (start.real <= block) != (end_x <= block)
+            fraction = (block - start.real) / np.where(crosses, edge.real, 1)
+            depths = np.where(crosses, start.imag + fraction * edge.imag, np.nan)
+            blocks.append(np.sort(depths)[:, :2].copy())
+        return np.concatenate(blocks).reshape(*x.shape, 2)
 
 
 class Nominal(NamedTuple):
@@ -202,7 +209,21 @@ def _arc(x: np.ndarray, width: float, height: float) -> np.ndarray:
 
 
 def _crosses_itself(corners: np.ndarray) -> bool:
-    start, edge = corners[:, None], (np.roll(corners, -1) - corners)[:, None]
-    side = np.sign((edge.conj() * (corners - start)).imag.round(18))  # (edge, corner)
-    straddles = side * np.roll(side, -1, axis=1) < 0
-    return bool(np.any(straddles & straddles.T))
+    starts, ends = corners, np.roll(corners, -1)
+
+    def straddles(
+        start: np.ndarray, end: np.ndarray, one: np.ndarray, other: np.ndarray
+    ) -> np.ndarray:
+        sides = [((end - start).conj() * (each - start)).imag.round(18) for each in (one, other)]
+        return np.asarray(np.sign(sides[0]) * np.sign(sides[1]) < 0)
+
+    for rows in _in_blocks(np.arange(len(corners)), len(corners)):
+        own = starts[rows, None], ends[rows, None]
+        if np.any(straddles(*own, starts, ends) & straddles(starts, ends, *own)):
+            return True
+    return False
+
+
+def _in_blocks(values: np.ndarray, num_edges: int) -> list[np.ndarray]:
+    """So that a table of each value against each edge stays small."""
+    return np.array_split(values, 1 + len(values) * num_edges // _MAX_TABLE_ENTRIES)
