@@ -7,6 +7,7 @@ from dataclasses import replace
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.findings.coupling import mark_lost_coupling
 from keras_bclista.inspection.findings.findings import ranked
+from keras_bclista.inspection.findings.rows import Flaw
 from keras_bclista.inspection.findings.scan import drop_fading_ends, joined, without_chance_peaks
 from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import Inspected
@@ -16,6 +17,7 @@ from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.reports.store import FrameStore, ImageStore
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
+from keras_bclista.physics.outline import Part
 from keras_bclista.physics.setup import Setup
 
 
@@ -70,10 +72,8 @@ class Gathered:
             for frame, count in chance.items():
                 self.records[frame].record["num_flaws"] -= count
         flaws, indications = ranked(found, held_back)
-        if survey.part and (weld := survey.part.weld):
-            flaws = [
-                replace(flaw, from_centre_line_mm=flaw.x_mm - 1e3 * weld.centre) for flaw in flaws
-            ]
+        if (part := survey.part) and part.weld:
+            flaws = [_placed_in_weld(flaw, part, survey.setup) for flaw in flaws]
         report = summary.summarise(capture, survey, records, found)
         merged, by_view = self._images.finish()
         return Result(
@@ -86,3 +86,8 @@ class Gathered:
             self._walls.finish(),
             by_view,
         )
+
+
+def _placed_in_weld(flaw: Flaw, part: Part, setup: Setup) -> Flaw:
+    point = complex(1e-3 * flaw.x_mm, 1e-3 * flaw.z_mm - setup.medium.water_path)
+    return replace(flaw, from_centre_line_mm=1e3 * part.from_centre_line(point))

@@ -8,14 +8,13 @@ from typing import Any
 
 import h5py
 import numpy as np
-import pydantic
 
 from keras_bclista.errors import InputError
 from keras_bclista.io import hdf5, nde_geometry
 from keras_bclista.io.capture import Capture, check_sizes, without_padding
 from keras_bclista.io.laws import Law, Wiring, advanced
-from keras_bclista.io.nde_geometry import Node, by_id
-from keras_bclista.physics.record import explain
+from keras_bclista.io.nde_geometry import by_id
+from keras_bclista.io.nde_weld import Node
 
 _SETUP, _OLD_SETUP = "/Public/Setup", "/Domain/Setup"
 _MOST_SETUP_BYTES = 2**28
@@ -97,11 +96,8 @@ def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
         ]
         return wiring.undone(advanced(in_unit(np.array(traces)), -lateness), rate)
 
-    placed, drawing, doubts = array.placement(scan, data.shape[:-1]), None, []
-    try:
-        drawing = array.drawing(placed)
-    except pydantic.ValidationError as error:
-        doubts.append(f"the file's drawing of the part was ignored: {explain(error)}")
+    placed = array.placement(scan, data.shape[:-1])
+    drawing, doubts = array.drawing(placed)
     capture = Capture(
         format=f"Evident .nde {setup['version']}",
         num_frames=num_frames,
@@ -113,7 +109,7 @@ def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
         drawing=drawing,
         identifiers={
             "probe": " ".join(str(probe[key]) for key in ("model", "serialNumber") if key in probe),
-            "recorded": _creation_date(file),
+            **_from_properties(file),
         },
         **wiring.fields,
         **placed,
@@ -122,13 +118,20 @@ def _read(file: h5py.File, setup: Node, variable: str | None) -> Capture:
     return capture.described_by_file({**timing, **array.settings()})
 
 
-def _creation_date(file: h5py.File) -> str:
-    """Empty if the file does not say, since imaging needs nothing from its Properties."""
-    stored = hdf5.member(file, "/Properties")
-    if isinstance(stored, h5py.Dataset) and stored.nbytes < _MOST_SETUP_BYTES:
-        with contextlib.suppress(ValueError, LookupError, TypeError):
-            return str(json.loads(np.ravel(hdf5.inside(stored)[()])[0])["file"]["creationDate"])
-    return ""
+def _from_properties(file: h5py.File) -> dict[str, str]:
+    """Identifiers. Imaging needs nothing from the Properties, so damaged ones are passed over."""
+    stored, names = hdf5.member(file, "/Properties"), {"recorded": ""}
+    if not (isinstance(stored, h5py.Dataset) and stored.nbytes < _MOST_SETUP_BYTES):
+        return names
+    with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
+        properties = json.loads(np.ravel(hdf5.inside(stored)[()])[0])
+        names["recorded"] = str(properties.get("file", {}).get("creationDate", ""))
+        operators = [
+            str(each["name"]) for each in properties.get("operators", []) if "name" in each
+        ]
+        names["operator"] = ", ".join(operators)
+        names["part"] = str(properties.get("component", {}).get("name", ""))
+    return names
 
 
 def _raw_capture(setup: Node, variable: str | None) -> tuple[Node, Node]:

@@ -5,11 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.physics.outline import Part
+from keras_bclista.io import nde_weld
+from keras_bclista.io.nde_weld import Node
+from keras_bclista.physics.outline import Part, Weld
+from keras_bclista.physics.record import explain
 
-Node = dict[str, Any]
+_MIN_COSINE_ACROSS = 0.99  # 8 degrees of skew stretch the drawing by 1 %
 
 
 def by_id(parent: Node, kind: str, wanted: Any) -> Node:
@@ -18,9 +22,12 @@ def by_id(parent: Node, kind: str, wanted: Any) -> Node:
 
 
 def _looks_around(setup: Node, specimen: Node, skew: float) -> bool | None:
-    """Whether the array's plane cuts a pipe across its axis; None if the file does not say."""
+    """Whether the array's plane cuts a pipe across its axis; None if aslant, or if it is not said."""
     grid = (setup.get("dataMappings") or [{}])[0].get("discreteGrid", {})
-    of_weld = {0: "Along", 90: "Around"}.get(specimen.get("weldGeometry", {}).get("weldAngle"))
+    weld_angle = specimen.get("weldGeometry", {}).get("weldAngle")
+    if setup.get("scenario") == "General Weld" and (weld_angle or 0) % 90:
+        return None  # the scan follows a helix
+    of_weld = {0: "Along", 90: "Around"}.get(weld_angle)
     scanned = grid.get("uCoordinateOrientation") or of_weld
     if scanned not in ("Along", "Around") or skew % 90:
         return None
@@ -123,10 +130,13 @@ class Array:
                 "it and from outside, give `outer_radius_mm`"
             )
 
+    def _surface(self) -> str | None:
+        """The name of the scanned one."""
+        return by_id(self._part, "surfaces", self._positioning.get("surfaceId")).get("name")
+
     def _radius(self) -> float | None:
         """Of a pipe that is seen from outside, across its axis, through a wedge or water."""
-        side = by_id(self._part, "surfaces", self._positioning.get("surfaceId")).get("name")
-        is_seen = self._looks_around and self._height and side != "Inside"
+        is_seen = self._looks_around and self._height and self._surface() != "Inside"
         return self._part.get("outerRadius") if is_seen else None
 
     def _over_crown(self) -> tuple[complex, complex]:
@@ -148,35 +158,36 @@ class Array:
         turn = -1j * abs(centre) / centre
         return -(first * turn).imag - radius, self._angle - math.degrees(np.angle(turn))
 
-    def drawing(self, placed: dict[str, Any]) -> Part | None:
-        """The pipe and the weld, if the array's plane cuts across them, after `placement`."""
+    def drawing(self, placed: dict[str, Any]) -> tuple[Part | None, list[str]]:
+        """The pipe and the weld, after `placement`; and why any of that is left out."""
         weld, thickness = self._specimen.get("weldGeometry"), self._part.get("thickness")
-        radius, fields = self._radius(), None
-        if (
-            weld
-            and thickness
-            and self._is_weld_scan
-            and "positions" in placed
-            and abs(placed["heading"][1]) > 0.99
-        ):
-            centre = -placed["positions"][0, 1] * placed["heading"][1]  # the centre line is v = 0
-            passes = [each for each in [weld.get("hotPass"), *weld.get("fills", [])] if each]
-            tallest: Node = max(passes, key=lambda each: each.get("height", 0), default={})
-            fields = {"centre": radius * math.sin(centre / radius) if radius else centre}
-            fields |= {
-                "bevel": math.radians(tallest.get("angle", 0)),
-                "root_gap": 2 * abs(weld.get("offset", 0)),
-            }
-            for name, key, above_root in [("cap", "upperCap", thickness), ("bead", "lowerCap", 0)]:
-                height = weld.get(key, {}).get("height", 0)
-                opening = fields["root_gap"] + 2 * above_root * math.tan(fields["bevel"])
-                width = max(weld.get(key, {}).get("width", opening), 2 * height)
-                fields |= {f"{name}_width": width, f"{name}_height": height}
-        if not (radius or fields):
-            return None
-        return Part.model_validate(
-            {"thickness": thickness or None, "outer_radius": radius, "weld": fields}
-        )
+        radius, part, causes = self._radius(), None, []
+        try:
+            if radius:
+                part = Part(thickness=thickness or None, outer_radius=radius)
+            if weld and not (causes := list(self._against_drawing(weld, placed))):
+                # The centre line is at v = 0, and on a pipe v is an arc.
+                centre = -placed["positions"][0, 1] * placed["heading"][1]
+                centre = radius * math.sin(centre / radius) if radius else centre
+                drawn = Weld(centre=centre, **nde_weld.weld_fields(weld, self._part["thickness"]))
+                part = Part(thickness=thickness, outer_radius=radius, weld=drawn)
+        except pydantic.ValidationError as error:
+            return part, [f"the file's drawing of the part was ignored: {explain(error)}"]
+        if not causes:
+            return part, []
+        return part, [
+            f"the file's weld is not drawn, because it {' and '.join(causes)}; its cap and root "
+            "may be listed as flaws, unless you give `weld_centre_mm` and their sizes"
+        ]
+
+    def _against_drawing(self, weld: Node, placed: dict[str, Any]) -> Iterator[str]:
+        yield from nde_weld.unlike_a_single_v(weld, self._surface())
+        if not self._part.get("thickness"):
+            yield "has no thickness"
+        if not (self._is_weld_scan and "positions" in placed):
+            yield "has no known place under the probe"
+        elif abs(placed["heading"][1]) < _MIN_COSINE_ACROSS:
+            yield "does not lie across the array's plane"
 
     def placement(self, scan: list[Node], shape: tuple[int, ...]) -> dict[str, Any]:
         """A capture's `positions` and `heading` in the part's (u, v, w), or `warnings`."""

@@ -4,6 +4,7 @@ x is counted from the array's centre, and depth from the nominal top surface the
 cross-section is the complex number x + 1j depth.
 """
 
+import cmath
 import functools
 import math
 from typing import Annotated, NamedTuple, Self
@@ -23,13 +24,15 @@ class Weld(Record):
     """A single-V butt weld, in m. Its cap and its root bead are circular arcs.
 
     Args:
-        centre: The x of its centre line, from the array's centre.
+        centre: The x of its centre line at the top surface, from the array's centre. In a pipe
+            that line runs along the radius.
         bevel: One side's angle from upright, in radians.
         root_gap: Between the plates, at the back wall.
         cap_width: From toe to toe.
         cap_height: Above the top surface; 0 if it is ground flush.
         bead_width: Of the root bead.
         bead_height: Below the back wall; 0 if it is ground flush.
+        land: The height of the upright root face, from which the bevel starts.
     """
 
     centre: float
@@ -39,6 +42,9 @@ class Weld(Record):
     cap_height: NonNegativeFloat = 0.0
     bead_width: NonNegativeFloat = 0.0
     bead_height: NonNegativeFloat = 0.0
+    land: NonNegativeFloat = 0.0
+
+    omitted_at_default = ("land",)
 
     @pydantic.model_validator(mode="after")
     def _check_arcs(self) -> Self:
@@ -48,7 +54,8 @@ class Weld(Record):
 
     def half_width(self, height: ArrayLike) -> np.ndarray:
         """From the centre line to a fusion face, at each `height` above the back wall."""
-        return np.asarray(self.root_gap / 2 + np.asarray(height) * math.tan(self.bevel))
+        bevelled = np.maximum(np.asarray(height) - self.land, 0)
+        return np.asarray(self.root_gap / 2 + bevelled * math.tan(self.bevel))
 
 
 class Part(Record):
@@ -120,7 +127,7 @@ class Part(Record):
         if self.outer_radius:
             depth = self.outer_radius - _half_chord(self.outer_radius, x)
         if weld := self.weld:
-            depth = depth - _arc(x - weld.centre, weld.cap_width, weld.cap_height)
+            depth = depth - self._crown(x, 0.0, weld.cap_width, weld.cap_height)
         return self._within_span(x, depth)
 
     def back(self, x: ArrayLike) -> np.ndarray:
@@ -134,8 +141,43 @@ class Part(Record):
             beside_bore = -_half_chord(outer, x)
             depth = outer - np.where(np.abs(x) < inner, _half_chord(inner, x), beside_bore)
         if weld := self.weld:
-            depth = depth + _arc(x - weld.centre, weld.bead_width, weld.bead_height)
+            depth = depth + self._crown(x, self.thickness or 0, weld.bead_width, weld.bead_height)
         return self._within_span(x, depth)
+
+    def in_weld(self, across: ArrayLike, depth: ArrayLike) -> np.ndarray:
+        """The points that lie so far `across` from the weld's centre line, and so far below the
+        top. In a pipe these are an arc, and a length along the radius."""
+        assert self.weld
+        across, depth = np.asarray(across), np.asarray(depth)
+        if not self.outer_radius:
+            return np.asarray(self.weld.centre + across + 1j * depth)
+        radius = self.outer_radius - depth
+        angle = self._weld_angle() + across / radius
+        return np.asarray(1j * (self.outer_radius - radius * np.exp(1j * angle)))
+
+    def from_centre_line(self, point: complex) -> float:
+        """The inverse of `in_weld`'s `across`: positive towards +x."""
+        assert self.weld
+        if not self.outer_radius:
+            return point.real - self.weld.centre
+        from_axis = self.outer_radius + 1j * point
+        return abs(from_axis) * (cmath.phase(from_axis) - self._weld_angle())
+
+    def _weld_angle(self) -> float:
+        """From a pipe's crown to its weld, in radians."""
+        assert self.weld
+        assert self.outer_radius
+        return math.asin(np.clip(self.weld.centre / self.outer_radius, -1, 1))
+
+    def _crown(self, x: np.ndarray, depth: float, width: float, height: float) -> np.ndarray:
+        """How far along z a cap or a bead stands out, from the surface at this `depth`."""
+        assert self.weld
+        if not self.outer_radius:
+            return _arc(x - self.weld.centre, width, height)
+        radius = self.outer_radius - depth
+        angle = np.arcsin(np.clip(x / radius, -_STEEPEST_SINE, _STEEPEST_SINE))
+        along_radius = _arc(radius * (angle - self._weld_angle()), width, height)
+        return np.asarray(along_radius / np.cos(angle) * (np.abs(x) < _STEEPEST_SINE * radius))
 
     def seen_from(self, x: float) -> Self:
         """The same part, with the array's centre moved to `x`. A pipe looks the same all round."""

@@ -62,8 +62,10 @@ def part_lines(setup: Setup, along_mm: float = 0.0) -> dict[str, np.ndarray]:
         return {}
     lines = {"outline": part.boundary(left, right, deepest, (right - left) / _POINTS)}
     if (weld := part.weld) and part.thickness:
-        plate, heights = part.replace(weld=None), np.array([0, part.thickness])
-        faces = [weld.centre + side * weld.half_width(heights) for side in (-1, 1, 0)]
-        one, other, centre = (x + 1j * (plate.back(x) - heights) for x in faces)
+        heights = np.unique([0, min(weld.land, part.thickness), part.thickness])
+        one, other, centre = (
+            part.in_weld(side * weld.half_width(heights), part.thickness - heights)
+            for side in (-1, 1, 0)
+        )
         lines |= {"bevel": np.concatenate([one, [np.nan], other]), "centre line": centre}
     return {name: 1e3 * line for name, line in lines.items()}

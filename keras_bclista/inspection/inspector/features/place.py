@@ -65,13 +65,17 @@ def of_place(
         "beam_cosine": beam.along.imag,
         "psf_width": log_ratio(beam.psf_width, wavelength),
     }
+    if part.weld and part.outer_radius:  # the centre line runs along the radius
+        top, below = part.in_weld(0, np.array([0, wavelength]))
+        slope = float((below - top).real / (below - top).imag)
+        x = x - slope * (at.z - float(setup.medium.water_path + top.imag))
     of_weld = _of_weld(part.weld or Weld(centre=1), x, back - at.z, wavelength)
     return features | {name: value * float(bool(part.weld)) for name, value in of_weld.items()}
 
 
 def _of_weld(weld: Weld, x: Tensor, height: Tensor, wavelength: float) -> Features:
     onward = (x - weld.centre) * math.copysign(1, weld.centre)  # away from the probe
-    bevel = weld.root_gap / 2 + ops.clip(height, 0, 1) * math.tan(weld.bevel)
+    bevel = weld.root_gap / 2 + ops.clip(height - weld.land, 0, 1) * math.tan(weld.bevel)
     ones = ops.ones_like(x)
     return {
         "has_weld": ones,
