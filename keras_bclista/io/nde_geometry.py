@@ -22,7 +22,7 @@ def by_id(parent: Node, kind: str, wanted: Any) -> Node:
 
 
 def _looks_around(setup: Node, specimen: Node, skew: float) -> bool | None:
-    """Whether the array's plane cuts a pipe across its axis; None if aslant, or if it is not said."""
+    """Whether the array's plane cuts a pipe across its axis; None if aslant or not stated."""
     grid = (setup.get("dataMappings") or [{}])[0].get("discreteGrid", {})
     weld_angle = specimen.get("weldGeometry", {}).get("weldAngle")
     if setup.get("scenario") == "General Weld" and (weld_angle or 0) % 90:

@@ -60,8 +60,8 @@ def read_outline(path: Path) -> list[list[float]]:
     limit = _MAX_POINTS if np.all(np.diff(points[:, 0]) > 0) else _MAX_CORNERS
     if len(points) > limit:
         raise InputError(
-            f"the outline {path.name} has {len(points):,} points; give at most {_MAX_POINTS:,} of a "
-            f"top surface, sorted by x, or {_MAX_CORNERS:,} corners of the whole part"
+            f"the outline {path.name} has {len(points):,} points; give at most "
+            f"{_MAX_POINTS:,} of a top surface, sorted by x, or {_MAX_CORNERS:,} corners of the whole part"
         )
     return list(points.tolist())
 

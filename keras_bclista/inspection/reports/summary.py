@@ -189,9 +189,8 @@ def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
         "NOT INSPECTED, because the data is unusable (see report.json)": [
             record["frame"] for record in records if "error" in record
         ],
-        "NOT INSPECTED: the part echoes too weakly, or not to the whole array, so coupling was probably lost": having(
-            "lost_coupling"
-        ),
+        "NOT INSPECTED: the part echoes too weakly, or not to the whole array, so coupling was "
+        "probably lost": having("lost_coupling"),
         "TFM shows flaws that the sparse image lacks; their indications are tfm_only": having(
             "num_tfm_only"
         ),
