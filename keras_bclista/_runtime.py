@@ -23,6 +23,8 @@ def load(module: str) -> Any:
 
 def set_defaults() -> None:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    # Otherwise the first process claims nearly all of a GPU's memory, and its workers get none.
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     if platform.machine().lower() in ("x86_64", "amd64"):
         # TensorFlow leaves oneDNN off on AMD processors, where the engines need it as much.
         os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")

@@ -16,6 +16,7 @@ import filelock
 from keras_bclista.errors import InputError
 
 _LOCK, _SAVING = ".bclista-lock", ".bclista-saving"
+_PARTIAL = ".bclista-partial-"
 
 
 def checksum(path: Path) -> str:
@@ -47,10 +48,27 @@ def require_writable(destination: Path, folder: bool) -> Path:
     return parent
 
 
+def require_space(destination: Path, num_bytes: float) -> None:
+    """Fail before the work, not after it."""
+    home = next(path for path in [destination, *destination.absolute().parents] if path.exists())
+    free = shutil.disk_usage(home).free
+    if num_bytes > free:
+        raise InputError(
+            f"{destination} needs about {num_bytes / 1e6:,.1f} MB and its disk has "
+            f"{free / 1e6:,.1f} MB of free space; free some, or write elsewhere"
+        )
+
+
+def clear_staging(folder: Path) -> None:
+    """Deletes what killed runs left in a folder that is `claimed`."""
+    for scratch in folder.glob(f"{_PARTIAL}*"):
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
 @contextlib.contextmanager
 def staging(near: Path) -> Iterator[Path]:
     """A scratch folder inside the folder `near`, so that moving out of it is one rename."""
-    scratch = Path(tempfile.mkdtemp(prefix=".bclista-partial-", dir=near))
+    scratch = Path(tempfile.mkdtemp(prefix=_PARTIAL, dir=near))
     try:
         yield scratch
     finally:

@@ -6,7 +6,11 @@ from pathlib import Path
 
 from keras_bclista import files
 from keras_bclista.cli import terminal
-from keras_bclista.errors import require_count
+from keras_bclista.errors import InputError, require_count
+
+_MAX_SPECIMENS = 100_000  # a file's name has five digits
+_MAX_FRAMES = 1_000
+_BYTES_PER_FRAME = 1e6  # on average
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,9 +35,13 @@ def run(arguments: argparse.Namespace) -> None:
 
     seeds = range(require_count("`count`", arguments.count))
     indices = range(require_count("`frames`", arguments.frames))
+    if len(seeds) > _MAX_SPECIMENS or len(indices) > _MAX_FRAMES:
+        raise InputError(f"`count` is at most {_MAX_SPECIMENS:,}, and `frames` {_MAX_FRAMES:,}")
     workers = None if arguments.workers is None else require_count("`workers`", arguments.workers)
     folder, start = arguments.cache or cache.default_folder(), time.monotonic()
     files.require_writable(arguments.out or folder, folder=True)
+    if arguments.out and not arguments.out.exists():
+        files.require_space(arguments.out, _BYTES_PER_FRAME * len(seeds) * len(indices))
     with files.claimed(folder), terminal.progress("Simulating") as update:
         num_new = cache.build(folder, seeds, workers, update)
     rate = f", at {3600 * num_new / (time.monotonic() - start):.0f} an hour" * bool(num_new)

@@ -20,6 +20,7 @@ _SHEAR_RATIO = 3230 / 5900  # as in steel
 _BEYOND_THE_WALL = 1.5  # times its echo's flight, which takes in the mode-converted one
 _DEFAULT_THICKNESS_WAVELENGTHS = 10
 _DEFAULT_GRAIN_WAVELENGTHS = 0.2
+_MAX_STEP_MM = 1e4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def simulate(arguments: argparse.Namespace, settings: Mapping[str, Any]) -> "Setup":
     """Writes the capture, and returns its setup."""
     from keras_bclista import files
-    from keras_bclista.phantoms.phantom import require_suffix, save_frames
+    from keras_bclista.phantoms.phantom import require_recordable, require_suffix, save_frames
 
     if arguments.flaw or arguments.setup or {"plies", "surface-wave"} & {*arguments.effects}:
         raise InputError(
@@ -58,10 +59,13 @@ def simulate(arguments: argparse.Namespace, settings: Mapping[str, Any]) -> "Set
         )
     if arguments.frames < 1 or arguments.seed < 0 or not arguments.snr_db > -200:
         raise InputError("--frames must be 1 or more, --seed not negative, and --snr-db a number")
+    if not abs(arguments.step_mm) < _MAX_STEP_MM:
+        raise InputError(f"`step_mm` must be a length in mm, not {arguments.step_mm}")
     require_suffix(arguments.out)
     files.require_writable(arguments.out, folder=False)
     flaws = _flaws(arguments)
     setup, part = _setup_and_part(arguments, settings, flaws)
+    require_recordable(setup, arguments.frames)
     with terminal.progress("Simulating") as update:
         frames = _frames(arguments, setup, part, flaws, update)
         save_frames(arguments.out, setup, frames, arguments.frames, arguments.step_mm)

@@ -56,6 +56,8 @@ def simulated_setup(
         "velocity": demo.medium.velocity,
     }
     count = demo.probe.num_elements if elements is None else elements
+    if count > MAX_ELEMENTS:
+        raise InputError(f"`elements` is {count:,}, which is over the limit of {MAX_ELEMENTS:,}")
     try:
         return nominal_setup({**defaults, **settings}, count, 1 if samples is None else samples)
     except pydantic.ValidationError as error:

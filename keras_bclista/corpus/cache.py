@@ -1,24 +1,30 @@
 """The corpus on disk: a file for each specimen, with its full matrix and its sound twin's."""
 
+import contextlib
 import json
 import multiprocessing
 import os
-import zipfile
-from collections.abc import Callable, Iterable
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from keras_bclista import files
+from keras_bclista import files, memory
 from keras_bclista.corpus.specimens import Specimen, draw_specimen
 from keras_bclista.errors import InputError
 from keras_bclista.fullwave.solver import simulate_full_wave
 
 _CELLS_PER_WAVELENGTH = 7  # of the shear wave: two thirds of the default's cost
 _DIGITS = 6  # of a description; the last bits of a sine differ between machines
+_BYTES_PER_SPECIMEN = 2e6  # on disk, on average
+_BYTES_PER_WORKER = 0.4 * memory.GIB
 
 
 class Simulated(NamedTuple):
@@ -38,7 +44,9 @@ def default_folder() -> Path:
 def load(folder: Path, seed: int) -> Simulated:
     specimen = draw_specimen(seed)
     if not _is_stored(folder, specimen):
-        raise InputError(f"{folder} lacks specimen {seed}; run bclista corpus --count {seed + 1}")
+        raise InputError(
+            f"{_path(folder, seed)} is missing or damaged; run bclista corpus --count {seed + 1}"
+        )
     with np.load(_path(folder, seed)) as stored:
         halves = stored["fmc"], stored.get("sound", stored["fmc"])
     first, second = np.triu_indices(specimen.setup.probe.num_elements)
@@ -48,20 +56,49 @@ def load(folder: Path, seed: int) -> Simulated:
 
 
 def build(
-    folder: Path, seeds: Iterable[int], workers: int | None, progress: Callable[[int, int], None]
+    folder: Path, seeds: Sequence[int], workers: int | None, progress: Callable[[int, int], None]
 ) -> int:
     """Simulates those that the folder lacks, and returns how many they were."""
-    specimens = [draw_specimen(seed) for seed in seeds]
-    missing = [each.seed for each in specimens if not _is_stored(folder, each)]
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-    try:
+    files.clear_staging(folder)
+    absent = [seed for seed in seeds if not _path(folder, seed).exists()]
+    files.require_space(folder, _BYTES_PER_SPECIMEN * len(absent))
+    missing = [seed for seed in seeds if not _is_stored(folder, draw_specimen(seed))]
+    with _pool(min(workers or os.cpu_count() or 1, len(missing) or 1)) as pool:
         running = as_completed([pool.submit(_simulate, folder, seed) for seed in missing])
-        for done, future in enumerate(running, len(specimens) - len(missing) + 1):
+        for done, future in enumerate(running, len(seeds) - len(missing) + 1):
             future.result()
-            progress(done, len(specimens))
-    finally:
-        pool.shutdown(cancel_futures=True)
+            progress(done, len(seeds))
     return len(missing)
+
+
+@contextlib.contextmanager
+def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
+    """Its workers end at once when the block is left, or when this process is killed."""
+    memory.require_memory(_BYTES_PER_WORKER * workers, f"{workers} workers", "use fewer `workers`")
+    context = multiprocessing.get_context("spawn")
+    watched, held = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(workers, context, _end_with, (watched,))
+    try:
+        yield pool
+    except BrokenProcessPool:
+        raise InputError(
+            "a worker was killed, probably for lack of memory; run it again with fewer `workers`"
+        ) from None
+    finally:
+        held.close()
+        pool.shutdown(cancel_futures=True)
+        watched.close()
+
+
+def _end_with(pipe: Connection) -> None:
+    """In a worker: exits when the pipe's other end closes."""
+
+    def watch() -> None:
+        wait([pipe])
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _simulate(folder: Path, seed: int) -> None:
@@ -105,6 +142,8 @@ def _is_stored(folder: Path, specimen: Specimen) -> bool:
     """A damaged file, or one from a release that drew another specimen, does not count."""
     try:
         with np.load(_path(folder, specimen.seed)) as stored:
-            return str(stored["description"]) == _description(specimen)
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            arrays = dict(stored)  # reading them checks their checksums
+    except Exception:  # a parser fails on damaged input with any exception at all
         return False
+    is_whole = arrays.keys() >= {"fmc", "description", *(["sound"] if specimen.flaws else [])}
+    return is_whole and str(arrays["description"]) == _description(specimen)

@@ -149,19 +149,27 @@ def _lattice(
     """(x, z): the shear nodes; and the part's boundary."""
     margin = (stepping.HALO + 3) * cell
     limits = window.left - layer, window.right + layer, window.deepest
+    # The boundary has two points for each cell across, so an absurd width must not get that far.
+    width = min(limits[1], part.span[1]) - max(limits[0], part.span[0])
+    _require_mesh_memory(width / cell * max(min(limits[2], part.thickness or 0) / cell, 10))
     boundary = part.boundary(
         limits[0] - 2 * margin, limits[1] + 2 * margin, limits[2] + 2 * margin, cell / 2
     )
-    x, depth = (
-        cell * np.arange(math.floor((start - margin) / cell), math.ceil((end + margin) / cell))
+    columns, rows = (
+        range(math.floor((start - margin) / cell), math.ceil((end + margin) / cell))
         for start, end in [
             (max(boundary.real.min(), limits[0]), min(boundary.real.max(), limits[1])),
             (boundary.imag.min(), min(boundary.imag.max(), limits[2])),
         ]
     )
-    remedy = "use a smaller part, a lower frequency or a larger `cell_mm`"
-    memory.require_memory(_BYTES_PER_CELL * len(x) * len(depth), "the mesh", remedy)
+    _require_mesh_memory(len(columns) * len(rows))
+    x, depth = cell * np.array(columns), cell * np.array(rows)
     return x[:, None] + 1j * (depth - SURFACE_OFFSET * cell), boundary
+
+
+def _require_mesh_memory(num_cells: float) -> None:
+    remedy = "use a smaller part, a lower frequency or a larger `cell_mm`"
+    memory.require_memory(_BYTES_PER_CELL * num_cells, "the mesh", remedy)
 
 
 def _fraction(depth_inside: np.ndarray, cell: float) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numpy as np
 import scipy.fft
@@ -16,7 +17,7 @@ from keras_bclista.fullwave.lanes import NUM_LANES
 from keras_bclista.fullwave.mesh import SURFACE_OFFSET, Mesh, Window, build_mesh
 from keras_bclista.phantoms.flaws import AnyFlaw, Grain, require_valid
 from keras_bclista.physics.outline import Part
-from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.setup import Setup, require_setup
 
 CELLS_PER_WAVELENGTH = 8  # of the shear wave; see docs/simulation.md for what others give
 _MIN_CELLS_PER_WAVELENGTH = 5
@@ -26,6 +27,7 @@ _HIGH_PASS = 0.25  # of the pulse's frequency; no probe sends a steady pressure
 _RUN_OUT_PERIODS = 3  # after the last sample, in which the recording is faded out
 _HEAD_START_CELLS = 8  # a wave on a grid has a faint precursor
 _NOISE_FLOOR = 1e-18  # keeps the field from denormal numbers, which are slow
+_BYTES_PER_SAMPLE_AND_PERIOD = 64  # two complex tables, of two frequencies for each period
 
 
 def simulate_full_wave(
@@ -60,6 +62,12 @@ def simulate_full_wave(
         (time, receiver, transmitter or firing), without noise. It is an element's mean velocity
         times the metal's impedance, for a pressure of 1.
     """
+    require_setup(setup, "simulate_full_wave")
+    # The transform back to time is a matrix, which grows with the square of an A-scan's length.
+    num_periods = setup.sampling.num_samples * setup.pulse.frequency / setup.sampling.rate
+    needed = _BYTES_PER_SAMPLE_AND_PERIOD * setup.sampling.num_samples * num_periods
+    needed += 16 * math.prod(setup.fmc_shape)
+    memory.require_memory(needed, "the simulation", "use fewer elements or samples")
     medium, cell = setup.medium, _cell(setup, part, cell_mm)
     require_valid(flaws, grain)
     require_contact(setup, part)
@@ -170,6 +178,7 @@ class _Run:
         scale = spectrum[self._band, None, None] / stepping.STEPS_PER_SAMPLE
         self._sent = (scale * sent).astype(np.complex64)  # (frequency, element, firing)
         self._done = 0
+        self._stop = threading.Event()
 
     def capture(self, threads: int | None) -> np.ndarray:
         setup, num_ports = self._setup, len(self._mesh.ports.node)
@@ -183,8 +192,12 @@ class _Run:
         needed = threads * per_thread + 32 * len(self._true) * num_ports * setup.probe.num_elements
         memory.require_memory(needed, "the simulation", "use fewer elements or samples")
         self._loads = self._coupling.loads(self._true).astype(np.complex64, copy=False)
+        self._advance = stepping.compiled_advance()
         with ThreadPoolExecutor(threads) as pool:
-            heard = np.concatenate(list(pool.map(self._heard, batches)), axis=2)
+            try:
+                heard = np.concatenate(list(pool.map(self._heard, batches)), axis=2)
+            finally:  # after Ctrl-C or an error, the pool waits for its threads
+                self._stop.set()
         if setup.medium.water_path:
             heard += self._coupling.rigid_echo(self._loads) @ self._sent
         weight = 2 * np.cos(np.pi * self._stepped * self._mesh.step) / self._length
@@ -239,10 +252,12 @@ class _Run:
         head_start = _HEAD_START_CELLS * mesh.cell / self._setup.medium.velocity
         total = self._num_samples * math.ceil(self._sent.shape[2] / NUM_LANES)
         for sample, recorded in enumerate(velocities):
+            if self._stop.is_set():
+                raise CancelledError
             # A cell matters once sound can be there, and for as long as its echo can come back.
             horizon = min(sample + 1, self._num_samples - sample) * self._interval + head_start
             loads = mesh.ports.node, first_port, pushes[sample : sample + 4]
-            stepping.advance(state, mesh.coefficients, np.float32(horizon), *loads, recorded)
+            self._advance(state, mesh.coefficients, np.float32(horizon), *loads, recorded)
             self._done += 1
             if self._progress:
                 self._progress(min(self._done, total), total)

@@ -11,6 +11,9 @@ metal, so nothing is read across one. The force is the exact transpose of the st
 energy and reciprocity.
 """
 
+import functools
+from collections.abc import Callable
+
 import numba
 import numpy as np
 
@@ -37,7 +40,8 @@ _phase = np.arange(STEPS_PER_SAMPLE) / STEPS_PER_SAMPLE
 _SPLINE = (
     np.vander(_phase, 4) @ [[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]] / 6
 ).astype(np.float32)
-_compiled = numba.njit(nogil=True, cache=True, error_model="numpy", forceinline=True)
+_SIGNATURE = "(f4[::1], f4[:, :, ::1], f4, intp[::1], intp[::1], f4[:, :, ::1], f4[:, ::1])"
+_compiled = numba.njit(nogil=True, error_model="numpy", forceinline=True)
 
 
 @_compiled
@@ -142,8 +146,7 @@ def _update(
                 _update_velocity(state, mesh, cell, _ZERO)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def advance(
+def _advance(
     state: np.ndarray,
     mesh: np.ndarray,
     horizon: np.float32,
@@ -182,3 +185,19 @@ def advance(
                 store(state, ports[port], velocity)
                 if half_step == 0:
                     store(velocities, port, velocity)
+
+
+@functools.cache
+def compiled_advance() -> Callable[..., None]:
+    """`_advance`, from numba's cache if that can be kept. A damaged cache is written anew."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        advance = numba.njit(_advance, cache=True, **options)
+        try:
+            advance.compile(_SIGNATURE)
+        except Exception:  # a damaged pickle fails with any exception at all
+            advance.recompile()
+            advance.compile(_SIGNATURE)
+    except (RuntimeError, OSError):  # no folder can be written, or the disk is full
+        advance = numba.njit(_advance, **options)
+    return advance

@@ -23,9 +23,12 @@ _MAX_SAMPLES = 2**18
 _MAX_FRAMES = 10**6
 _MAX_FRAME_BYTES = 4 * memory.GIB
 MIN_SAMPLES = 16
+_CHECK_THE_FILE = "check the file, and `axes` if it is a plain array"
 
 
-def check_sizes(num_frames: int, num_traces: int, num_samples: int) -> None:
+def check_sizes(
+    num_frames: int, num_traces: int, num_samples: int, remedy: str = _CHECK_THE_FILE
+) -> None:
     """Refuse sizes that a file declares, before anything of that size is read."""
     for count, least, most, what in [
         (num_frames, 1, _MAX_FRAMES, "frames"),
@@ -35,8 +38,7 @@ def check_sizes(num_frames: int, num_traces: int, num_samples: int) -> None:
     ]:
         if not least <= count <= most:
             raise InputError(
-                f"{count:,} {what} is outside the limits of {least:,} to {most:,}; "
-                "check the file, and `axes` if it is a plain array"
+                f"{count:,} {what} is outside the limits of {least:,} to {most:,}; {remedy}"
             )
 
 

@@ -1,5 +1,6 @@
 """Writes MFMC 2.0 files."""
 
+import io
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,36 @@ from keras_bclista.physics.parts import ELEMENT_FILL
 from keras_bclista.physics.setup import Setup
 
 
+class _GuardedFile(io.FileIO):
+    """Keeps a failed write from HDF5, which would crash the process as it closes the file."""
+
+    failure: OSError | None = None
+
+    def write(self, buffer: Any, /) -> int:
+        pending = memoryview(buffer).cast("B")
+        size = len(pending)
+        try:
+            while pending and not self.failure:
+                pending = pending[super().write(pending) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
 def write_mfmc(
     path: Path, setup: Setup, frames: Iterable[np.ndarray], positions: np.ndarray
 ) -> None:
     """Write (time, receiver, transmitter) frames, taken at (frame, xyz) `positions`, one by one."""
     num_samples, count, num_firings = setup.fmc_shape
     medium, array = setup.medium, setup.probe
-    with h5py.File(path, "w") as file:
+    with _GuardedFile(path, "w+") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(TYPE=np.bytes_("MFMC"), VERSION=np.bytes_("2.0.0"))
         probe = _new_group(file, "PROBE_1", "PROBE", CENTRE_FREQUENCY=setup.pulse.frequency)
         probe["ELEMENT_POSITION"] = np.outer(array.along, [1, 0, 0])
@@ -74,6 +98,10 @@ def write_mfmc(
         for index, fmc in enumerate(frames):
             placements[index] = index + 1
             data[index] = fmc.T.reshape(-1, num_samples)
+            if stream.failure:
+                break
+    if stream.failure:
+        raise stream.failure
 
 
 def _new_group(parent: h5py.Group, name: str, kind: str, **attributes: Any) -> h5py.Group:

@@ -61,7 +61,8 @@ def read_outline(path: Path) -> list[list[float]]:
     if len(points) > limit:
         raise InputError(
             f"the outline {path.name} has {len(points):,} points; give at most "
-            f"{_MAX_POINTS:,} of a top surface, sorted by x, or {_MAX_CORNERS:,} corners of the whole part"
+            f"{_MAX_POINTS:,} of a top surface, sorted by x, or {_MAX_CORNERS:,} corners of "
+            "the whole part"
         )
     return list(points.tolist())
 

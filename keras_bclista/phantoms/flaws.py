@@ -10,6 +10,7 @@ from keras_bclista.errors import InputError
 
 _FACET_MM = 0.5  # about the length over which a fatigue crack keeps its direction
 _MAX_CONTRAST = 0.2
+_MAX_LENGTH_MM = 1e4
 
 
 class Hole(NamedTuple):
@@ -122,7 +123,9 @@ def require_valid(flaws: Sequence[AnyFlaw], grain: Grain | None) -> None:
             raise InputError(f"a flaw must be a Hole, a Crack or a Loss, not {flaw!r}")
         sizes = flaw[1:3] if isinstance(flaw, Loss) else flaw[2:3]
         is_rough = not isinstance(flaw, Crack) or min(flaw.roughness_mm, flaw.seed) >= 0
-        if not (np.isfinite(flaw).all() and all(0 < size < 1e4 for size in sizes) and is_rough):
-            raise InputError(f"{flaw} needs a finite place, and a size above 0")
-    if grain and not (0 < grain.size_mm < 1e4 and 0 <= grain.contrast <= _MAX_CONTRAST):
+        lengths = flaw[:3] + flaw[4:5]
+        is_finite = np.isfinite(flaw).all() and np.abs(lengths).max() < _MAX_LENGTH_MM
+        if not (is_finite and min(sizes) > 0 and is_rough):
+            raise InputError(f"{flaw} needs a size above 0, and lengths in mm, under 10 m")
+    if grain and not (0 < grain.size_mm < _MAX_LENGTH_MM and 0 <= grain.contrast <= _MAX_CONTRAST):
         raise InputError(f"{grain} needs a size above 0, and a contrast up to {_MAX_CONTRAST}")

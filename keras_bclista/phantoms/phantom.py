@@ -88,9 +88,8 @@ class Phantom:
     effects: Collection[str] = ()
 
     def __post_init__(self) -> None:
-        samples, count = self.setup.fmc_shape[0], self.setup.pair_mask.size
-        check_sizes(self.num_frames, count, samples)
-        memory.require_memory(48 * count * samples, "one frame", "use fewer elements or samples")
+        samples = self.setup.sampling.num_samples
+        require_recordable(self.setup, self.num_frames)
         effects.require_single_firings(self.setup, self.effects)
         numbers = [self.wall_mm or 0, self.step_mm, *np.ravel(self.flaws)]
         numbers += [*np.ravel(self.cracks), *np.ravel(self.losses)]
@@ -142,6 +141,15 @@ class Phantom:
         save_frames(path, self.setup, self.frames(), self.num_frames, self.step_mm)
 
 
+def require_recordable(setup: Setup, num_frames: int) -> None:
+    """Within the limits of a capture, and of this machine's memory."""
+    num_samples, receivers, firings = setup.fmc_shape
+    remedy = "check `frames`, `samples`, and that all depths are in mm"
+    check_sizes(num_frames, receivers * firings, num_samples, remedy)
+    needed = 48 * math.prod(setup.fmc_shape)
+    memory.require_memory(needed, "one frame", "use fewer elements or samples")
+
+
 def require_suffix(path: Path) -> None:
     if path.suffix not in (".mfmc", ".h5", ".hdf5", ".npy"):
         raise InputError(f"cannot write {path.name}; end the name in .mfmc, .h5 or .npy")
@@ -152,6 +160,7 @@ def save_frames(
 ) -> None:
     """As MFMC, or for a `.npy` path as a bare (time, rx, tx) array, frames first if several."""
     require_suffix(path)
+    files.require_space(path, 4 * num_frames * math.prod(setup.fmc_shape))
     with files.new_file(path) as partial:
         if path.suffix == ".npy":
             shape = (num_frames,) * (num_frames > 1) + setup.fmc_shape
