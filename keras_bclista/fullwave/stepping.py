@@ -190,14 +190,13 @@ def _advance(
 @functools.cache
 def compiled_advance() -> Callable[..., None]:
     """`_advance`, from numba's cache if that can be kept. A damaged cache is written anew."""
-    options = {"nogil": True, "error_model": "numpy"}
     try:
-        advance = numba.njit(_advance, cache=True, **options)
+        advance = numba.njit(_advance, cache=True, nogil=True, error_model="numpy")
         try:
             advance.compile(_SIGNATURE)
         except Exception:  # a damaged pickle fails with any exception at all
             advance.recompile()
             advance.compile(_SIGNATURE)
     except (RuntimeError, OSError):  # no folder can be written, or the disk is full
-        advance = numba.njit(_advance, **options)
+        advance = numba.njit(_advance, nogil=True, error_model="numpy")
     return advance

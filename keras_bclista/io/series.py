@@ -86,10 +86,10 @@ def _gaps(paths: Sequence[Path]) -> Iterator[str]:
 
 
 def _counting_step(values: np.ndarray, is_alone: bool) -> float | None:
-    """None unless the values lie whole steps apart. Beside other numbers, most must be one."""
+    """None unless the values lie whole steps apart. Beside other numbers, half must be one."""
     differences = np.diff(np.unique(values))
     steps = differences / differences.min()
-    is_counter = np.allclose(steps, np.rint(steps)) and (is_alone or np.median(steps) < 1.5)
+    is_counter = np.allclose(steps, np.rint(steps)) and (is_alone or np.median(steps) <= 1.5)
     return float(differences.min()) if is_counter else None
 
 

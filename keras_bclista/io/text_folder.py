@@ -104,7 +104,7 @@ def _in_series(paths: list[Path], series: str) -> list[Path]:
 
 def _firing(table: Table, num_files: int) -> _Firing:
     """Time runs along the longer axis, unless only that one has an entry for each file."""
-    values, empty, names, _ = table
+    values, empty, names = table[:3]
     rows, columns = len(values), np.count_nonzero(~empty)
     if rows == num_files or (rows < columns != num_files):
         values, names, empty = values[:, ~empty].T, table.row_names, np.zeros(rows, bool)

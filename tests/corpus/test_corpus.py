@@ -89,6 +89,12 @@ def test_the_corpus_resumes_and_mends_a_damaged_file(tmp_path, bclista):
     np.testing.assert_allclose(kb.read_capture(tmp_path / "test" / "00000_0.mfmc").fmc(), frame.fmc)
     assert json.loads((tmp_path / "test" / "00000_0.json").read_text()) == frame.truth
 
+    path = tmp_path / "cache" / "specimen_00000.npz"
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 4] + b"?" * 64 + whole[len(whole) // 4 + 64 :])
+    with pytest.raises(kb.InputError, match=r"specimen_00000\.npz is missing or damaged"):
+        cache.load(tmp_path / "cache", 0)
+
 
 def test_a_hidden_flaw_is_no_miss_and_its_row_no_false_call():
     hidden, seen = ({"x": x, "z": 5, "radius": 1, "visible": x > 0} for x in (0, 9))

@@ -1,5 +1,6 @@
 """Levels against a side-drilled hole, on full-wave captures."""
 
+import csv
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +39,18 @@ def test_a_like_hole_reads_the_same_at_half_and_at_twice_the_depth(result, depth
 
 def test_uncorrected_levels_differ_by_more(result):
     assert result.flaws[1].amplitude_db < -4
+
+
+@pytest.mark.slow
+def test_a_plain_scans_reference_has_no_axis_of_frames(tmp_path, bclista):
+    fmc = specimens.specimen(specimens.FLAWS[:1], wall_mm=16)
+    np.save(tmp_path / "block.npy", fmc)
+    np.save(tmp_path / "scan.npy", [fmc / 2] * 2)
+    flags = "--axes frame,time,rx,tx --pitch-mm 0.6 --sampling-mhz 25 --velocity 5900 --start-us 1"
+    paths = [tmp_path / "scan.npy", "--reference", tmp_path / "block.npy", "--out", tmp_path]
+    assert bclista("reconstruct", *paths, *flags.split())[0] == 0
+    row = next(csv.DictReader((tmp_path / "flaws.csv").read_text("utf-8-sig").splitlines()))
+    assert float(row["reference_db"]) == pytest.approx(-6, abs=0.5)
 
 
 def test_a_reference_from_another_probe_is_refused(reference):

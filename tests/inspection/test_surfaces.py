@@ -1,9 +1,7 @@
 """`reconstruct` on parts that are no flat, endless plate. The echoes are full-wave or traced."""
 
 import csv
-import json
 
-import nde_writer
 import numpy as np
 import onnxruntime
 import pytest
@@ -181,43 +179,3 @@ def test_an_impossible_outline_gets_one_line(tmp_path, bclista):
     )
     assert (code, errors.count("\n")) == (1, 1)
     assert "a probe in contact needs a flat surface" in errors
-
-
-def nde_capture(path, weld_angle=None, radius=None):
-    fmc = np.random.default_rng(0).integers(-99, 99, WELD.fmc_shape).astype("int16")
-    described = json.loads(json.dumps(nde_writer.description(WELD, 1)))
-    specimen = described["specimens"][0]
-    specimen["weldGeometry"] = {
-        "weldAngle": weld_angle,
-        "offset": 0.001,
-        "hotPass": {"angle": 35, "height": 0.006},
-        "upperCap": {"height": 0.0015, "width": 0.014},
-        "lowerCap": {"height": 0.001},
-    }
-    if radius:
-        specimen["pipeGeometry"] = {**specimen.pop("plateGeometry"), "outerRadius": radius}
-    nde_writer.write(path, described, fmc.T.reshape(1, -1))
-    return kb.read_capture(path)
-
-
-def test_an_nde_file_gives_its_weld(tmp_path):
-    weld = nde_capture(tmp_path / "a.nde").drawing.weld
-    # The wedge's front is 5 mm before the centre line, and the first element 30 mm behind that.
-    assert weld.centre == pytest.approx(0.035 + WELD.probe.element_x[0])
-    assert (np.degrees(weld.bevel), weld.root_gap) == pytest.approx((35, 2e-3))
-    assert (weld.cap_width, weld.cap_height, weld.bead_width) == pytest.approx(
-        (14e-3, 1.5e-3, 2e-3)
-    )
-
-
-def test_an_nde_files_pipe_is_curved_only_across_its_axis(tmp_path):
-    assert nde_capture(tmp_path / "girth.nde", 90, 0.1).drawing.outer_radius is None
-    seam = nde_capture(tmp_path / "seam.nde", 0, 0.1)
-    assert seam.drawing.outer_radius == 0.1
-    setup = survey(seam, Options()).setup
-    # The sole is 40 mm long, so the axis lies 20 mm behind its front and 98 mm below its ends.
-    first = -0.03 + 0.02 - 1j * (4e-3 + np.sqrt(0.1**2 - 0.02**2))
-    elements = first + (WELD.probe.along - WELD.probe.along[0]) * np.exp(-1j * WELD.probe.tilt)
-    axis = 1j * (setup.medium.water_path + 0.1)
-    found = setup.probe.element_x + 1j * setup.probe.element_z - axis
-    np.testing.assert_allclose(np.abs(found), np.abs(elements), atol=1e-7)

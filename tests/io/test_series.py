@@ -34,6 +34,26 @@ def test_files_are_ordered_by_their_numbers(names):
     assert in_natural_order(map(Path, reversed(names))) == list(map(Path, names))
 
 
+@pytest.mark.parametrize(
+    ("names", "between"),
+    [
+        ("pos_1 pos_2 pos_6 pos_7", "pos_2.npy and pos_6.npy"),
+        ("y_-5 y_-2.5 y_2.5", "y_-2.5.npy and y_2.5.npy"),
+        ("5mhz_r1c1 5mhz_r1c2 5mhz_r1c3 5mhz_r2c1 5mhz_r2c3", "5mhz_r2c1.npy and 5mhz_r2c3.npy"),
+        ("1_103015 2_103022 4_103041", "2_103022.npy and 4_103041.npy"),
+        ("pos_10 pos_20 pos_30", None),
+        ("at_103015 at_103022 at_103041", None),
+        ("left right", None),
+    ],
+)
+def test_a_gap_in_the_numbers_is_named(tmp_path, names, between):
+    paths = [tmp_path / f"{name}.npy" for name in names.split()]
+    for path in paths:
+        np.save(path, FMC)
+    gaps = kb.read_capture(paths).gaps
+    assert f"between {between}, so" in gaps[0] if between else gaps == ()
+
+
 def test_the_frames_come_in_the_lists_order_here_and_in_another_process(tmp_path):
     paths = [tmp_path / f"{gain}.npy" for gain in (3, 1, 2)]
     for path in paths:

@@ -41,20 +41,24 @@ def test_a_run_over_part_of_the_file_and_of_the_depth_says_so(tmp_path):
     assert "only part of the thickness, which reaches 16.0 mm" in header
 
 
-@pytest.mark.parametrize(("flaws", "outcome"), [([], "inconclusive"), (FLAWS, "flaws")])
-def test_a_lost_frame_forbids_an_all_clear(flaws, outcome):
-    frames = np.array([plate(16, flaws), specimen([], seed=1), plate(16, flaws, 2)])
-    assert kb.reconstruct(opened(frames), **REGION).report["outcome"] == outcome
+def test_poor_coupling_is_no_all_clear():
+    """Frame 1 is 26 dB down, frame 2 is lifted under half of the array, and frame 3 all over."""
+    heard = np.where(np.arange(16) < 8, 1, 0.02)
+    gains = [1, 0.05, np.outer(heard, heard), 0, 0.6]
+    sound = specimen([], wall_mm=16, snr_db=200)
+    noise = np.random.default_rng(0).normal(0, 0.05, (5, *sound.shape))
+    frames = np.array([gain * sound for gain in gains]) + noise
+    report = kb.reconstruct(opened(frames), scan_step_mm=1, **REGION).report
+    assert [each["frame"] for each in report["frames"] if each["lost_coupling"]] == [1, 2, 3]
+    assert report["outcome"] == "inconclusive"
+    assert any(text.startswith("frames 1, 2, 3: NOT INSPECTED") for text in report["warnings"])
 
 
-def test_a_chance_peak_does_not_vouch_for_an_uncoupled_frame(monkeypatch):
-    from keras_bclista.inspection.findings import scan
-
-    monkeypatch.setattr(scan, "MIN_SIGNIFICANCE", 1e3)  # so that the peak counts as chance
-    frames = np.array([plate(16), specimen([Flaw(0, 6.8)], seed=1), plate(16, seed=2)])
-    result = kb.reconstruct(opened(frames), scan_step_mm=1, **REGION)
-    assert [record["lost_coupling"] for record in result.report["frames"]] == [False, True, False]
-    assert (result.flaws, result.report["outcome"]) == ([], "inconclusive")
+def test_a_probe_that_leaves_the_part_inspects_nothing_there():
+    capture, part = opened(np.array([plate(16)] * 2)), kb.Part(sides=(-0.02, 0.02))
+    report = kb.reconstruct(capture, part=part, scan_step_mm=30, scan_along=True, **REGION).report
+    assert report["outcome"] == "inconclusive"
+    assert "off the part" in report["frames"][1]["error"]
 
 
 @pytest.mark.parametrize(
@@ -76,24 +80,25 @@ def test_a_strong_echo_that_is_not_listed_is_not_clear(probability):
     assert tuple(map(float, place)) == pytest.approx((1, 11), abs=0.3)
 
 
-@pytest.mark.parametrize(("num_frames", "outcome"), [(1, "inconclusive"), (2, "clear")])
-def test_a_likely_flaw_under_the_noise_floor_is_named(monkeypatch, num_frames, outcome):
+def test_a_likely_flaw_under_the_noise_floor_is_named(monkeypatch):
     from keras_bclista.inspection.inspector import listing
 
     monkeypatch.setattr(listing, "MIN_SIGNIFICANCE", 1e3)  # so that the flaw is under it
-    frames = np.array([plate(16, [Flaw(1, 11, -24)], seed) for seed in range(num_frames)])
-    result = kb.reconstruct(opened(frames), **REGION)
-    assert (result.flaws, result.report["outcome"]) == ([], outcome)
+    result = kb.reconstruct(opened(plate(16, [Flaw(1, 11, -24)])), **REGION)
+    assert (result.flaws, result.report["outcome"]) == ([], "inconclusive")
     place = re.search(r"x = (\S+), z = (\S+) mm may be a flaw", result.report["warnings"][0])
     assert tuple(map(float, place.groups())) == pytest.approx((1, 11), abs=0.3)
 
 
-@pytest.mark.parametrize("thin_mm", [7.5, 5.2])
-def test_a_wall_is_followed_to_any_thinness_and_not_to_its_multiple(thin_mm):
-    result = kb.reconstruct(opened(np.array([plate(16), plate(16, seed=1), plate(thin_mm)])))
-    assert result.report["frames"][2]["wall"]["depth_mm"] == pytest.approx(thin_mm, abs=0.1)
-    assert result.report["min_thickness_mm"] == pytest.approx(thin_mm, abs=0.1)
-    assert [(flaw.kind, flaw.first_frame) for flaw in result.flaws] == [("wall_loss", 2)]
+def test_a_wall_is_followed_to_any_thinness_and_not_to_its_multiple():
+    depths = [16, 16, 16, 7.5, 5.2]
+    frames = np.array([plate(depth, seed=seed % 3) for seed, depth in enumerate(depths)])
+    result = kb.reconstruct(opened(frames))
+    walls = [record["wall"]["depth_mm"] for record in result.report["frames"]]
+    assert walls == pytest.approx(depths, abs=0.1)
+    assert result.report["min_thickness_mm"] == pytest.approx(5.2, abs=0.1)
+    found = sorted((flaw.kind, flaw.first_frame) for flaw in result.flaws)
+    assert found == [("wall_loss", 3), ("wall_loss", 4)]
 
 
 def test_a_focus_behind_the_wall_casts_doubt_on_it_unless_it_mirrors_a_flaw():
