@@ -1,5 +1,6 @@
 """The layers' only direct use of TensorFlow, for speed that `keras.ops` cannot give."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -79,10 +80,16 @@ def compiled(
     return eager(tf.function(lambda *values: function(*values), signature, autograph=False))
 
 
-def graph_when_eager(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For work of many small ops that is often repeated. Within a graph it stays plain code."""
-    graph = tf.function(function, autograph=False)
-    return lambda *values: (graph if tf.executing_eagerly() else function)(*values)
+def graph_when_eager(function: Callable[..., Any], after: int = 0) -> Callable[..., Any]:
+    """For work of many small ops that is often repeated. It is traced `after` so many eager calls.
+    Within a graph it stays plain code."""
+    graph, calls = tf.function(function, autograph=False), itertools.count()
+
+    def run(*values: Any) -> Any:
+        is_due = tf.executing_eagerly() and next(calls) >= after
+        return (graph if is_due else function)(*values)
+
+    return run
 
 
 def eager(function: Callable[..., Any]) -> ArrayFunction:

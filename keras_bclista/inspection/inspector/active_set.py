@@ -47,6 +47,7 @@ _MAX_FREQUENCIES = 64  # enough for the grating lobes of 32 elements
 _POWER_STEPS, _NORM_MARGIN = 6, 1.15
 _ECHO_WAVELENGTHS = 4  # how far around a pixel its echo's fit is summed
 _UNROLLED_ROUNDS = 3  # without loops; what they leave is listed from the image alone
+_EAGER_ROUNDS = 3  # tracing a round costs about as much as running so many op by op
 
 
 class _Progress(NamedTuple):
@@ -91,7 +92,7 @@ class ActiveSetSolver(TableLayer):
         num_points = np.clip(_ECHOES_PER_ROUND * length * 1.5 * width, *_POINTS_RANGE)
         self.num_points = min(int(num_points), math.prod(setup.views_shape))
 
-        self.round = graph_when_eager(self._round)
+        self.round = graph_when_eager(self._round, after=_EAGER_ROUNDS)
         self.near = self.far = Gram(setup, *setup.pulse.band())
         self.round_range = 0.0
         if _has_far_lobes(setup):
