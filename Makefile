@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint docs
+.PHONY: demo test test-slow test-all lint docs
 
 demo: .venv/.installed
 	$(BIN)/bclista demo
@@ -9,6 +9,9 @@ demo: .venv/.installed
 # Three workers keep two cores busy while some tests wait for other processes.
 test: .venv/.installed-dev
 	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow'
+
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -q -n 3 --dist worksteal -m slow
 
 test-all: .venv/.installed-dev
 	$(BIN)/pytest -q -n 3 --dist worksteal

@@ -27,13 +27,15 @@ import tensorflow as tf
 # Both wrap every operation, which costs a fifth of an eager call.
 keras.config.disable_traceback_filtering()
 tf.debugging.disable_traceback_filtering()
+# Optimising a tiny graph takes longer than running it. The tests' own processes still do.
+tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 gc.set_threshold(100_000, 20, 20)  # a graph is many small objects, none of them garbage
 
 
 @pytest.fixture(autouse=True)
 def trusted_files(request, monkeypatch):
-    """A file's trial in a child process takes a second, so only the readers' tests have it."""
-    if request.path.parent.name != "io":
+    """A file's trial in a child process takes a second, so only marked tests have it."""
+    if not request.node.get_closest_marker("untrusted"):
         monkeypatch.setattr(trial, "try_opening", lambda *_: None)
 
 

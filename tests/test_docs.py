@@ -42,12 +42,14 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_training(monkeypatch):
     names = followed("train", monkeypatch)
     assert names["after"] < names["before"] - 1
     assert names["difference"] < 1e-3
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_inspection(monkeypatch):
     result = followed("inspect", monkeypatch)["result"]
     assert [(flaw.kind, round(flaw.x_mm), round(flaw.depth_mm)) for flaw in result.flaws] == [
@@ -57,6 +59,7 @@ def test_the_tutorial_on_inspection(monkeypatch):
     assert "0 dB is the reference hole" in Path("out/plate/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_deployment(monkeypatch):
     flaws = followed("deploy", monkeypatch)["flaws"]
     assert flaws[:, :2].tolist() == [pytest.approx([1, 6], abs=0.1)]

@@ -53,6 +53,7 @@ def test_custom_model(run):
     assert losses[-1] < losses[0]
 
 
+@pytest.mark.slow
 def test_own_update(run):
     output = run("examples/own_update.py")
     losses = figures(r"loss: (\S+)", output)
@@ -80,6 +81,7 @@ def test_the_notebook(tmp_path, monkeypatch):
     assert (names["x_mm"], names["z_mm"]) == pytest.approx((0.9, 10), abs=0.31)
 
 
+@pytest.mark.slow
 def test_onnx_example_and_client(run, bclista):
     assert figures(r"Runtime: (\S+) dB", run("examples/run_onnx.py"))[0] < -5
     bclista("simulate", "--setup", "paper:16", "--flaw", 1.25, 10, "--out", "in.npy")
@@ -99,6 +101,7 @@ def test_the_committed_saved_model_needs_only_tensorflow():
     assert sum(path.stat().st_size for path in (ROOT / "export/example_model").rglob("*")) < 3e6
 
 
+@pytest.mark.slow
 def test_image_a_capture_and_the_readme(run, bclista):
     bclista("simulate", "--elements", 8, "--flaw", 1, 6, "--out", "scan.mfmc")
     assert figures(r"[xz] = (\S+) mm", run("examples/image_a_capture.py", "scan.mfmc"))[

@@ -52,6 +52,7 @@ def test_help_presets_and_inspect_do_not_import_tensorflow(capture):
     assert {key: described[key] for key in wanted} == wanted
 
 
+@pytest.mark.slow
 def test_demo_finds_its_flaws_without_chatter(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("TF_")}
     run = subprocess.run(
@@ -67,6 +68,7 @@ def test_demo_finds_its_flaws_without_chatter(tmp_path):
     assert max(np.hypot(*(found - flaw[:2]).T).min() for flaw in DEMO_FLAWS) < 0.15
 
 
+@pytest.mark.slow
 def test_the_summary_says_what_is_hidden_and_what_was_written(tmp_path, bclista):
     specimen = "--elements 12 --flaw 1 8 --flaw -2 6.5 -14 --wall-mm 12 --frames 2 --step-mm 0"
     bclista("simulate", "--out", tmp_path / "scan.mfmc", *specimen.split())
@@ -124,6 +126,7 @@ def test_every_missing_parameter_is_named_at_once(tmp_path, bclista):
     assert "--pitch-mm, --sampling-mhz, --velocity" in errors
 
 
+@pytest.mark.slow
 def test_an_export_images_what_fits_it_and_refuses_the_rest(capture, tmp_path, bclista):
     model = tmp_path / "model"
     flags = ["--setup", capture, *SMALL, "--solver-only", "--format", "serving", "--out", model]
@@ -165,6 +168,7 @@ def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path, bclista):
 
 
 @pytest.mark.parametrize(("rate", "helps"), [([], True), (["--learning-rate", 3], False)])
+@pytest.mark.slow
 def test_fine_tuning_keeps_the_better_weights(tmp_path, bclista, rate, helps):
     start = kb.BCLISTA(kb.Setup.paper(4), 2)
     start.save(tmp_path / "start.keras")

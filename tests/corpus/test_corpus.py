@@ -79,6 +79,7 @@ def test_any_instrument_keeps_the_flaw_in_its_place(shadowed, index):
     assert (setup.sampling.start_time, flawed.shape) == (pytest.approx(0), setup.fmc_shape)
 
 
+@pytest.mark.slow
 def test_the_corpus_resumes_and_mends_a_damaged_file(tmp_path, bclista):
     command = ["corpus", "--count", 1, "--workers", 1, "--cache", tmp_path / "cache"]
     (tmp_path / "cache").mkdir()

@@ -39,10 +39,13 @@ def graph_of(folder):
     return proto.meta_graphs[0]
 
 
-@pytest.mark.parametrize(
-    "engine",
-    [pytest.param(each, marks=[pytest.mark.slow] * (each != "factored")) for each in ENGINES],
-)
+def test_the_papers_convolutions_export(tmp_path):
+    model = nudged(kb.BCLISTA(REAL, 2, "conv", train=("kernels", "aggregator")))
+    consume("onnx", [(kb.export_model(model, tmp_path / "model.onnx"), model)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("format", "suffix"), [("onnx", ".onnx"), ("saved_model", "")])
 def test_every_model_runs_without_the_package(tmp_path, engine, format, suffix):
     # Each model meets real and I/Q maps in each format, on one engine or another.
@@ -67,6 +70,7 @@ def test_every_model_runs_without_the_package(tmp_path, engine, format, suffix):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the C++ library's name is Linux's")
+@pytest.mark.slow
 def test_the_servers_own_loader_runs_a_serving_export(tmp_path):
     model = nudged(kb.BCLISTA(small_probe(4), 3, "factored", variant="gated"))
     folder = kb.export_model(model, tmp_path / "model", "serving")
@@ -113,6 +117,7 @@ def test_size_follows_the_weights_not_the_steps_or_the_optimizer(tmp_path):
 
 
 @pytest.mark.parametrize("format", ["tf_saved_model", "onnx"])
+@pytest.mark.slow
 def test_keras_own_export(tmp_path, format):
     model, path = kb.BCLISTA(IQ, 3, "factored"), str(tmp_path / "model")
     model.export(path, format=format, verbose=False)

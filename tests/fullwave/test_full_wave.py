@@ -104,6 +104,7 @@ def test_reciprocity():
     assert relative_error(fmc[100:, 0, 2], fmc[100:, 2, 0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_it_converges_with_the_square_of_the_cell():
     coarse, fine, finest = (rough_part(cell)[150:] for cell in (0.08, 0.04, 0.02))
     assert relative_error(fine, finest) < relative_error(coarse, finest) / 3

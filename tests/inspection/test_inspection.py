@@ -43,6 +43,7 @@ def test_no_settings_give_flaws_and_a_clipped_wall(tmp_path):
     assert settings["pulse_frequency_mhz"]["source"] == "data"
 
 
+@pytest.mark.slow
 def test_dead_elements_and_gain_do_not_move_indications():
     fmc, rng = specimen(), np.random.default_rng(0)
     healthy = kb.reconstruct(opened(fmc), **REGION)
@@ -58,6 +59,7 @@ def test_dead_elements_and_gain_do_not_move_indications():
     )
 
 
+@pytest.mark.slow
 def test_immersion_against_an_independent_ray_trace():
     holes, elements = [(-2.2, 17.3), (1.4, 21.6)], writers.centres(16)[:, 0]
     time = 12e-6 + np.arange(260)[:, None, None] / 25e6
@@ -117,6 +119,7 @@ def test_an_echo_from_outside_the_region_is_no_flaw_on_its_edge():
     assert "outside the region" in result.report["warnings"][0]
 
 
+@pytest.mark.slow
 def test_a_scan_survives_bad_frames_and_carries_positions(tmp_path):
     frames = np.array([specimen(seed=seed, wall_mm=16) for seed in range(6)])
     frames[0, 9, 1, 2], frames[2] = np.nan, 0
@@ -139,6 +142,7 @@ def test_a_scan_survives_bad_frames_and_carries_positions(tmp_path):
     assert (tmp_path / "out" / "overview.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_outside_its_range_the_default_model_steps_back():
     result = kb.reconstruct(opened(specimen()), pixel_mm=0.45, **REGION)
     assert result.report["settings"]["model"] == {"value": "fista", "source": "fallback"}

@@ -12,11 +12,26 @@ import keras_bclista as kb
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 
+pytestmark = pytest.mark.slow
+
 CASES = {Path(case["file"]).stem: case for case in benchmark.cases()}
 # The others take a minute each; `benchmarks/measured.py` runs them.
 QUICK = ["aluminium_notch", "five_holes", "near_wall", "cracks", "corrosion", "grainy"]
-# The delay of the long pulse is not known, so its wall reads too deep.
-WALLS = [name for name, case in CASES.items() if "wall" in case and name != "long_pulse"]
+WRONG_WALLS = {
+    "long_pulse": "its probe's delay is not known, and its wall reads 10 mm too deep",
+    "concrete": "it reads 1.2 mm off, at a wavelength of 47 mm",
+}
+
+
+def failing(*values, reason):
+    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, raises=AssertionError))
+
+
+WALLS = [
+    failing(name, reason=WRONG_WALLS[name]) if name in WRONG_WALLS else name
+    for name, case in CASES.items()
+    if "wall" in case
+]
 
 
 def opened(folder, name, **changes):
@@ -47,21 +62,45 @@ def test_each_flaw_once_and_nothing_else(measured, name):
         ("long_reflector", {"velocity": None}, "inconclusive"),
     ],
 )
-@pytest.mark.slow
 def test_the_outcome(measured, name, changes, outcome):
     assert kb.reconstruct(opened(measured, name, **changes)).report["outcome"] == outcome
 
 
 @pytest.mark.parametrize("name", WALLS)
-@pytest.mark.slow
 def test_the_wall(measured, name):
     found = survey(opened(measured, name), Options(**CASES[name]["options"]))
     thickness = found.search.wall.depth - found.setup.medium.water_path
-    assert 1e3 * thickness == pytest.approx(CASES[name]["wall"], abs=CASES[name].get("within", 0.3))
+    assert 1e3 * thickness == pytest.approx(CASES[name]["wall"], abs=0.3)
     assert found.verdict is None
     if name == "tilted_plate":
         assert found.setup.medium.water_path == pytest.approx(6.9e-3, abs=0.2e-3)
         assert np.degrees(found.setup.probe.tilt) == pytest.approx(12.1, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        failing("seven_holes_plane_wave", reason="the seven holes are listed as one crack"),
+        failing("thick_block", reason="its 7 mm crack is listed as three points"),
+    ],
+)
+def test_each_flaw_as_its_own_kind(measured, name):
+    result, true = kb.reconstruct(opened(measured, name)), CASES[name]["flaws"]
+    for flaw in true:
+        row = min(
+            result.flaws, key=lambda row: np.hypot(row.x_mm - flaw["x"], row.z_mm - flaw["z"])
+        )
+        assert row.kind == ("planar" if "length" in flaw else "point")
+
+
+@pytest.mark.xfail(reason="the wall is chosen before the flaws are known", raises=AssertionError)
+@pytest.mark.parametrize("name", ["crack_taken_for_wall", "holes_taken_for_loss"])
+def test_loud_flaws_are_not_taken_for_the_wall(measured, name):
+    truth = json.loads((measured / "misses" / f"{name}.json").read_text())
+    result = kb.reconstruct(kb.read_capture(measured / "misses" / f"{name}.mfmc"))
+    score = benchmark.score(truth, benchmark.our_rows(result))
+    assert len(score.found) == score.flaws
+    assert "wall_loss" not in {flaw.kind for flaw in result.flaws}
 
 
 def test_holes_under_a_bump(measured):
@@ -82,7 +121,6 @@ def test_a_lone_flat_layer_is_a_flaw_and_the_sides_are_geometry(measured):
     assert result.setup.part.sides == pytest.approx((-0.025, 0.025), abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_skin_is_no_wall(measured):
     small = Options.from_mm((0, 3), (21, 24))  # the wall is sought in the whole recording anyway
     assert survey(opened(measured, "wires"), small).search.wall is None
@@ -116,7 +154,6 @@ def test_gains_and_weights_are_undone(measured, name, gain):
     np.testing.assert_allclose(gain * other.fmc(), plain.fmc(), atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_files_wrong_speed(measured):
     capture = opened(measured, "hole_5mhz", velocity=None)
     assert "the velocity seems to be about 58" in survey(capture, Options()).verdict

@@ -7,6 +7,8 @@ import pytest
 import scoring
 from measured import our_rows
 from reference import relative_error
+from specimens import SETUP, opened
+from stored_echoes import full_wave
 
 import keras_bclista as kb
 
@@ -28,8 +30,20 @@ def test_the_strongest_rows_are_the_flaws(name):
     score = scoring.score({"flaws": FLAWS[name]}, our_rows(result))
     assert (result.report["outcome"], len(score.found)) == ("flaws", score.flaws)
     assert all(row.level_db < -6 for row in score.false_calls)
+    planar = [flaw.breaks_surface for flaw in result.flaws if flaw.kind == "planar"]
+    assert planar == ["" if name == "block" else "back"]
 
 
+def test_a_round_hole_has_its_diameter():
+    setup = SETUP.replace(medium=SETUP.medium.replace(shear_velocity=3230))
+    fmc = full_wave("round_hole", setup, kb.Part(thickness=10e-3), [kb.Hole(0, 5.5, 2)])
+    noise = np.random.default_rng(0).normal(0, 1e-4 * np.abs(fmc).max(), fmc.shape)
+    (hole,) = kb.reconstruct(opened(fmc + noise)).flaws
+    assert (hole.kind, hole.breaks_surface) == ("point", "")
+    assert (hole.z_mm, hole.diameter_mm) == pytest.approx((4.5, 2), abs=0.2)
+
+
+@pytest.mark.slow
 def test_a_root_beads_echo_is_geometry_and_the_crack_beside_it_a_flaw():
     sizes = {"cap_width": 10e-3, "cap_height": 1e-3, "bead_width": 3e-3, "bead_height": 0.8e-3}
     part = kb.Part(thickness=7e-3, weld=kb.Weld(centre=17e-3, root_gap=1.5e-3, **sizes))

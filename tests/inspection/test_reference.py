@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import specimens
+from stored_echoes import full_wave
 
 import keras_bclista as kb
 
@@ -15,20 +16,20 @@ SETUP = specimens.SETUP.replace(
 )
 
 
-def with_holes(*places):
-    fmc = kb.simulate_full_wave(SETUP, kb.Part(), [kb.Hole(x, z, 1) for x, z in places])
+def with_holes(name, *places):
+    fmc = full_wave(name, SETUP, kb.Part(), [kb.Hole(x, z, 1) for x, z in places])
     noise = np.random.default_rng(0).normal(0, 2e-5 * np.abs(fmc).max(), fmc.shape)
     return specimens.opened(fmc + noise, start_us=0)
 
 
 @pytest.fixture(scope="module")
 def reference():
-    return kb.reconstruct(with_holes((0, 9)))
+    return kb.reconstruct(with_holes("reference_hole", (0, 9)))
 
 
 @pytest.fixture(scope="module")
 def result(reference):
-    return kb.reconstruct(with_holes((-3.5, 4.5), (3, 18)), reference=reference)
+    return kb.reconstruct(with_holes("two_holes", (-3.5, 4.5), (3, 18)), reference=reference)
 
 
 @pytest.mark.parametrize("depth", [4.5, 18])

@@ -49,6 +49,7 @@ def assert_same_flaws(rows, result):
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_flaw_is_one_row_with_its_length_and_gaps_are_no_sound_metal(unbroken, tmp_path):
     assert [(flaw.x_mm, flaw.z_mm, flaw.scan_length_mm) for flaw in unbroken.flaws] == [
         pytest.approx((*flaw[:2], STEP_MM * (end - start)), abs=0.2)
@@ -65,6 +66,7 @@ def test_a_flaw_is_one_row_with_its_length_and_gaps_are_no_sound_metal(unbroken,
     assert np.nanmax(np.abs(thickness - 16)) < 0.1
 
 
+@pytest.mark.slow
 def test_without_a_wall_lost_coupling_shows_as_missing_grain():
     grain = specimens.specimen([], effects=["grain"], snr_db=200)
     fmc = grain * np.reshape([1, 0.7, 0.02, 1.2, 1], (5, 1, 1, 1))
@@ -75,6 +77,7 @@ def test_without_a_wall_lost_coupling_shows_as_missing_grain():
 
 
 @pytest.mark.parametrize("step_mm", [1.5, -1.5])
+@pytest.mark.slow
 def test_a_scan_along_the_array_sees_each_flaw_again(step_mm):
     fmc = Phantom(specimens.SETUP, specimens.FLAWS, num_frames=3, step_mm=step_mm).frames()
     capture = specimens.opened(np.array(list(fmc)))
@@ -84,6 +87,7 @@ def test_a_scan_along_the_array_sees_each_flaw_again(step_mm):
     ]
 
 
+@pytest.mark.slow
 def test_a_weld_scan_in_one_file_for_each_position(tmp_path, bclista):
     """The pore lies 1 mm beyond the centre line, in the files 9 and 10."""
     for number in range(8, 12):
@@ -98,6 +102,7 @@ def test_a_weld_scan_in_one_file_for_each_position(tmp_path, bclista):
     assert place == pytest.approx([3, 1, 4], abs=0.2)
 
 
+@pytest.mark.slow
 def test_frames_keep_their_numbers_in_a_part(scan, tmp_path, bclista):
     (mine := tmp_path / "unfinished" / "frame_1.npz").parent.mkdir()
     mine.touch()
@@ -108,13 +113,10 @@ def test_frames_keep_their_numbers_in_a_part(scan, tmp_path, bclista):
     assert "0 to 29" in bclista("reconstruct", scan, "--frames", "40:", "--out", tmp_path)[2]
 
 
-@pytest.mark.slow
-def test_a_killed_run_resumes_and_refuses_other_settings(
-    scan, unbroken, tmp_path, bclista, monkeypatch
-):
-    flags = ["reconstruct", scan, "--out", tmp_path, *SMALL]
+def test_a_killed_run_resumes_and_refuses_other_settings(scan, tmp_path, bclista, monkeypatch):
+    flags = ["reconstruct", scan, "--out", tmp_path, *SMALL, "--frames", "9:15"]
     with subprocess.Popen([sys.executable, "-m", "keras_bclista", *map(str, flags)]) as process:
-        while process.poll() is None and len(list(tmp_path.glob("unfinished/*.npz"))) < 4:
+        while process.poll() is None and len(list(tmp_path.glob("unfinished/*.npz"))) < 3:
             time.sleep(0.005)
         process.kill()
     finished = sorted(tmp_path.glob("unfinished/*.npz"))
@@ -128,7 +130,8 @@ def test_a_killed_run_resumes_and_refuses_other_settings(
     )
     assert bclista(*flags)[0] == 0
     kept = {int(path.stem[-7:]) for path in finished[1:]}
-    assert sorted(repeated) == sorted({*range(COUNT)} - kept)
+    assert sorted(repeated) == sorted({*range(9, 15)} - kept)
+    unbroken = kb.reconstruct(kb.read_capture(scan), frames=slice(9, 15), **specimens.REGION)
     assert_same_flaws(csv.DictReader((tmp_path / "flaws.csv").read_text().splitlines()), unbroken)
     assert not (tmp_path / "unfinished").exists()
 
@@ -154,7 +157,8 @@ def test_two_workers_of_which_one_is_killed(scan, unbroken):
     assert_same_flaws(map(vars, result.flaws), unbroken)
 
 
-@pytest.mark.parametrize("machines", [[], pytest.param(["--workers", 1], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("machines", [[], ["--workers", 1]])
+@pytest.mark.slow
 def test_one_bad_file_does_not_stop_the_others(tmp_path, bclista, machines):
     paths = [tmp_path / "a" / "block.mfmc", tmp_path / "bad.mfmc", tmp_path / "b" / "block.mfmc"]
     paths[1].write_text("not a capture")

@@ -6,6 +6,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import specimens
+from stored_echoes import full_wave
 from wedge import FLAGS, TOP, WELD, places
 
 import keras_bclista as kb
@@ -26,7 +27,7 @@ PARTS = {
 }
 
 
-def recorded(part, flaws, water_path=8e-3, count=24):
+def recorded(name, part, flaws, water_path=8e-3, count=24):
     setup = kb.Setup(
         probe=kb.Probe(num_elements=count, pitch=0.8e-3, element_width=0.7e-3),
         pulse=kb.Pulse(frequency=3e6),
@@ -34,7 +35,7 @@ def recorded(part, flaws, water_path=8e-3, count=24):
         sampling=kb.Sampling(rate=20e6, num_samples=1),
         grid=kb.Grid(x_start=0, x_step=0.8e-3, num_x=1, z_start=10e-3, z_step=1e-3, num_z=1),
     )
-    fmc = kb.simulate_full_wave(long_enough(setup, part.thickness, 1.5), part, flaws, threads=1)
+    fmc = full_wave(name, long_enough(setup, part.thickness, 1.5), part, flaws)
     return fmc + np.random.default_rng(0).normal(0, 1e-4 * np.abs(fmc).max(), fmc.shape)
 
 
@@ -46,10 +47,11 @@ def opened(fmc, **changes):
 
 @pytest.fixture(scope="module")
 def immersed():
-    return {name: recorded(part, [kb.Hole(2, 15.5, 1)]) for name, part in PARTS.items()}
+    return {name: recorded(name, part, [kb.Hole(2, 15.5, 1)]) for name, part in PARTS.items()}
 
 
 @pytest.mark.parametrize("name", PARTS)
+@pytest.mark.slow
 def test_a_curved_surface_is_measured_and_imaged_through(immersed, name, tmp_path):
     part, result = PARTS[name], kb.reconstruct(opened(immersed[name]), immersed=True)
     x = np.linspace(-7e-3, 7e-3, 29)
@@ -90,6 +92,7 @@ def test_a_stated_radius_is_used_and_checked(immersed, radius, is_wrong):
     assert ("the surface's own echo" in (found.verdict or "")) == is_wrong
 
 
+@pytest.mark.slow
 def test_a_surface_that_moves_in_a_scan_is_named(immersed):
     frames = np.array([np.roll(immersed["pipe"], samples, axis=0) for samples in (0, 0, 14)])
     capture = opened(frames, axes="frame,time,rx,tx")
@@ -101,20 +104,21 @@ def test_a_surface_that_moves_in_a_scan_is_named(immersed):
 
 
 def test_a_side_is_taken_on_evidence():
-    block = recorded(kb.Part(thickness=24e-3, sides=(-0.04, 11e-3)), [], 0, 16)
+    block = recorded("side", kb.Part(thickness=24e-3, sides=(-0.04, 11e-3)), [], 0, 16)
     found = survey(opened(block), Options())
     assert found.setup.part.sides[1] == pytest.approx(11e-3, abs=0.5e-3)
     assert any("was taken for a side" in text for text in found.warnings)
 
 
 @pytest.mark.parametrize("flaw", [kb.Crack(11, 23.2, 2, 90), kb.Hole(11, 19, 3)])
+@pytest.mark.slow
 def test_a_flaw_that_makes_a_corner_with_the_wall_is_no_side(flaw):
-    assert (
-        survey(opened(recorded(kb.Part(thickness=24e-3), [flaw], 0, 16)), Options()).setup.part
-        is None
-    )
+    name = f"corner_{type(flaw).__name__.lower()}"
+    block = recorded(name, kb.Part(thickness=24e-3), [flaw], 0, 16)
+    assert survey(opened(block), Options()).setup.part is None
 
 
+@pytest.mark.slow
 def test_a_mirror_image_beyond_a_stated_side_is_geometry(tmp_path, bclista):
     Phantom(specimens.SETUP, [Flaw(2, 9), Flaw(7, 9, -6)], wall_mm=16).save(tmp_path / "a.mfmc")
     _, printed, _ = bclista(
@@ -127,6 +131,7 @@ def test_a_mirror_image_beyond_a_stated_side_is_geometry(tmp_path, bclista):
     assert rows == [(2, ""), (7, "geometry")]
 
 
+@pytest.mark.slow
 def test_a_root_crack_and_a_toe_crack_survive_beside_a_drawn_bead(tmp_path):
     weld = kb.Weld(
         centre=17e-3, cap_width=14e-3, cap_height=1e-3, bead_width=5e-3, bead_height=1e-3
@@ -141,6 +146,7 @@ def test_a_root_crack_and_a_toe_crack_survive_beside_a_drawn_bead(tmp_path):
     assert '"centre line"' in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_pipe_under_a_fitted_wedge_with_skips_off_the_bore():
     pipe = kb.Part(thickness=7e-3, outer_radius=80e-3)
     setup, x = WELD.replace(part=pipe), np.array([15e-3, 22e-3])

@@ -47,6 +47,7 @@ def test_what_each_view_sees_is_not_traced_again_for_each_frame():
     assert all(one is other for one, other in zip(first, again, strict=True))
 
 
+@pytest.mark.slow
 def test_a_weak_flaw_beside_a_strong_one_is_no_late_echo():
     """4.5 wavelengths across the beam, where no creeping wave images."""
     setup = weld_setup(32, 12e-3)
@@ -58,6 +59,7 @@ def test_a_weak_flaw_beside_a_strong_one_is_no_late_echo():
     np.testing.assert_allclose(places(result), [(15, 7), (17, 4.9)], atol=0.2)
 
 
+@pytest.mark.slow
 def test_an_nde_file_gives_the_flaws_of_the_same_array(weld, tmp_path):
     fmc, expected = weld
     nde_writer.write(tmp_path / "weld.nde", nde_writer.description(WELD), [fmc.T.ravel()])
@@ -65,6 +67,7 @@ def test_an_nde_file_gives_the_flaws_of_the_same_array(weld, tmp_path):
     np.testing.assert_allclose(places(result), places(expected), atol=0.02)
 
 
+@pytest.mark.slow
 def test_plane_waves_summed_from_single_elements():
     setup, angles = specimens.WIDE, [-10, 10]
     spectra = np.fft.rfft(specimens.specimen(setup=setup, wall_mm=16, snr_db=30), 512, axis=0)
@@ -78,6 +81,7 @@ def test_plane_waves_summed_from_single_elements():
     assert result.report["thickness_mm"] == pytest.approx(16, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_tilted_surface_is_found_from_its_echo():
     probe = specimens.WIDE.probe.replace(pitch=0.3e-3, element_width=0.25e-3, tilt=np.radians(-6))
     setup = specimens.WIDE.replace(
@@ -97,6 +101,7 @@ def test_a_tilted_surface_is_found_from_its_echo():
     np.testing.assert_allclose(places(result), [(-2.5, 6)], atol=0.15)
 
 
+@pytest.mark.slow
 def test_few_transmitters():
     fmc = specimens.specimen(setup=specimens.WIDE, snr_db=30) * (np.arange(32) % 10 == 1)
     result = kb.reconstruct(specimens.opened(fmc, start_us=0), **specimens.REGION)

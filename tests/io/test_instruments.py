@@ -294,6 +294,7 @@ def test_nde_of_version_3_gets_a_remedy_that_works(path, dataset, remedy):
 
 
 @pytest.mark.parametrize("first", [0, 24])
+@pytest.mark.slow
 def test_nde_with_part_of_the_probe(path, first):
     described = nde_writer.description(specimens.SETUP)
     del described["wedges"]
@@ -315,6 +316,7 @@ def test_nde_with_part_of_the_probe(path, first):
 
 
 @pytest.mark.parametrize("zero", ["first", "centre"])
+@pytest.mark.slow
 def test_either_time_zero_of_plane_waves(zero):
     angles, x, time = [-15, -7.5, 0, 7.5, 15], writers.centres(16)[:, :1], np.arange(300) / 25e6
     fmc = 0.003 * np.random.default_rng(0).standard_normal((5, 16, 300))
@@ -330,6 +332,7 @@ def test_either_time_zero_of_plane_waves(zero):
     np.testing.assert_allclose(found, [(-1, 8), (1, 14)], atol=0.15)
 
 
+@pytest.mark.slow
 def test_ring_down_does_not_choose_the_time_zero():
     angles, x, time = [-6, -3, 0, 3, 6], writers.centres(32)[:, :1], np.arange(400) / 25e6
     fmc = 0.003 * np.random.default_rng(0).standard_normal((5, 32, 400))

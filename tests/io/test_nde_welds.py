@@ -14,11 +14,6 @@ from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 
 
-@pytest.fixture(autouse=True)
-def without_a_trial(monkeypatch):
-    monkeypatch.setattr("keras_bclista.io.trial.try_opening", lambda *_: None)
-
-
 def nde_capture(path, weld_angle=None, radius=None, surface="Top", **changes):
     fmc = np.random.default_rng(0).integers(-99, 99, WELD.fmc_shape).astype("int16")
     described = json.loads(json.dumps(nde_writer.description(WELD, 1)))

@@ -57,6 +57,7 @@ def test_subsets_are_mirrored_and_otherwise_left_empty(path):
     np.testing.assert_array_equal(kb.read_capture(path).fmc(), FMC * (kept | kept.T))
 
 
+@pytest.mark.untrusted
 def test_mfmc_scan_positions_wedge_and_dead_elements(path):
     def edit(probe, sequence, _):
         probe["DEAD_ELEMENT"] = np.eye(7)[2]
@@ -174,6 +175,7 @@ def soft_link_out(probe, *_):
         (edited(soft_link_out), "links out of the file"),
     ],
 )
+@pytest.mark.untrusted
 def test_bad_files_name_their_cause(path, write, cause):
     write(path)
     with pytest.raises(kb.InputError, match=cause):
@@ -229,6 +231,8 @@ def test_geometry_mistakes_are_named(path, text, cause):
         "hdf5",
     ],
 )
+@pytest.mark.slow
+@pytest.mark.untrusted
 def test_damage_gives_a_capture_or_one_line(path, form):
     writers.FORMS[form](path, FMC[:66, :4, :4])
     whole, rng, refusals = path.read_bytes(), np.random.default_rng(1), []

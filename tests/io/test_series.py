@@ -54,6 +54,7 @@ def test_a_gap_in_the_numbers_is_named(tmp_path, names, between):
     assert f"between {between}, so" in gaps[0] if between else gaps == ()
 
 
+@pytest.mark.untrusted
 def test_the_frames_come_in_the_lists_order_here_and_in_another_process(tmp_path):
     paths = [tmp_path / f"{gain}.npy" for gain in (3, 1, 2)]
     for path in paths:

@@ -65,8 +65,9 @@ def test_fista_fits_the_views_together(engine):
 
 @pytest.mark.parametrize(
     ("draw", "seed"),
-    [pytest.param(random_geometry, 9, marks=pytest.mark.slow), (random_outline, 1)],
+    [(random_geometry, 9), (random_outline, 1)],
 )
+@pytest.mark.slow
 def test_a_model_of_a_wedge_or_a_pipe_trains_saves_and_exports(draw, seed, tmp_path):
     setup = draw(seed)
     model = kb.BCLISTA(setup, 3, variant="plain")

@@ -49,6 +49,7 @@ def test_untrained_it_is_ista(setup, engine, variant):
 
 
 @every_model
+@pytest.mark.slow
 def test_what_is_declared_trainable_moves_and_nothing_else(name):
     model = MODELS[name]()
     model.trainable = False

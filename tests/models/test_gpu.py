@@ -27,8 +27,8 @@ def traced(function, *arguments):
 @pytest.mark.parametrize(
     ("engine", "variant"),
     [
-        ("conv", "paper"),
-        ("factored", "plain"),
+        pytest.param("conv", "paper", marks=pytest.mark.slow),
+        pytest.param("factored", "plain", marks=pytest.mark.slow),
         ("gram", "plus"),
         pytest.param("gram", "gated", marks=pytest.mark.slow),
     ],
@@ -51,6 +51,7 @@ def test_training_and_prediction_under_xla(engine, variant):
 
 @needs_registry
 @pytest.mark.parametrize("engine", ["conv", "factored", "gram"])
+@pytest.mark.slow
 def test_the_fixed_models_suit_a_gpu(engine):
     fmc, maps = kb.SyntheticDataset(IQ, "paper")[0]
     for model in (kb.BCFISTA(IQ, 3, engine=engine), kb.ForwardModel(IQ, engine)):
@@ -61,6 +62,7 @@ def test_the_fixed_models_suit_a_gpu(engine):
 
 
 @needs_registry
+@pytest.mark.slow
 def test_the_inspector_suits_a_gpu():
     fmc = specimen(wall_mm=16)
     inspector = kb.build_inspector(opened(fmc), **REGION)

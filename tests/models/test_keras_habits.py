@@ -163,6 +163,7 @@ def test_weights_for_each_pixel():
         kb.FlawLoss()(MAPS, found, weights)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_sees_the_scenes_of_an_unbroken_one(tmp_path):
     def losses(*callbacks):
         model, data = kb.BCLISTA(SETUP, 2), kb.SyntheticDataset(SETUP, scenes_per_epoch=4)

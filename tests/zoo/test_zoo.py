@@ -52,6 +52,7 @@ def test_the_second_generation_has_one_set_of_values_for_both_sizes():
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "bclista_plus_128_v2"])
+@pytest.mark.slow
 def test_pinned_output(name):
     model = kb.from_preset(name, engine=None if "conv" in name else "factored")
     assert relative_error(model(fixed_scene(model.setup)), np.load(PINNED)[name]) < 1e-3

@@ -67,6 +67,7 @@ def test_labels_need_both_the_place_and_the_cause():
     assert names == ["flaw", "artefact", "artefact", "geometry", "noise"]
 
 
+@pytest.mark.slow
 def test_a_saved_inspector_keeps_its_own_detector(tmp_path):
     detector, fmc = kb.from_preset("flaw_detector"), specimens.specimen()
     detector.calibration.assign([0, np.log(0.2 / 0.8)])

@@ -11,6 +11,8 @@ from keras_bclista.phantoms import effects
 from keras_bclista.phantoms.flaws import Crack, Loss
 from keras_bclista.phantoms.phantom import Flaw
 
+pytestmark = pytest.mark.slow
+
 WALL = 17
 MEASURED = ["tail", "ring-down", "surface-wave", "scatter"]
 

@@ -58,7 +58,8 @@ def test_the_image_between_the_pixels_is_a_point_spread_function(direction):
     np.testing.assert_allclose(values / values[31], gram[:, 31], atol=0.04)
 
 
-@pytest.mark.parametrize("model", [None, pytest.param("fista", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [None, "fista"])
+@pytest.mark.slow
 def test_the_active_set_solver_lists_what_the_exact_one_does(model):
     flaws = [Flaw(-4, 8), Flaw(-0.6, 12, -3), Flaw(0.6, 12, -3), Flaw(5, 10, -22)]
     capture = opened(specimen(flaws, WIDE, wall_mm=17, effects=["tail", "scatter"]), start_us=0)
@@ -70,6 +71,7 @@ def test_the_active_set_solver_lists_what_the_exact_one_does(model):
     np.testing.assert_allclose(sorted(fast), sorted(exact), atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_inspector_is_a_keras_model_that_ignores_gain_and_offset(tmp_path):
     fmc = specimen(wall_mm=16, effects=["tail"])
     kb.build_inspector(opened(fmc), **REGION).save(tmp_path / "inspector.keras")
@@ -87,6 +89,7 @@ def test_the_inspector_is_a_keras_model_that_ignores_gain_and_offset(tmp_path):
     assert relative_error(outputs["tfm"][0], plain) < 0.25
 
 
+@pytest.mark.slow
 def test_a_symbolic_input_gives_the_outputs_of_an_array():
     fmc = specimen()
     inspector = kb.build_inspector(opened(fmc), **REGION)
@@ -115,6 +118,7 @@ def test_tfm_shows_the_wall_as_a_plain_delay_and_sum_does():
     assert relative_error(ours / ours.max(), plain / plain.max()) < 0.2  # it weighs all pairs alike
 
 
+@pytest.mark.slow
 def test_a_crowd_takes_more_rounds_and_loses_no_echo():
     places = [(x + z / 4 - 3, z) for x in (-6, -2, 2, 6) for z in (6, 9, 12, 15, 18)]
     fmc = specimen([Flaw(x, z, -(z % 4) * 3) for x, z in places], WIDE, snr_db=40)
@@ -127,6 +131,7 @@ def test_a_crowd_takes_more_rounds_and_loses_no_echo():
 
 
 @pytest.mark.parametrize(("count", "wall_mm"), [(1, None), (4, 17)])
+@pytest.mark.slow
 def test_few_firings_find_a_weak_flaw_and_no_lobe(count, wall_mm):
     flaws = [Flaw(-3, 9), Flaw(4, 12, -18)]
     fmc = specimen(flaws, WIDE, wall_mm=wall_mm, snr_db=50)

@@ -178,6 +178,7 @@ def test_a_click_on_a_map_goes_to_its_frame(tab):
     shows_frame(tab, 1)
 
 
+@pytest.mark.slow
 def test_a_raster_is_drawn_as_its_area_against_the_reference(browser, result, tmp_path):
     """Two lines, 6 mm apart. The flaw lies under the second one's middle frame."""
     places = np.array([(x, y, 0) for x in (50, 56) for y in (100, 102, 104)])
@@ -196,6 +197,7 @@ def test_a_raster_is_drawn_as_its_area_against_the_reference(browser, result, tm
         assert of_map(tab, "#images", "x[0]") == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_full_page_keeps_the_flaws_frames_and_says_what_it_lacks(
     result, browser, tmp_path, monkeypatch
 ):

@@ -106,6 +106,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
     assert contents(tmp_path) == {}
 
 
+@pytest.mark.slow
 def test_the_default_folder_holds_one_capture(tmp_path, bclista, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first, second = (written(Path(name, "scan.mfmc"), [0] * (name == "a"), 1) for name in "ab")
@@ -127,6 +128,7 @@ def interrupted(capture, folder):
         kb.reconstruct(capture, checkpoint=folder, progress=stop, **specimens.REGION)
 
 
+@pytest.mark.slow
 def test_a_finished_frame_is_reused_only_for_the_same_samples(tmp_path):
     interrupted(kb.read_capture(written(tmp_path / "a.mfmc", [0])), tmp_path / "unfinished")
     changed = kb.read_capture(written(tmp_path / "b.mfmc", [0, 2, 3]))
@@ -134,6 +136,7 @@ def test_a_finished_frame_is_reused_only_for_the_same_samples(tmp_path):
         kb.reconstruct(changed, checkpoint=tmp_path / "unfinished", **specimens.REGION)
 
 
+@pytest.mark.slow
 def test_a_frame_that_failed_to_read_is_tried_again(tmp_path, monkeypatch):
     capture, folded = kb.read_capture(written(tmp_path / "a.mfmc", [0, 2])), kb.Capture.folded
 

@@ -100,6 +100,7 @@ def test_a_second_flaw_is_not_taken_for_the_tail():
 
 
 @pytest.mark.parametrize("clutter", ["ring-down", "surface-wave", "plies", "grain"])
+@pytest.mark.slow
 def test_the_wall_is_found_behind_clutter_and_nothing_is_warned_of(clutter):
     found = surveyed_wide(wide([Flaw(2, 9)], wall_mm=18, effects=["tail", "scatter", clutter]))
     assert 1e3 * found.search.wall.depth == pytest.approx(18, abs=0.1)
@@ -131,6 +132,7 @@ def test_a_wall_under_half_the_array_hides_nothing_beside_it():
 
 
 @pytest.mark.parametrize("wall_mm", [18, None])
+@pytest.mark.slow
 def test_a_wrong_speed_is_named_and_autofocus_mends_it(wall_mm):
     fmc = wide([Flaw(2, 11)], wall_mm=wall_mm)
     found = surveyed_wide(fmc, velocity=6300)
