@@ -15,8 +15,6 @@ from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.phantoms import effects, surfaces
 from keras_bclista.phantoms.flaws import Crack, Loss
 from keras_bclista.physics import rays
-from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
-from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.simulation import simulate, simulate_wall
 from keras_bclista.physics.wall import Wall
@@ -33,19 +31,7 @@ class Flaw(NamedTuple):
     level_db: float = 0.0
 
 
-def demo_setup() -> Setup:
-    """32 elements at 5 MHz in contact with steel."""
-    probe = Probe(num_elements=32, pitch=0.6e-3, element_width=0.5e-3)
-    return Setup(
-        probe=probe,
-        pulse=Pulse(frequency=5e6),
-        medium=Medium(velocity=5900, beam_spread=True),
-        sampling=Sampling(rate=25e6, num_samples=400),
-        grid=Grid.covering(probe, (-9.3e-3, 9.3e-3), (8e-3, 26e-3), 0.3e-3),
-        quadrature=True,
-    )
-
-
+demo_setup = Setup.demo
 DEMO_FLAWS = (
     Flaw(-5.87, 11.23),
     Flaw(5.31, 14.62, -20),

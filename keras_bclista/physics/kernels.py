@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from keras_bclista.errors import InputError
-from keras_bclista.physics import rays
+from keras_bclista.physics import rays, scattering
 from keras_bclista.physics.setup import Setup
 
 
@@ -47,7 +47,7 @@ def slice_kernel(setup: Setup, slice_index: int) -> np.ndarray:
 
     samples, inside = samples_around(setup, arrival.ravel(), setup.pulse.half_duration())
     values = setup.pulse.waveform(samples / sampling.rate - arrival.reshape(-1, 1), setup.channels)
-    values *= amplitude.reshape(-1, 1, 1)
+    values = scattering.scaled(values, amplitude.reshape(-1, 1))
     kernel = np.zeros((arrival.size, setup.channels, sampling.num_samples), np.float32)
     kernel[np.nonzero(inside)[0], :, samples[inside]] = values[inside]
     return kernel.reshape(shape)

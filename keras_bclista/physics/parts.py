@@ -26,6 +26,10 @@ class Probe(Record):
             towards +x.
         positions: The elements' distances from the centre along the array, in m, if they are not
             `pitch` apart.
+        gains: Each element's amplitude, on transmit and again on receive.
+        delays: How late each element is, in s, on transmit and again on receive.
+        directivity: Corrects each element's amplitude by `exp(c1 s^2 + c2 s^4 + ...)`, where s is
+            the sine of the ray's angle from the element's normal.
     """
 
     num_elements: PositiveInt
@@ -34,8 +38,11 @@ class Probe(Record):
     dead_elements: tuple[NonNegativeInt, ...] = ()
     tilt: Annotated[float, Field(gt=-math.pi / 2, lt=math.pi / 2)] = 0.0
     positions: tuple[float, ...] | None = None
+    gains: tuple[NonNegativeFloat, ...] | None = Field(default=None, repr=False)
+    delays: tuple[float, ...] | None = Field(default=None, repr=False)
+    directivity: tuple[float, ...] = ()
 
-    omitted_at_default = ("tilt", "positions")
+    omitted_at_default = ("tilt", "positions", "gains", "delays", "directivity")
 
     @pydantic.model_validator(mode="after")
     def _check_positions(self) -> Self:
@@ -43,6 +50,10 @@ class Probe(Record):
             len(self.positions) != self.num_elements or np.any(np.diff(self.positions) <= 0)
         ):
             raise ValueError("positions must rise, with one for each element")
+        if any(
+            len(each) != self.num_elements for each in (self.gains, self.delays) if each is not None
+        ):
+            raise ValueError("gains and delays need a value for each element")
         return self
 
     @property

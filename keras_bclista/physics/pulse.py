@@ -12,6 +12,7 @@ from keras_bclista.physics.record import Record
 
 _STEPS_PER_PERIOD = 1024  # a straight line between steps is then off by 5e-6
 _FADE_PERIODS = 2
+_SPECTRUM_STEPS_PER_PERIOD = 32
 _MOST_PERIODS = 64
 _FREQUENCIES, _BAND = 9, 0.8  # each way, in bandwidths
 
@@ -69,6 +70,23 @@ class Pulse(Record):
             return math.sqrt(math.pi / (8 * self.alpha))
         table = _tabulate(self)
         return float(np.sum(table.atoms**2) * table.step / 2)
+
+    @property
+    def first_sample_time(self) -> float:
+        """Of the `samples`, in s from their envelope's peak."""
+        assert self.sampling_rate
+        table = _tabulate(self)
+        fade = math.ceil(_FADE_PERIODS * self.sampling_rate / self.frequency)
+        return table.start + table.step + fade / self.sampling_rate
+
+    def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
+        """The Fourier transform of `analytic`, in s, at `frequencies` in Hz."""
+        step = 1 / (_SPECTRUM_STEPS_PER_PERIOD * self.frequency)
+        reach = math.ceil(self.half_duration() / step)
+        times = step * np.arange(-reach, reach + 1)
+        return np.asarray(
+            np.exp(-2j * np.pi * np.outer(frequencies, times)) @ self.analytic(times) * step
+        )
 
     def band(self, count: int = _FREQUENCIES) -> tuple[np.ndarray, np.ndarray]:
         """A few angular frequencies, and their shares of the Gabor pulse's power."""

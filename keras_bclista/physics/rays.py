@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_bclista.physics import views
+from keras_bclista.physics import scattering, views
 from keras_bclista.physics.fermat import through_outline
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.tracing import Rays, fired, trace
@@ -46,9 +46,13 @@ def from_elements(setup: Setup, x: ArrayLike, z: ArrayLike, path: str = "L") -> 
     """(..., element)"""
     probe = setup.probe
     if setup.is_curved and (setup.medium.water_path or len(path) > 1):
-        return through_outline(setup, x, z, path)
-    lateral = np.asarray(x)[..., None] - probe.element_x
-    return trace(setup, lateral, np.asarray(z)[..., None], probe.element_z, path)
+        time, gain = through_outline(setup, x, z, path)
+    else:
+        lateral = np.asarray(x)[..., None] - probe.element_x
+        time, gain = trace(setup, lateral, np.asarray(z)[..., None], probe.element_z, path)
+    return (time + probe.delays if probe.delays else time), (
+        gain * probe.gains if probe.gains else gain
+    )
 
 
 def from_firings(setup: Setup, rays: Rays) -> Rays:
@@ -74,6 +78,49 @@ def _routes(setup: Setup, x: ArrayLike, z: ArrayLike, names: list[str]) -> list[
     return [Route(*out(one), *back(other)) for one, other in map(views.paths, names)]
 
 
+def directions(
+    setup: Setup, x: ArrayLike, z: ArrayLike, view: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of a `route`'s rays out and back, where they meet the points. Radians from upright."""
+
+    @functools.cache
+    def moved(dx: float, dz: float) -> Route:
+        return route(setup, np.add(x, dx), np.add(z, dz), view)
+
+    out = scattering.direction_of(setup, lambda *step: moved(*step).out_time)
+    return out, scattering.direction_of(setup, lambda *step: moved(*step).back_time)
+
+
+def echoes(setup: Setup, x: ArrayLike, z: ArrayLike, view: str) -> list[Rays]:
+    """For each of `both_ways`, the (..., distinct pair) echoes with the scattering pattern."""
+    firings, receivers = setup.distinct_pairs
+    found = [
+        way.echoes(firings, receivers) for way in both_ways(setup, view, route(setup, x, z, view))
+    ]
+    if not setup.scattering:
+        return found
+    angles = directions(setup, x, z, view)
+    return [
+        (time, gain * scattering.pattern(setup, out[..., firings] - back[..., receivers]))
+        for (time, gain), (out, back) in zip(found, [angles, angles[::-1]], strict=False)
+    ]
+
+
+def grid_terms(setup: Setup, view: str) -> list[Route]:
+    """Routes to the pixels whose echoes add up to those with the scattering pattern."""
+    plain = grid_routes(setup)[setup.views.index(view)]
+    if not setup.scattering:
+        return [plain]
+    roots = np.sqrt(scattering.coefficients(setup) @ scattering.TERM_WEIGHTS + 0j)
+    angles = directions(setup, setup.grid.x, setup.grid.z[:, None], view)
+    terms = []
+    for root, out, back in zip(roots, *map(scattering.factors, angles), strict=True):
+        sent, heard = root * out * plain.out_gain, root * back * plain.back_gain
+        if root:
+            terms.append(plain._replace(out_gain=sent, back_gain=heard))
+    return terms
+
+
 def both_ways(setup: Setup, view: str, one_way: Route) -> list[Route]:
     """In a full matrix, an echo along TT-T also comes along T-TT."""
     return [one_way] if setup.firings or views.is_symmetric(view) else [one_way, one_way.reversed()]
@@ -81,7 +128,7 @@ def both_ways(setup: Setup, view: str, one_way: Route) -> list[Route]:
 
 def grid_routes(setup: Setup) -> list[Route]:
     """Each view's `route` to all (z, x) pixels. Do not write to them."""
-    return _grid_routes(setup.replace(pulse=setup.pulse.gabor(), quadrature=True))
+    return _grid_routes(setup.replace(pulse=setup.pulse.gabor(), quadrature=True, scattering=()))
 
 
 @functools.lru_cache(maxsize=1)
@@ -105,7 +152,18 @@ def echo(
     """Equation (3): when an echo's centre arrives, counted from the first sample, and its size."""
     time_out, amplitude_out = one_way(setup, from_transmitter, depth)
     time_back, amplitude_back = one_way(setup, from_receiver, depth)
-    return time_out + time_back + time_offset(setup), amplitude_out * amplitude_back
+    amplitude = amplitude_out * amplitude_back
+    if setup.scattering:
+        out, back = (direction(setup, each, depth) for each in (from_transmitter, from_receiver))
+        amplitude = amplitude * scattering.pattern(setup, out - back)
+    return time_out + time_back + time_offset(setup), amplitude
+
+
+def direction(setup: Setup, lateral: ArrayLike, depth: ArrayLike) -> np.ndarray:
+    """Of `one_way` at its point, in radians from upright."""
+    return scattering.direction_of(
+        setup, lambda dx, dz: one_way(setup, np.add(lateral, dx), np.add(depth, dz))[0]
+    )
 
 
 def time_offset(setup: Setup) -> float:
@@ -142,6 +200,8 @@ def sensitivity(setup: Setup) -> np.ndarray:
     else:
         pairs = zip(setup.views, grid_routes(setup), strict=True)
         mean_square = np.concatenate([_mean_square(setup, shares, *pair) for pair in pairs])
+    if setup.scattering:
+        mean_square *= np.concatenate([_of_pattern(setup, shares, view) for view in setup.views])
     # The floor keeps a pixel that the probe cannot see from being amplified without bound.
     root = np.sqrt(np.maximum(mean_square, 1e-8 * mean_square.max()))
     root.flags.writeable = False
@@ -160,6 +220,18 @@ def _mean_square(setup: Setup, shares: np.ndarray, view: str, legs: Route) -> np
         for omega, share in zip(*setup.pulse.band(), strict=True)
     )
     return np.asarray(2 * (power + overlap / setup.alive.sum() ** 2))
+
+
+def _of_pattern(setup: Setup, shares: np.ndarray, view: str) -> np.ndarray:
+    """(z, x): the scattering pattern's mean power in each pixel's echoes."""
+    legs = grid_routes(setup)[setup.views.index(view)]
+    out, back = directions(setup, setup.grid.x, setup.grid.z[:, None], view)
+    series = scattering.power_series(setup)
+    sums = []
+    for order in range(len(series)):
+        heard = (np.abs(legs.back_gain) ** 2 * np.exp(-1j * order * back)) @ shares
+        sums.append(np.sum(heard * np.abs(legs.out_gain) ** 2 * np.exp(1j * order * out), -1).real)
+    return np.asarray(np.tensordot(series, sums, 1) / (sums[0] + 1e-300))
 
 
 def turned(angle: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ class Setup(Record):
         firings: These replace the full matrix's one firing for each element.
         part: The outline at which rays refract and skip. Its depth 0 lies `medium.water_path` below
             the array's centre. Without it the surfaces are flat and endless.
+        scattering: Makes each echo `1 + c1 u + c2 u^2` times as strong, where u is 1 less the
+            cosine of the angle between its two rays. Each c is (real, imaginary).
 
     >>> Setup.paper(64).fmc_shape
     (895, 64, 64)
@@ -54,8 +56,9 @@ class Setup(Record):
     views: tuple[str, ...] = (DIRECT_VIEW,)
     firings: tuple[Firing, ...] = Field(default=(), repr=False)
     part: Part | None = None
+    scattering: tuple[tuple[float, float], ...] = Field(default=(), max_length=2)
 
-    omitted_at_default = ("views", "firings", "part")
+    omitted_at_default = ("views", "firings", "part", "scattering")
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -111,6 +114,8 @@ class Setup(Record):
                 f"a pulse of {self.pulse.frequency:g} Hz is far too slow for a sampling rate of "
                 f"{self.sampling.rate:g} Hz; give both in Hz"
             )
+        if any(imaginary for _, imaginary in self.scattering) and not self.quadrature:
+            raise ValueError("a scattering pattern that turns the phase needs quadrature=True")
         if grid.z_start <= self.medium.water_path and not (self.medium.thickness or self.is_curved):
             raise ValueError("the grid must start below the water path")
         receivers, senders = np.array(self.missing_pairs, int).reshape(-1, 2).T.tolist()
@@ -168,6 +173,19 @@ class Setup(Record):
         )
 
     @classmethod
+    def demo(cls) -> Self:
+        """That of `bclista demo`: 32 elements at 5 MHz in contact with steel, and an I/Q map."""
+        probe = Probe(num_elements=32, pitch=0.6e-3, element_width=0.5e-3)
+        return cls(
+            probe=probe,
+            pulse=Pulse(frequency=5e6),
+            medium=Medium(velocity=5900, beam_spread=True),
+            sampling=Sampling(rate=25e6, num_samples=400),
+            grid=Grid.covering(probe, (-9.3e-3, 9.3e-3), (8e-3, 26e-3), 0.3e-3),
+            quadrature=True,
+        )
+
+    @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         """From the `text` that `to_json` wrote, in this release or an earlier one."""
         try:
@@ -213,6 +231,7 @@ class Setup(Record):
         causes = {
             "a tilted array": self.probe.tilt,
             "unevenly spaced elements": self.probe.positions,
+            "elements of their own gains or delays": self.probe.gains or self.probe.delays,
             "delay laws": self.firings,
             "a curved surface": self.is_curved,
             f"the views {' '.join(self.views)}": self.is_angled,

@@ -1,11 +1,15 @@
 """Captures of point scatterers at their true positions, with no grid involved."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_bclista.physics import kernels, rays
 from keras_bclista.physics.setup import Setup, require_setup
 from keras_bclista.physics.wall import Wall, mirror_echo
+
+_POINTS_AT_ONCE = 256  # bounds the (point, pair) tables
 
 
 def simulate(
@@ -24,17 +28,16 @@ def simulate(
         (time, receiver, transmitter or firing).
     """
     require_setup(setup, "simulate")
-    firings, receivers = setup.distinct_pairs
+    receivers = setup.distinct_pairs[1]
     num_samples, rate = setup.sampling.num_samples, setup.sampling.rate
     traces = np.zeros((len(receivers), num_samples + 1), np.float32)
     rows = np.arange(len(receivers))[:, None]
     x, z, amplitude = map(np.ravel, np.broadcast_arrays(x, z, amplitude))
     names = [view] if view else setup.views
-    for name in names if len(x) else []:
-        for route in rays.both_ways(setup, name, rays.route(setup, x, z, name)):
-            for point, size in enumerate(amplitude):
-                legs = rays.Route(*(table[point] for table in route))
-                arrival, gain = legs.echoes(firings, receivers)
+    blocks = [slice(start, start + _POINTS_AT_ONCE) for start in range(0, len(x), _POINTS_AT_ONCE)]
+    for name, block in itertools.product(names, blocks):
+        for arrivals, gains in rays.echoes(setup, x[block], z[block], name):
+            for size, arrival, gain in zip(amplitude[block], arrivals, gains, strict=True):
                 reach = setup.pulse.half_duration(1e-6)
                 samples, inside = kernels.samples_around(setup, arrival, reach)
                 lag = (samples / rate - arrival[:, None]).astype(np.float32)

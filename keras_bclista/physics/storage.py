@@ -27,6 +27,7 @@ def storage_bytes(setup: Setup) -> dict[str, int]:
     num_elements, unknowns = setup.probe.num_elements, math.prod(setup.map_shape)
     dense, matrix = _FLOAT * math.prod(setup.fmc_shape) * unknowns, _FLOAT * unknowns**2
     tiled = round(_TILED_BYTES_PER_PIXEL * math.sqrt(num_elements)) * unknowns // setup.channels
+    tiled *= 1 + 2 * len(setup.scattering)
     if not setup.is_convolution:
         return {"dense": dense, "tiled": tiled, "gram": tiled + matrix}
     cells, channels = kernels.cell_shape(setup)

@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
 from keras_bclista.physics import interfaces
@@ -66,6 +67,10 @@ def amplitude_of(setup: Setup, ray: Ray, path: str) -> np.ndarray:
     if width:
         directivity = np.sinc(width * frequency * ray.along_face)
         amplitude = amplitude * directivity * np.maximum(ray.obliquity, 0) * ray.last_cosine
+    if setup.probe.directivity:
+        at_array = medium.couplant_velocity if medium.water_path else medium.speed(path[0])
+        squared_sine = np.minimum((at_array * ray.along_face) ** 2, 1)
+        amplitude = amplitude * np.exp(polyval(squared_sine, (0, *setup.probe.directivity)))
     if medium.beam_spread:
         speed = medium.speed(path[-1])
         amplitude = amplitude * speed / ray.last_cosine / np.sqrt(frequency * ray.widening)

@@ -60,7 +60,10 @@ def mirror_echo(
         half, height = (x[receiver] - x[sender]) / 2 * cosine, (z[sender] + z[receiver]) / 2
         time, out = trace(setup, half, point, height)
         back = trace(setup, -half, point, height)[1] if setup.probe.tilt else out
-        return 2 * time + rays.time_offset(setup), (out * back).real
+        delays = np.array(setup.probe.delays or np.zeros(len(x)))
+        gains = np.array(setup.probe.gains or np.ones(len(x)))
+        time = 2 * time + rays.time_offset(setup) + delays[sender] + delays[receiver]
+        return time, (out * back).real * gains[sender] * gains[receiver]
 
     levels = wall.depth + np.asarray(deeper)[..., None]
     if not setup.firings:

@@ -139,12 +139,14 @@ class Inspector(SetupModel):
 
         engine = getattr(solver.operator, "inner", solver.operator) if takes_image(solver) else None
         if not isinstance(engine, FactoredEngine | TiledEngine):
-            name = "coarse" if beamformers.pays_for_tables(model) else NO_ENGINE
+            needs_engine = model.scattering or beamformers.pays_for_tables(model)
+            name = "coarse" if needs_engine else NO_ENGINE
             name = name if is_active_set else exact_engine(model)
             engine = self.own_operator = make_engine(model, name, Transposes())
         folded = FactoredPairs if isinstance(engine, FactoredEngine) else Pairs
         self.pairs = pairs = folded(engine, num_samples)
-        self.ray_table = ray_table = RayTable(model)
+        # The pass applies a scattering pattern, which hardly changes the PSF that the rays give.
+        self.ray_table = ray_table = RayTable(model.replace(scattering=()))
         self.sensitivity = self.add_table("sensitivity", rays.sensitivity(model)[..., None])
 
         self.condition = Conditioner(model, self.setup.pulse, self.muting, num_samples)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_bclista.physics import rays
+from keras_bclista.physics import rays, scattering
 from keras_bclista.physics.setup import Setup
 
 _TOLERANCE, _COARSE_TOLERANCE = 4e-5, 3e-2  # relative L2 error of an echo rebuilt from the bank
@@ -135,6 +135,11 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
     )
     arrival = (flight[out] + flight[back]).swapaxes(1, 2).reshape(-1, len(slices))
     amplitude = (gain[out] * gain[back]).swapaxes(1, 2).reshape(arrival.shape)
+    if setup.scattering:
+        direction = rays.direction(setup, legs[:, None], grid.z)
+        angle = direction[out] - np.sign(lateral - half_offset)[..., None] * direction[back]
+        angle = angle.swapaxes(1, 2).reshape(arrival.shape)
+        amplitude = amplitude * scattering.pattern(setup, angle)
     # An echo outside the recording needs no window of its own.
     heard = np.clip(arrival, -bank.margin, setup.sampling.num_samples + bank.margin)
     amplitude *= heard == arrival
@@ -144,7 +149,11 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
     points, filled = _tiles(heard, bank, _TILE_POINTS)
     windows = (heard[points].min(axis=1) // bank.hop).astype(int)
     weights = bank.coefficients(heard[points] - bank.hop * windows[:, None])
-    weights *= (amplitude[points] * filled[..., None])[..., None, None]
+    sizes = amplitude[points] * filled[..., None]
+    if np.iscomplexobj(sizes):
+        weights[:] = scattering.scaled(weights.swapaxes(-1, -2), sizes[..., None]).swapaxes(-1, -2)
+    else:
+        weights *= sizes[..., None, None]
     slots = np.empty(len(heard), int)
     slots[points[filled]] = np.flatnonzero(filled)
     return GroupTables(

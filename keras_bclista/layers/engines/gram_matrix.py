@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from keras_bclista.physics import rays
+from keras_bclista.physics import rays, scattering
 from keras_bclista.physics.setup import Setup
 
 _PAIRS_AT_ONCE = 32
@@ -46,7 +46,8 @@ def _add_changes(setup: Setup, target: np.ndarray) -> None:
             setup, x - transmitter_x[:, None, None], x - receiver_x[:, None, None], setup.grid.z
         )
         arrival, amplitude = arrival.reshape(len(counts), -1), amplitude.reshape(len(counts), -1)
-        amplitude = (amplitude * np.sqrt(np.abs(counts))[:, None]).astype(np.float32)
+        precision = np.complex64 if np.iscomplexobj(amplitude) else np.float32
+        amplitude = (amplitude * np.sqrt(np.abs(counts))[:, None]).astype(precision)
         # Following each pair's own delay keeps the set of pixels heard in a block small.
         lag = np.rint((arrival - arrival[0]).mean(axis=1, keepdims=True) * rate).astype(int)
         arrival -= lag / rate
@@ -63,9 +64,7 @@ def _add_changes(setup: Setup, target: np.ndarray) -> None:
             times = np.arange(block, dtype=np.float32)[:, None] / rate
             for pair, out in enumerate(atoms):
                 gain = amplitude[pair, pixels] * recorded[pair, :, None]
-                np.multiply(
-                    setup.pulse.waveform(times - late[pair], channels), gain[..., None], out
-                )
+                out[:] = scattering.scaled(setup.pulse.waveform(times - late[pair], channels), gain)
             flat = atoms.reshape(len(counts) * block, len(columns))
             product = flat.T @ flat
             product *= np.sign(counts[0])

@@ -21,25 +21,26 @@ class TiledEngine(Engine):
 
     def __init__(self, setup: Setup, coarse: bool = False) -> None:
         super().__init__(setup, name="coarse" if coarse else "tiled")
-        tolerance, routes = COARSE_TOLERANCE if coarse else TOLERANCE, rays.grid_routes(setup)
-        self.views = [
-            TiledView(
-                setup,
-                Tiling(setup, route, tolerance),
-                two_way=len(rays.both_ways(setup, view, route)) > 1,
-                name=f"view_{index}",
-            )
-            for index, (view, route) in enumerate(zip(setup.views, routes, strict=True))
-        ]
+        tolerance = COARSE_TOLERANCE if coarse else TOLERANCE
+        self.views: list[TiledView] = []  # each view's terms in turn
+        for view in setup.views:
+            for route in rays.grid_terms(setup, view):
+                two_way = len(rays.both_ways(setup, view, route)) > 1
+                tiling = Tiling(setup, route, tolerance)
+                self.views.append(TiledView(setup, tiling, two_way, name=f"view_{len(self.views)}"))
+        self.num_terms = len(self.views) // len(setup.views)
         self.mask = None if setup.pair_mask.all() else self.add_table("mask", setup.pair_mask)
 
     def forward(self, maps: Tensor) -> Tensor:
-        parts = zip(self.views, ops.split(maps, len(self.views), axis=1), strict=True)
-        return self._masked(add([view.forward(part) for view, part in parts]))
+        parts = ops.split(maps, len(self.setup.views), axis=1)
+        terms = (term.forward(parts[at // self.num_terms]) for at, term in enumerate(self.views))
+        return self._masked(add(list(terms)))
 
     def adjoint(self, fmc: Tensor, transpose: int = 0) -> Tensor:
         fmc = self._masked(fmc)
-        return ops.concatenate([view.adjoint(fmc) for view in self.views], axis=1)
+        terms = [term.adjoint(fmc) for term in self.views]
+        starts = range(0, len(terms), self.num_terms)
+        return ops.concatenate([add(terms[at : at + self.num_terms]) for at in starts], axis=1)
 
     def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
         return self.adjoint(self.forward(maps))
