@@ -100,8 +100,11 @@ class Trial:
         overlap, gain = np.float32(fista.overlap), fista.gain
 
         def solve(backprojection):
-            image = fista.backprojection({"backprojection": backprojection}) * overlap
-            return gain * update.on_image(image, lambda maps: overlap * fista.normal(maps), overlap)
+            problem = fista.problem({"backprojection": backprojection})
+            image = problem.image * overlap
+            return gain * update.on_image(
+                image, lambda maps: overlap * problem.normal(maps), overlap
+            )
 
         return self.of_solver(solve)
 

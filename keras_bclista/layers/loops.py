@@ -24,6 +24,10 @@ def unrolled_loops(enabled: bool = True) -> Iterator[None]:
         _UNROLLED.reset(token)
 
 
+def is_unrolled() -> bool:
+    return _UNROLLED.get()
+
+
 def repeat(
     start: int,
     stop: int,

@@ -12,7 +12,12 @@ from keras import ops
 
 from keras_bclista.layers.base import SetupLayer, Tensor
 from keras_bclista.layers.slicing import require_slices
-from keras_bclista.layers.wide_conv import FixedConv1D, FixedConv1DTranspose, WideConv1DTranspose
+from keras_bclista.layers.wide_conv import (
+    FixedConv1D,
+    FixedConv1DTranspose,
+    WideConv1D,
+    WideConv1DTranspose,
+)
 from keras_bclista.physics import kernels
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.shapes import (
@@ -54,10 +59,11 @@ def _from_cells(setup: Setup, cells: Tensor) -> Tensor:
 
 @keras.saving.register_keras_serializable("keras_bclista")
 class SliceConv1D(SetupLayer):
-    """The forward model f. `convolutions[s]` is the fixed `keras.layers.Conv1D` of slice s.
+    """The forward model f. `convolutions[s]` is the `keras.layers.Conv1D` of slice s.
 
     Args:
         setup: The probe, pulse, medium, time axis and image grid.
+        learn_kernels: Whether they train. They start as the setup's physics.
 
     Input:
         (batch, z, x, channel), the reflectivity. It has two channels for I/Q, and one otherwise.
@@ -66,12 +72,14 @@ class SliceConv1D(SetupLayer):
         A list with a tensor for each slice s, of shape (batch, elements - s, time).
     """
 
-    def __init__(self, setup: Setup, **kwargs: Any) -> None:
+    def __init__(self, setup: Setup, learn_kernels: bool = False, **kwargs: Any) -> None:
         super().__init__(setup, **kwargs)
         kernels.require_convolution(setup, type(self).__name__)
+        self.learn_kernels = learn_kernels
+        kind = WideConv1D if learn_kernels else FixedConv1D
         _, channels, num_samples = kernels.kernel_shape(setup, 0)
         self.convolutions = [
-            _convolution(FixedConv1D, setup, index, channels, num_samples)
+            _convolution(kind, setup, index, channels, num_samples)
             for index in range(setup.probe.num_elements)
         ]
 
@@ -84,6 +92,9 @@ class SliceConv1D(SetupLayer):
             padded = ops.pad(cells, [(0, 0), (padding, padding), (0, 0)])
             slices.append(convolution(padded))
         return slices
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "learn_kernels": self.learn_kernels}
 
 
 @keras.saving.register_keras_serializable("keras_bclista")

@@ -1,5 +1,6 @@
 """What every model shares."""
 
+import functools
 import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -47,6 +48,9 @@ class SetupModel(SetupLayer, keras.Model):
         require_batch(values, name, _AXES[name], self.frame_shape(name))
         return ops.cast(values, "float32")
 
+    def learned_setup(self) -> Setup:
+        return self.setup
+
     def served(self, batch: Tensor, names: Collection[str] | None = None) -> dict[str, Tensor]:
         """What an export can return, or at least these `names`."""
         return {self.output_name: self(batch)}
@@ -60,7 +64,9 @@ class SetupModel(SetupLayer, keras.Model):
         return {}
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
-        shape = next(iter(input_shape.values())) if isinstance(input_shape, dict) else input_shape
+        shape = input_shape
+        if isinstance(shape, dict):
+            shape = shape.get(self.input_name) or next(iter(shape.values()))
         return (shape[0], *self.frame_shape(self.output_name))
 
     def fit(self, x: Any = None, y: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -174,7 +180,9 @@ def is_finite(batch: Tensor) -> Tensor:
 
 def marked(outputs: Tensor, inputs: Tensor) -> Tensor:
     """`outputs`, all NaN for each frame whose input is damaged."""
-    finite = is_finite(ops.cast(keras.tree.flatten(inputs)[0], "float32"))
+    flags = [is_finite(ops.cast(each, "float32")) for each in keras.tree.flatten(inputs)]
+    finite = functools.reduce(ops.logical_and, flags)
+    finite = ops.reshape(finite, (-1, *[1] * (len(outputs.shape) - 1)))
     return ops.where(finite, outputs, np.float32(np.nan))
 
 

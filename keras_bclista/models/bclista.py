@@ -1,6 +1,6 @@
 """The paper's learned solver, and stronger forms of it."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,16 +16,17 @@ from keras_bclista.layers.engines import (
     choose_engine,
     require_engine_memory,
 )
-from keras_bclista.layers.physics_weights import is_physics
 from keras_bclista.layers.threshold import frame_max, magnitude
 from keras_bclista.layers.updates import VARIANTS, Update
+from keras_bclista.layers.updates.proximal import ProximalUpdate
 from keras_bclista.models import stored
 from keras_bclista.models.base import marked
 from keras_bclista.models.distributed import MultiWorkerFit
 from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
+from keras_bclista.physics.parameters import LEARNABLE
 from keras_bclista.physics.setup import Setup
 
-_TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels")
+_TRAINABLE_PARTS = ("steps", "thresholds", "aggregator", "kernels", "forward_kernels", *LEARNABLE)
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -36,22 +37,27 @@ class BCLISTA(MultiWorkerFit, Solver):
         setup: The probe, pulse, medium, time axis and image grid.
         num_layers: Each costs as much as an iteration of `BCFISTA`.
         engine: How the operator is computed: "conv" (the paper's convolutions), "factored", "gram",
-            "tiled", "coarse", or "auto" for the fastest exact one.
+            "tiled", "coarse", "spectral", or "auto" for the fastest exact one.
         variant: The update: "paper", "plain" (the same, for the paper's learning rate), "plus" or
             the stronger "neighbours" for reflectors on the grid, "gated" for realistic ones, or a
             subclass of `Update`.
-        train: Any of "steps", "thresholds", "aggregator" and "kernels". The last are the
-            Conv1DTranspose kernels on the conv engine, and the filter bank on the factored one. The
-            forward model never trains.
+        train: Any of "steps", "thresholds", "aggregator", "kernels" and "forward_kernels". The last
+            two are those of Conv1DTranspose and of Conv1D on the conv engine, and the filter banks
+            on the factored one. Or, on the spectral engine, the physics: "pulse", "velocity",
+            "gains", "delays", "directivity" and "scattering", which `learned_setup()` returns.
         share_transpose: Without it, each layer has its own kernels and aggregator.
         regularization: The untrained threshold, as a fraction of each frame's `max |A^T y|`.
         folded: Is set by `fold`.
+        prox: A Keras model from maps to maps, such as a denoiser, in place of the paper's soft
+            threshold. It sees maps in which the strongest lone reflector is about 1.
 
     Input:
-        (batch, time, receiver, transmitter or firing), A-scans in any unit.
+        (batch, time, receiver, transmitter or firing), A-scans in any unit. Or a dict of that `fmc`
+        and a `mask`, (batch, receiver, transmitter or firing), which is 1 for a recorded pair.
 
     Output:
         (batch, z, x, channel), the reflectivity. It has two channels for I/Q, and one otherwise.
+        A call with `return_iterates=True` gives each step's, as (batch, step, z, x, channel).
     """
 
     needs_exact_norm = False  # the layers' own steps are only scaled by it
@@ -67,6 +73,7 @@ class BCLISTA(MultiWorkerFit, Solver):
         share_transpose: bool = True,
         regularization: float = 0.03,
         folded: bool = False,
+        prox: keras.layers.Layer | None = None,
         **kwargs: Any,
     ) -> None:
         num_layers = require_count("num_layers", num_layers)
@@ -75,10 +82,14 @@ class BCLISTA(MultiWorkerFit, Solver):
             raise InputError(
                 f"cannot train {sorted(unknown)}; choose from {', '.join(_TRAINABLE_PARTS)}"
             )
-        update = _update_class(variant)
+        if prox is not None and variant != "paper":
+            raise InputError("prox replaces the threshold of the paper's update; leave variant out")
+        update = _update_class(variant) if prox is None else ProximalUpdate
         if not 0 < regularization < 1:
             raise InputError(f"regularization must lie between 0 and 1, not {regularization}")
-        transposes = Transposes(1, "kernels" in parts, "aggregator" in parts)
+        transposes = Transposes(
+            1, "kernels" in parts, "aggregator" in parts, "forward_kernels" in parts
+        )
         if transposes.learned and engine in ("gram", "coarse"):
             raise InputError(
                 f"kernels and aggregator cannot train on the {engine} engine; "
@@ -91,10 +102,15 @@ class BCLISTA(MultiWorkerFit, Solver):
         num_steps = 0 if transposes.learned else (num_layers - 1) * EXPECTED_FRAMES
         super().__init__(setup, engine, **kwargs)
 
-        operator = self._make_operator(choose_engine(setup, engine, num_steps), transposes)
+        self.learn = tuple(part for part in LEARNABLE if part in parts)
+        name = choose_engine(setup, engine, num_steps, self.learn)
+        operator = self._make_operator(name, transposes)
         self.operator = _frozen_in_gram(operator) if folded else operator
         self.update = update(num_layers, setup.channels, regularization, parts)
-        if update not in VARIANTS.values():
+        self._take_prox(prox)
+        if prox is not None:
+            self.update.prox = self.prox.__call__  # as a layer, its weights would be saved twice
+        elif update not in VARIANTS.values():
             self.update.build_layers(setup.map_shape)
         self.num_layers = self.num_steps = num_layers
         self.variant = variant
@@ -102,31 +118,31 @@ class BCLISTA(MultiWorkerFit, Solver):
         self.share_transpose = share_transpose
         self.regularization = regularization
         self.folded = folded
-        self.takes_backprojection = not transposes.learned
+        self.takes_backprojection = not (transposes.learned or self.learn)
         self._one_transpose = transposes.count == 1
         self._first_contents = self._contents()
 
-    def call(self, inputs: Tensor, training: bool = False) -> Tensor:
-        if isinstance(inputs, Mapping) and not self.takes_backprojection:
-            raise InputError(
-                "a model that learns its transpose needs captures, not back-projections"
-            )
-        image = self.backprojection(inputs)
-        unit = unit_of(image)
-        peak = frame_max(magnitude(image / unit))
-        image = image / unit / peak
+    def call(self, inputs: Tensor, training: bool = False, return_iterates: bool = False) -> Tensor:
+        problem = self.problem(inputs, training)
+        unit, overlap = unit_of(problem.image), problem.overlap
+        peak = frame_max(magnitude(problem.image / unit))
+        image = problem.image / unit / peak
 
         def residual_of(maps: Tensor, layer: Tensor) -> Tensor:
             if self._one_transpose:
-                return image - self.overlap * self.normal(maps)
-            own_image = self.backprojection(inputs, layer) / unit / peak
-            return own_image - self.overlap * self.normal(maps, layer)
+                return image - overlap * problem.normal(maps)
+            return problem.image_by(layer) / unit / peak - overlap * problem.normal(maps, layer)
+
+        def reflectivity(maps: Tensor) -> Tensor:
+            maps *= (peak * overlap) * unit * problem.gain
+            # Written so that a NaN, as from an overflow, does not read as an empty frame.
+            return ops.where(peak <= 1e-6, ops.zeros_like(maps), maps)
 
         unroll = bool(training) or not self._one_transpose
-        maps = self.update.run(image, residual_of, self.overlap, unroll)
-        maps *= (peak * self.overlap) * unit * self.gain
-        # Written so that a NaN, as from an overflow, does not read as an empty frame.
-        return marked(ops.where(peak <= 1e-6, ops.zeros_like(maps), maps), inputs)
+        iterates: list[Tensor] | None = [] if return_iterates else None
+        last = self.update.run(image, residual_of, overlap, unroll, iterates=iterates)
+        maps = ops.stack(list(map(reflectivity, iterates)), 1) if iterates else reflectivity(last)
+        return marked(maps, inputs)
 
     def on_image(
         self,
@@ -143,16 +159,21 @@ class BCLISTA(MultiWorkerFit, Solver):
 
     def fold(self) -> "BCLISTA":
         """A copy for inference with the same output, whose layers each use one Gram matrix."""
-        if self.takes_backprojection:
-            return self.bound_to(self.setup, "gram")
+        if self.takes_backprojection or self.learn:
+            return self.bound_to(self.learned_setup(), "gram")
         copy = self.rebuilt(folded=True)
-        copy.operator.inner.take_transposes(getattr(self.operator, "inner", self.operator))
+        copy.operator.inner.set_weights(
+            getattr(self.operator, "inner", self.operator).get_weights()
+        )
         copy.operator.fold()
         return copy
 
     def bound_to(self, setup: Setup, engine: str = "auto") -> "BCLISTA":
-        """A model with this one's learned values, for another setup."""
-        if not self.takes_backprojection:
+        """A model with this one's learned values, for another setup.
+
+        Its physics is that of `setup`, and fixed. To keep what was learned, give `learned_setup()`.
+        """
+        if not (self.takes_backprojection or self.learn):
             raise InputError(
                 "learned kernels and aggregators belong to one setup; train a new model"
             )
@@ -161,16 +182,11 @@ class BCLISTA(MultiWorkerFit, Solver):
             raise InputError(
                 f"this model was trained on {kind} maps; set quadrature={self.setup.quadrature}"
             )
-        return self.rebuilt(setup=setup, engine=engine)
+        train = [part for part in self.train if part not in self.learn]
+        return self.rebuilt(setup=setup, engine=engine, train=train)
 
     def rebuilt(self, **changes: Any) -> Self:
-        """A model with some arguments changed, and this one's values outside the operator."""
-        copy = super().rebuilt(variant=self.variant, **changes)
-        if self.built and not copy.built:
-            copy.build_from_config(self.get_build_config())
-        for target, source in zip(*map(_outside_operator, (copy, self)), strict=True):
-            target.assign(source)
-        return copy
+        return super().rebuilt(variant=self.variant, **changes)
 
     def _contents(self) -> str:
         return f"{type(self.update).__qualname__} {stored.num_learned(self.weights)}"
@@ -199,11 +215,6 @@ def _update_class(variant: Any) -> type[Update]:
             "class. To load a model with its own update, first import the code that registers it"
         )
     return found
-
-
-def _outside_operator(model: BCLISTA) -> list[keras.Variable]:
-    inside = {id(weight) for weight in model.operator.weights}
-    return [each for each in model.weights if id(each) not in inside and not is_physics(each)]
 
 
 def _frozen_in_gram(operator: Engine) -> GramEngine:

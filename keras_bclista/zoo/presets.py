@@ -96,8 +96,8 @@ def _weights_of(model: Solver | FlawDetector) -> keras.Model:
     container = keras.Model(name="preset")
     container.parts = {
         name: getattr(model, name)
-        for name in ["update"] + ["operator"] * (not model.takes_backprojection)
-        if hasattr(model, name)
+        for name in ["update", "prox"] + ["operator"] * (not model.takes_backprojection)
+        if getattr(model, name, None) is not None
     }
     container.built = True
     return container

@@ -1,6 +1,7 @@
 """Several ways to compute one operator, and the choice between them."""
 
 import math
+from collections.abc import Collection
 
 from keras_bclista import memory
 from keras_bclista.errors import InputError
@@ -8,12 +9,13 @@ from keras_bclista.layers.engines.base import Engine, Transposes
 from keras_bclista.layers.engines.conv import ConvEngine
 from keras_bclista.layers.engines.factored import FactoredEngine
 from keras_bclista.layers.engines.gram import GramEngine
+from keras_bclista.layers.engines.spectral import SpectralEngine
 from keras_bclista.layers.engines.tiled import TiledEngine
 from keras_bclista.physics.kernels import require_convolution
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.storage import storage_bytes
 
-ENGINES = ("auto", "conv", "factored", "gram", "coarse", "tiled")
+ENGINES = ("auto", "conv", "factored", "gram", "coarse", "tiled", "spectral")
 NO_ENGINE = "none"  # for a solver that only an `Inspector` runs, with matrices of its own
 
 # Measured on two cores; see docs/performance.md.
@@ -24,10 +26,16 @@ _FACTORED_STEP_OVERHEAD_SECONDS = 2e-3
 _UNNOTICED_BUILD_SECONDS = 3.0
 
 
-def choose_engine(setup: Setup, engine: str, num_steps: float) -> str:
-    """Resolve `auto` for work that applies g(f(.)) `num_steps` times."""
+def choose_engine(setup: Setup, engine: str, num_steps: float, learn: Collection[str] = ()) -> str:
+    """Resolve `auto` for work that applies g(f(.)) `num_steps` times, and may `learn` physics."""
     if engine not in (*ENGINES, NO_ENGINE):
         raise InputError(f"unknown engine {engine!r}; choose from {', '.join(ENGINES)}")
+    if learn and engine not in ("auto", "spectral"):
+        raise InputError(
+            f"{', '.join(learn)} can train only on the spectral engine, not on {engine}"
+        )
+    if learn:
+        return "spectral"
     if engine in ("conv", "factored"):
         require_convolution(setup, f"the {engine} engine")
     if engine != "auto":
@@ -62,20 +70,27 @@ def exact_engine(setup: Setup) -> str:
 
 
 def make_engine(
-    setup: Setup, name: str, transposes: Transposes, with_forward: bool = True
+    setup: Setup,
+    name: str,
+    transposes: Transposes,
+    with_forward: bool = True,
+    learn: Collection[str] = (),
 ) -> Engine:
     """Build an engine, after checking that it fits in memory."""
     if name == NO_ENGINE:
         return Engine(setup, name=name)
     is_tiled = name == "tiled" or not setup.is_convolution
-    if is_tiled and transposes.learned:
+    if (is_tiled or name == "spectral") and transposes.learned:
         raise InputError(
             "kernels and aggregator belong to the paper's convolution, which the tiled engine "
-            "does not use; train steps and thresholds"
+            "and the spectral one do not use; train steps and thresholds"
         )
+    if name == "spectral":
+        return SpectralEngine(setup, learn)
     # Adam keeps a gradient and two moments beside each learned kernel.
     per_transpose = 4 if transposes.learn_kernels else 1
-    require_engine_memory(setup, name, with_forward + transposes.count * per_transpose)
+    of_forward = 4 if transposes.learn_forward else with_forward
+    require_engine_memory(setup, name, of_forward + transposes.count * per_transpose)
     if name == "conv":
         return ConvEngine(setup, transposes, with_forward)
     coarse = name == "coarse"

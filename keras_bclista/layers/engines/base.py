@@ -15,15 +15,16 @@ _NO_OPERATOR = 'with engine="none" only an Inspector can run a solver; give engi
 
 @dataclass(frozen=True)
 class Transposes:
-    """How many transpose models g an engine keeps, and which of their parts train."""
+    """How many transpose models g an engine keeps, and which of their parts and of f train."""
 
     count: int = 1
     learn_kernels: bool = False
     learn_aggregator: bool = False
+    learn_forward: bool = False
 
     @property
     def learned(self) -> bool:
-        return self.learn_kernels or self.learn_aggregator
+        return self.learn_kernels or self.learn_aggregator or self.learn_forward
 
     def aggregators(self, setup: Setup) -> list[WeightedSum]:
         return [
@@ -48,12 +49,6 @@ class Engine(SetupLayer):
     def normal(self, maps: Tensor, transpose: int = 0) -> Tensor:
         """g(f(x))"""
         raise InputError(_NO_OPERATOR)
-
-    def take_transposes(self, other: "Engine") -> None:
-        """Copy what another engine of this kind has learned."""
-        mine, theirs = ([*engine.transposes, *engine.aggregators] for engine in (self, other))
-        for target, source in zip(mine, theirs, strict=True):
-            target.set_weights(source.get_weights())
 
     def evaluate(self, maps: np.ndarray) -> np.ndarray:
         """`normal` on arrays, compiled on first use."""

@@ -15,7 +15,7 @@ class ConvEngine(Engine):
         self.cut = SliceCapture(setup, name="cut")
         self.assemble = AssembleCapture(setup, name="assemble")
         if with_forward:
-            self.convolve = SliceConv1D(setup, name="convolve")
+            self.convolve = SliceConv1D(setup, transposes.learn_forward, name="convolve")
         self.transposes = [
             SliceConv1DTranspose(setup, transposes.learn_kernels, name=f"transpose_{index}")
             for index in range(transposes.count)

@@ -54,7 +54,7 @@ class FactoredEngine(Engine):
         super().__init__(setup, name="coarse" if coarse else "factored")
         num_samples, count, _ = setup.fmc_shape
         bank = FilterBank.design(setup, coarse)
-        self.filters = Filters(bank, learned=False, name="filters")
+        self.filters = Filters(bank, transposes.learn_forward, name="filters")
         self.transposes = [
             Filters(bank, transposes.learn_kernels, name=f"transpose_{index}")
             for index in range(transposes.count)

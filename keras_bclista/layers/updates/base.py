@@ -78,10 +78,11 @@ class Update(TableLayer):
         overlap: Tensor,
         unroll: bool,
         support: Tensor = None,
+        iterates: list[Tensor] | None = None,
     ) -> Tensor:
         """From zero through all layers. `residual_of(maps, layer)` is g(y - f(x)).
 
-        The maps stay zero where `support` is.
+        The maps stay zero where `support` is. Each layer's are appended to `iterates`.
         """
 
         def advance(
@@ -89,10 +90,13 @@ class Update(TableLayer):
         ) -> tuple[Tensor, ...]:
             residual = residual_of(state[0], layer) if residual is None else residual
             maps, memory = self.step(layer, Iterate(*state), residual, overlap)
-            return maps if support is None else maps * support, state[0], residual, memory
+            maps = maps if support is None else maps * support
+            if iterates is not None:
+                iterates.append(maps)
+            return maps, state[0], residual, memory
 
         zeros = ops.zeros_like(image)
         blank_memory = zeros[..., :1] * np.zeros(self.memory_size, "float32")
         # The residual of an empty map is the image itself, so the first layer needs no operator.
         state = advance(0, (zeros, zeros, image, blank_memory), image)
-        return repeat(1, self.num_layers, advance, state, unroll)[0]
+        return repeat(1, self.num_layers, advance, state, unroll or iterates is not None)[0]
