@@ -9,10 +9,14 @@ from keras_bclista import _runtime
 
 if TYPE_CHECKING:
     from keras_bclista import layers
+    from keras_bclista.calibration.calibrate import calibrate
+    from keras_bclista.corpus.dataset import CorpusDataset
     from keras_bclista.deploy.export import export_model
     from keras_bclista.errors import InputError
     from keras_bclista.fullwave.solver import simulate_full_wave
     from keras_bclista.imaging.tfm import TFM
+    from keras_bclista.inspection.detector.own_part import examples_from_sound, fine_tune_detector
+    from keras_bclista.inspection.detector.training import train_detector
     from keras_bclista.inspection.inspector.model import Inspector
     from keras_bclista.inspection.pipeline import build_inspector, reconstruct
     from keras_bclista.inspection.reports.result import Result
@@ -22,6 +26,7 @@ if TYPE_CHECKING:
     from keras_bclista.models.bcfista import BCFISTA
     from keras_bclista.models.bclista import BCLISTA
     from keras_bclista.models.detector import FlawDetector
+    from keras_bclista.models.linear import linear_operator, lipschitz
     from keras_bclista.models.operators import AdjointModel, ForwardModel
     from keras_bclista.phantoms.flaws import Crack, Grain, Hole, Loss, pore_cluster
     from keras_bclista.physics.outline import Part, Weld
@@ -32,6 +37,10 @@ if TYPE_CHECKING:
     from keras_bclista.physics.storage import storage_bytes
     from keras_bclista.training.dataset import SyntheticDataset
     from keras_bclista.training.losses import NMSE, FlawLoss, NMSELoss
+    from keras_bclista.training.multi_setup import MultiSetup
+    from keras_bclista.training.self_supervised import SelfSupervised
+    from keras_bclista.training.trainer import Plan, train
+    from keras_bclista.universal.dataset import MixedDataset
     from keras_bclista.zoo.presets import from_preset, save_preset
     from keras_bclista.zoo.records import list_presets
 
@@ -44,6 +53,7 @@ __all__ = [
     "TFM",
     "AdjointModel",
     "Capture",
+    "CorpusDataset",
     "Crack",
     "Firing",
     "FlawDetector",
@@ -56,20 +66,29 @@ __all__ = [
     "Inspector",
     "Loss",
     "Medium",
+    "MixedDataset",
+    "MultiSetup",
     "NMSELoss",
     "Part",
+    "Plan",
     "Probe",
     "Pulse",
     "Result",
     "Sampling",
+    "SelfSupervised",
     "Setup",
     "SyntheticDataset",
     "Update",
     "Weld",
     "build_inspector",
+    "calibrate",
+    "examples_from_sound",
     "export_model",
+    "fine_tune_detector",
     "from_preset",
     "layers",
+    "linear_operator",
+    "lipschitz",
     "list_presets",
     "pore_cluster",
     "read_capture",
@@ -78,10 +97,19 @@ __all__ = [
     "simulate",
     "simulate_full_wave",
     "storage_bytes",
+    "train",
+    "train_detector",
 ]
 
 _PLAIN_MODULES = {
     "errors": ["InputError"],
+    "calibration.calibrate": ["calibrate"],
+    "models.linear": ["linear_operator", "lipschitz"],
+    "corpus.dataset": ["CorpusDataset"],
+    "universal.dataset": ["MixedDataset"],
+    "inspection.detector.own_part": ["examples_from_sound", "fine_tune_detector"],
+    "inspection.detector.training": ["train_detector"],
+    "training.trainer": ["Plan", "train"],
     "physics.pulse": ["Pulse"],
     "physics.parts": ["Firing", "Grid", "Medium", "Probe", "Sampling"],
     "physics.setup": ["Setup"],
@@ -106,6 +134,11 @@ _SERIALIZABLE_MODULES = {
     "layers.slice_conv": ["SliceConv1D", "SliceConv1DTranspose"],
     "layers.threshold": ["SoftThreshold"],
     "layers.weighted_sum": ["WeightedSum"],
+    "layers.ista_step": ["ISTAStep"],
+    "layers.subsample": ["Subsample"],
+    "inspection.condition": ["Condition"],
+    "training.self_supervised": ["SelfSupervised"],
+    "training.multi_setup": ["MultiSetup"],
     "models.operators": ["AdjointModel", "ForwardModel"],
     "models.bcfista": ["BCFISTA"],
     "models.bclista": ["BCLISTA"],

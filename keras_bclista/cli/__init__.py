@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from keras_bclista import __version__
 from keras_bclista.cli import (
+    calibrate,
     check,
     corpus,
     demo,
@@ -22,7 +23,19 @@ from keras_bclista.cli import (
 )
 from keras_bclista.errors import InputError
 
-_COMMANDS = (demo, inspect, simulate, corpus, reconstruct, train, evaluate, presets, export, check)
+_COMMANDS = (
+    demo,
+    inspect,
+    simulate,
+    corpus,
+    reconstruct,
+    calibrate,
+    train,
+    evaluate,
+    presets,
+    export,
+    check,
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -43,6 +43,7 @@ _REGION = (
     "views",
     "depth_range_mm",
     "immersed",
+    "calibration",
 )
 
 
@@ -123,6 +124,9 @@ def add_region(parser: argparse.ArgumentParser) -> None:
         choices=("velocity", "delay"),
         default="velocity",
         help="what the thickness or the focus corrects (default: velocity)",
+    )
+    group.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="the physics that bclista calibrate fitted"
     )
     group.add_argument(
         "--no-wall", dest="find_wall", action="store_false", help="do not look for a back wall"

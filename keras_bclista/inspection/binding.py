@@ -14,10 +14,11 @@ from keras_bclista.errors import InputError, Notice
 from keras_bclista.inspection.inspector.model import Inspector
 from keras_bclista.inspection.reports.surveyed import surveyed
 from keras_bclista.inspection.survey.options import MM, Options
-from keras_bclista.inspection.survey.survey import Survey, survey
+from keras_bclista.inspection.survey.survey import Survey, require_capture, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.engines import NO_ENGINE, choose_engine
 from keras_bclista.models.bcfista import BCFISTA
+from keras_bclista.models.bclista import BCLISTA
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup, stored_setup
 from keras_bclista.zoo import loading, presets, records
@@ -30,11 +31,6 @@ _LAYERS_OF_A_PRESET = 16
 _RANGE_SLACK = 1.1  # a network does not stop working at the last probe that it saw
 # How far a capture's setting may lie from a model's: (relative, absolute).
 _TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0, 1e-3)}
-
-
-def require_capture(capture: Any) -> None:
-    if not isinstance(capture, Capture):
-        raise InputError(f"capture must come from read_capture, not be a {type(capture).__name__}")
 
 
 def bind(
@@ -55,6 +51,15 @@ def bind(
         found, solver = _built_for(survey(capture, options), name, capture.num_frames, exact)
     else:
         solver = model if isinstance(model, Solver) else _loaded(name)
+        if isinstance(solver, BCLISTA) and solver.learn:
+            solver = solver.bound_to(solver.learned_setup())
+            learned = {
+                "velocity": solver.setup.medium.velocity,
+                "delay_us": 1e6 * solver.setup.pulse.delay,
+            }
+            if shear := solver.setup.medium.shear_velocity:
+                learned["shear_velocity"] = shear
+            capture = capture.overridden(learned, "model")
         found = _survey_for(solver.setup, capture, options)
         if isinstance(solver, ExportedModel) and solver.takes_raw_frames:  # and equalises them
             solver = replace(solver, setup=_without_tail(solver.setup))
@@ -155,7 +160,8 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
     ):
         raise InputError(
             "this model has a fixed grid and velocity; leave out `x_range_mm`, `z_range_mm`, "
-            "`pixel_mm`, `thickness_mm`, `views`, `immersed` and `autofocus`, "
+            "`pixel_mm`, `thickness_mm`, `views`, `immersed`, `calibration` and `autofocus`, "
+            ""
             f"or use `model` {_DEFAULT_PRESET}"
         )
     fixed = {

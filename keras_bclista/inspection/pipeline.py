@@ -13,7 +13,7 @@ from keras_bclista import files
 from keras_bclista.errors import InputError
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection import cluster
-from keras_bclista.inspection.binding import ModelChoice, bind, require_capture
+from keras_bclista.inspection.binding import ModelChoice, bind
 from keras_bclista.inspection.findings.scan_path import ScanPath
 from keras_bclista.inspection.frames import FrameWork
 from keras_bclista.inspection.gathered import Gathered
@@ -25,8 +25,10 @@ from keras_bclista.inspection.reference import ReferenceHole
 from keras_bclista.inspection.reports import summary
 from keras_bclista.inspection.reports.result import Result
 from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.survey.survey import require_capture
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics.outline import Part
+from keras_bclista.physics.setup import Setup
 from keras_bclista.zoo.records import list_presets
 
 
@@ -57,7 +59,7 @@ def build_inspector(
         exact: Solve every pixel with the exact operator.
         detector: A `FlawDetector`, its preset or its file.
         min_probability: From which a flaw is listed.
-        **region: Those arguments of `reconstruct` from `x_range_mm` to `part`.
+        **region: Those arguments of `reconstruct` from `x_range_mm` to `part`, and `calibration`.
 
     Returns:
         An `Inspector`.
@@ -104,6 +106,7 @@ def reconstruct(
     part_name: str | None = None,
     probe_name: str | None = None,
     operator: str | None = None,
+    calibration: Setup | str | os.PathLike[str] | None = None,
 ) -> Result:
     """Image every frame of a capture, and list its flaws.
 
@@ -142,6 +145,8 @@ def reconstruct(
         part_name: For the report's head, as are the next two.
         probe_name: It replaces the one in the file.
         operator: Who made the capture.
+        calibration: What `calibrate` returned, or its JSON file. It gives the velocity, the pulse,
+            the elements' gains, delays and directivity, and the scattering pattern.
 
     Returns:
         A `Result`.
@@ -158,6 +163,7 @@ def reconstruct(
         depth_range_mm,
         immersed,
         part,
+        calibration,
     )
     asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
     require_capture(capture)

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from keras_bclista import files, memory
+from keras_bclista import _runtime, files, memory
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.io import geometry
 from keras_bclista.physics.outline import Part
+from keras_bclista.physics.setup import Setup
 
 MAX_ELEMENTS = 1024
 _MAX_SAMPLES = 2**18
@@ -135,6 +136,18 @@ class Capture:
         if len(sums) < 2:
             return next(iter(sums), None)
         return hashlib.sha256("".join(f"{each}\n" for each in sums).encode()).hexdigest()
+
+    def setup(self, **region: Any) -> Setup:
+        """The one that `reconstruct` would survey, with the pulse as it is measured.
+
+        Args:
+            **region: Those arguments of `reconstruct` from `x_range_mm` to `part`, such as
+                `z_range_mm` and `pixel_mm`, and `calibration`.
+        """
+        # The survey stands above the readers.
+        options = _runtime.load("inspection.survey.options").Options.from_mm(**region)
+        found: Setup = _runtime.load("inspection.survey.survey").survey(self, options).setup
+        return found
 
     def part(self, frames: range) -> "Capture":
         positions = None if self.positions is None else self.positions[frames.start : frames.stop]

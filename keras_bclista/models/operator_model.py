@@ -35,7 +35,7 @@ class OperatorModel(SetupModel):
             )
         return self._checked(inputs[self.input_name], self.input_name)
 
-    def _operator_for(self, inputs: Tensor, training: bool | None) -> Any:
+    def operator_for(self, inputs: Tensor, training: bool | None) -> Any:
         """The engine, or what stands in for it in this call."""
         given = inputs if isinstance(inputs, Mapping) else {}
         is_spectral = isinstance(self.operator, SpectralEngine)

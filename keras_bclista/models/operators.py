@@ -52,7 +52,7 @@ class ForwardModel(MultiWorkerFit, OperatorModel):
 
     def call(self, maps: Tensor, training: bool = False) -> Tensor:
         values = self._values(maps)
-        return marked(self._operator_for(maps, training).forward(values), maps)
+        return marked(self.operator_for(maps, training).forward(values), maps)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "learn": list(self.learn)}
@@ -82,4 +82,4 @@ class AdjointModel(OperatorModel):
 
     def call(self, fmc: Tensor, training: bool = False) -> Tensor:
         values = self._values(fmc)
-        return marked(self._operator_for(fmc, training).adjoint(values), fmc)
+        return marked(self.operator_for(fmc, training).adjoint(values), fmc)

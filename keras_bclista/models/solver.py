@@ -116,7 +116,7 @@ class Solver(OperatorModel):
             )
             image = values
         else:
-            values, operator = self._values(inputs), self._operator_for(inputs, training)
+            values, operator = self._values(inputs), self.operator_for(inputs, training)
             image = operator.adjoint(values)
         gain, lipschitz, overlap = self.gain, self.lipschitz, self.overlap
         if self.learn or (isinstance(inputs, Mapping) and inputs.keys() & {*MASKS}):

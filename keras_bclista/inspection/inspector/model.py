@@ -124,6 +124,8 @@ class Inspector(SetupModel):
         min_probability: float = MIN_PROBABILITY,
         **kwargs: Any,
     ) -> None:
+        if getattr(solver, "learn", ()):
+            solver = solver.bound_to(solver.learned_setup())
         super().__init__(setup or solver.setup, getattr(solver, "engine", "auto"), **kwargs)
         self.solver, self.search = solver, search or WallSearch()
         if not 0 < min_probability < 1:

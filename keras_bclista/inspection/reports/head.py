@@ -38,7 +38,12 @@ _NAMES = {
     "num_iterations": "BC-FISTA iterations",
 }
 _WORDS = {"focused": "around the echoes", "exact": "all"}
-_SOURCES = {"flag": "the user", "file": "the capture file", "data": "measured"}
+_SOURCES = {
+    "flag": "the user",
+    "file": "the capture file",
+    "data": "measured",
+    "calibration": "the calibration",
+}
 _PATHS = ("model", "detector")
 
 

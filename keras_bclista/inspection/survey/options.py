@@ -1,14 +1,19 @@
 """What the user asks of a survey, in SI units."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from pathlib import Path
+from typing import Any, Literal, Self
 
 from keras_bclista.errors import InputError
+from keras_bclista.io.text import read_text
 from keras_bclista.physics.outline import Part
+from keras_bclista.physics.setup import Setup, require_setup
 from keras_bclista.physics.views import complaint
 
 MM = 1e-3
+_MAX_SETUP_MIB = 64
 Range = tuple[float, float]
 
 
@@ -27,6 +32,7 @@ class Options:
     depth_range: Range | None = None
     immersed: bool = False
     part: Part | None = None
+    calibration: Setup | None = None
 
     @classmethod
     def from_mm(
@@ -42,6 +48,7 @@ class Options:
         depth_range_mm: Range | None = None,
         immersed: bool = False,
         part: Part | None = None,
+        calibration: Setup | str | os.PathLike[str] | None = None,
     ) -> Self:
         if z_range_mm is not None and depth_range_mm is not None:
             raise InputError("`z_range_mm` and `depth_range_mm` say the same thing; give one")
@@ -61,7 +68,19 @@ class Options:
             _range("depth_range_mm", depth_range_mm),
             immersed,
             part,
+            _calibration(calibration),
         )
+
+
+def _calibration(given: Any) -> Setup | None:
+    if isinstance(given, str | os.PathLike):
+        try:
+            return Setup.from_json(read_text(Path(given), _MAX_SETUP_MIB))
+        except InputError as error:
+            raise InputError(f"the `calibration` {given}: {error}") from None
+    if given is not None:
+        require_setup(given, "`calibration`")
+    return given
 
 
 def _views(given: str | Sequence[str]) -> tuple[str, ...]:

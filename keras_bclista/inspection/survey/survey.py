@@ -9,6 +9,7 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
+from keras_bclista.inspection.survey import calibration as learned
 from keras_bclista.inspection.survey import direct, faults, footing, padding, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import MIN_FOCUS_GAIN
@@ -83,6 +84,11 @@ class Survey:
         )
 
 
+def require_capture(capture: Any) -> None:
+    if not isinstance(capture, Capture):
+        raise InputError(f"capture must come from read_capture, not be a {type(capture).__name__}")
+
+
 def survey(capture: Capture, options: Options) -> Survey:
     """Work out the setup from the capture's settings and one of its frames."""
     require_imageable(capture)
@@ -115,6 +121,8 @@ def _without_padding(capture: Capture, raw: np.ndarray, span: slice, options: Op
 
 def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     fmc = faults.without_offsets(raw)
+    if options.calibration:
+        capture = learned.with_settings(capture, options.calibration)
     capture, options = with_thickness(capture, options)
     part = options.part
     # A file's thickness is the drawing's, and corrosion is what inspectors look for.
@@ -135,6 +143,8 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
     footing.require_footing(faults.as_recorded(described, fmc))
     surface = surface or placing.checked(fmc, faults.as_recorded(described, fmc))
     described = described.replace(part=surface.part)
+    if options.calibration:
+        described = learned.with_physics(described, options.calibration, capture)
     # A dead element still picks up the transmit pulse, so it is judged by its echoes.
     recorded = faults.as_recorded(described, fmc)
     echoes = direct.muted(fmc, recorded, direct.muting(fmc, recorded))

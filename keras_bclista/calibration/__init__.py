@@ -1,0 +1,1 @@
+"""Fits the physics of a setup to frames that nobody has labelled."""
