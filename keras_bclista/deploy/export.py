@@ -3,8 +3,9 @@
 import glob
 import os
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import keras
 import tensorflow as tf
 
 from keras_bclista import files
@@ -14,7 +15,6 @@ from keras_bclista.deploy.signature import Signature
 from keras_bclista.deploy.verify import verify
 from keras_bclista.errors import InputError
 from keras_bclista.models.base import SetupModel
-from keras_bclista.training.dataset import SyntheticDataset
 
 FORMATS = ("onnx", "saved_model", "serving")
 _OTHER_SUFFIXES = (
@@ -32,19 +32,20 @@ _OTHER_SUFFIXES = (
 
 
 def export_model(
-    model: SetupModel,
+    model: keras.Model,
     path: str | os.PathLike[str],
     format: str | None = None,
     *,
     indications: bool = False,
     loops: bool = True,
     flaws: bool = False,
+    example: Any = None,
 ) -> Path:
     """Export a model so that it runs without this package. If anything fails, `path` stays as it
     was.
 
     Args:
-        model: A solver, an operator, or an `Inspector`, which takes raw frames.
+        model: Any Keras model, such as a solver, or an `Inspector`, which takes raw frames.
         path: The file or folder to write.
         format: "onnx", "saved_model", or "serving", which adds the next numbered version to a
             TF-Serving model folder. By default "onnx" if `path` ends in `.onnx`, or else
@@ -53,6 +54,8 @@ def export_model(
         loops: Without them the graph takes one frame and has no control flow, as OpenVINO needs.
             It cannot be served.
         flaws: Also return an `Inspector`'s table of sized flaws, in mm.
+        example: A batch of inputs, on which the export is checked. It is needed for a model that
+            does not know their shapes, and as a dict for a solver that is to take a `mask`.
 
     Returns:
         The path that was written.
@@ -72,10 +75,8 @@ def export_model(
             "a server joins frames into batches, and a graph without loops takes only one; keep "
             "the loops, or export it as a saved_model"
         )
-    if not isinstance(model, SetupModel):
-        raise InputError(
-            f"export_model takes this package's models; call export on a {type(model).__name__}"
-        )
+    if not isinstance(model, keras.Model):
+        raise InputError(f"export_model takes a Keras model, not a {type(model).__name__}")
     near = files.require_writable(destination, folder=format != "onnx")
     if format == "saved_model" and near == destination:
         if any(destination.iterdir()) and not runtime.is_saved_model(destination):
@@ -88,8 +89,7 @@ def export_model(
             f"{destination} is itself a SavedModel; give the folder that holds the versions"
         )
 
-    signature = Signature(_on_one_device(model), indications, loops, flaws)
-    sample = _trial_batch(model)
+    signature = Signature(_on_one_device(model), indications, loops, flaws, example)
     with files.staging(near) as scratch:
         written = scratch / (destination.name if format == "onnx" else "model")
         if format == "onnx":
@@ -97,10 +97,8 @@ def export_model(
 
             onnx_model.write_onnx(signature, written)
         else:
-            write_saved_model(
-                signature, written, warm_up=sample[:1] if format == "serving" else None
-            )
-        verify(signature, written, sample)
+            write_saved_model(signature, written, is_served=format == "serving")
+        verify(signature, written)
         destination.parent.mkdir(parents=True, exist_ok=True)
         if format == "serving":
             return _add_version(written, destination)
@@ -111,24 +109,23 @@ def export_model(
     return destination
 
 
-def _on_one_device(model: SetupModel) -> SetupModel:
+def _on_one_device(model: keras.Model) -> keras.Model:
     """Weights made under a distribution strategy would be exported once per replica."""
     values = [weight.value for weight in model.weights]
     if not any(isinstance(value, tf.distribute.DistributedValues) for value in values):
         return model
     if tf.distribute.has_strategy():
         raise InputError("call export_model outside the strategy's scope")
-    engine = model.engine if getattr(model, "folded", False) else model.operator.name
-    copy = model.rebuilt(engine=engine)
+    if isinstance(model, SetupModel):
+        copy = model.rebuilt(
+            engine=model.engine if getattr(model, "folded", False) else model.operator.name
+        )
+    else:
+        copy = type(model).from_config(model.get_config())
+        if not copy.built:
+            copy.build_from_config(model.get_build_config())
     copy.set_weights(model.get_weights())
     return copy
-
-
-def _trial_batch(model: SetupModel) -> np.ndarray:
-    if (own := model.trial_batch()) is not None:
-        return own
-    fmc, maps = SyntheticDataset(model.setup, "paper", batch_size=2)[0]
-    return np.asarray(fmc if model.input_name == "fmc" else maps)
 
 
 def _replace_onnx(written: Path, destination: Path) -> None:

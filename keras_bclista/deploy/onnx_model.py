@@ -30,19 +30,21 @@ def write_onnx(signature: Signature, path: Path) -> None:
     """Large weights go to a data file beside `path`, under a name that no earlier export has."""
     weights = {f"weight_{index}": weight for index, weight in enumerate(signature.model.weights)}
 
-    def run(batch: Any, *values: Any) -> dict[str, Any]:
-        with keras.StatelessScope(list(zip(weights.values(), values, strict=True))):
-            return signature(batch)
+    inputs = signature.inputs
+
+    def run(*values: Any) -> dict[str, Any]:
+        with keras.StatelessScope(list(zip(weights.values(), values[len(inputs) :], strict=True))):
+            return signature(dict(zip(inputs, values, strict=False)))
 
     specs = [tf.TensorSpec(weight.shape, weight.dtype, name) for name, weight in weights.items()]
-    function = tf.function(run, autograph=False).get_concrete_function(signature.input, *specs)
+    function = tf.function(run, autograph=False).get_concrete_function(*inputs.values(), *specs)
     proto, shapes = _converted(function), function.structured_outputs
     graph = proto.graph
-    del graph.input[1:]
+    del graph.input[len(inputs) :]
     graph.output.sort(key=lambda port: signature.outputs.index(port.name))
     for port in [*graph.input, *graph.output]:
-        rest = (signature.input if port in graph.input else shapes[port.name]).shape[1:]
-        shape, kind = [signature.input.shape[0] or "batch", *rest], port.type.tensor_type.elem_type
+        rest = (inputs if port in graph.input else shapes)[port.name].shape[1:]
+        shape, kind = ["batch" if signature.loops else 1, *rest], port.type.tensor_type.elem_type
         port.CopyFrom(onnx.helper.make_tensor_value_info(port.name, kind, shape))
     read = {name for node in _nodes(graph) for name in node.input}
     weights = {name: weight for name, weight in weights.items() if name in read}
@@ -59,7 +61,8 @@ def write_onnx(signature: Signature, path: Path) -> None:
     graph.doc_string = ""
     proto.producer_name, proto.producer_version = "keras-bclista", __version__
     onnx.helper.set_model_props(
-        proto, {key: json.dumps(value) for key, value in metadata.describe(signature).items()}
+        proto,
+        {key: json.dumps(value) for key, value in metadata.describe(signature, shapes).items()},
     )
     path.write_bytes(proto.SerializeToString())
 

@@ -16,7 +16,7 @@ from keras_bclista.errors import InputError
 from keras_bclista.physics.setup import Setup, stored_setup
 
 Outputs = dict[str, np.ndarray]
-Run = Callable[[np.ndarray], Outputs]
+Run = Callable[[dict[str, np.ndarray]], Outputs]
 
 
 @dataclass(frozen=True)
@@ -24,20 +24,30 @@ class ExportedModel:
     """`signatures` are the ways to run a batch, the default one first."""
 
     kind: str
-    setup: Setup
+    stated_setup: Setup | None
+    input_names: tuple[str, ...]
     output_name: str
     signatures: tuple[Run, ...]
 
     @property
     def is_solver(self) -> bool:
-        return self.kind not in ("ForwardModel", "AdjointModel")
+        is_imager = (*self.input_names, self.output_name) == ("fmc", "reflectivity")
+        return is_imager and self.kind != "AdjointModel" and self.stated_setup is not None
+
+    @property
+    def setup(self) -> Setup:
+        if self.stated_setup is None:
+            raise InputError(f"this export of a {self.kind} has no setup")
+        return self.stated_setup
 
     @property
     def takes_raw_frames(self) -> bool:
         return self.kind == "Inspector"
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
-        return self.signatures[0](np.asarray(batch, np.float32))[self.output_name]
+        return self.signatures[0]({self.input_names[0]: np.asarray(batch, np.float32)})[
+            self.output_name
+        ]
 
 
 def versions(folder: Path) -> dict[int, Path]:
@@ -65,6 +75,7 @@ def load_exported(name: str) -> ExportedModel:
     try:
         description, runs = _load_onnx(path) if path.is_file() else _load_saved_model(path)
         version, kind, setup = (description[key] for key in ("format_version", "model", "setup"))
+        inputs = tuple(each["name"] for each in description.get("inputs", [description["input"]]))
         output_name = description["output"]["name"]
     except Exception as error:  # each runtime has its own exceptions
         raise InputError(
@@ -74,7 +85,7 @@ def load_exported(name: str) -> ExportedModel:
         raise InputError(
             f"{name} has export format {version}, newer than this release; upgrade keras-bclista"
         )
-    return ExportedModel(kind, stored_setup(setup), output_name, runs)
+    return ExportedModel(kind, setup and stored_setup(setup), inputs, output_name, runs)
 
 
 def _load_onnx(path: Path) -> tuple[dict[str, Any], tuple[Run, ...]]:
@@ -86,12 +97,13 @@ def _load_onnx(path: Path) -> tuple[dict[str, Any], tuple[Run, ...]]:
     properties = session.get_modelmeta().custom_metadata_map
     description = {
         key: json.loads(properties[key])
-        for key in ("format_version", "model", "setup", "input", "output")
+        for key in ("format_version", "model", "setup", "input", "inputs", "output")
+        if key in properties
     }
     names = [port.name for port in session.get_outputs()]
 
-    def run(batch: np.ndarray) -> Outputs:
-        values = session.run(names, {description["input"]["name"]: batch})
+    def run(batch: dict[str, np.ndarray]) -> Outputs:
+        values = session.run(names, batch)
         return dict(zip(names, values, strict=True))
 
     return description, (run,)
@@ -101,8 +113,8 @@ def _load_saved_model(path: Path) -> tuple[dict[str, Any], tuple[Run, ...]]:
     description = json.loads((path / "assets" / metadata.ASSET_NAME).read_text(encoding="utf-8"))
     loaded = tf.saved_model.load(str(path))
 
-    def run(signature: str, batch: np.ndarray) -> Outputs:
-        inputs = request_inputs(signature, description["input"]["name"], batch)
+    def run(signature: str, batch: dict[str, np.ndarray]) -> Outputs:
+        inputs = request_inputs(signature, batch)
         outputs = loaded.signatures[signature](**inputs)
         return {name: values.numpy() for name, values in outputs.items()}
 

@@ -5,45 +5,44 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from keras_bclista.deploy import metadata
 from keras_bclista.deploy.frame_bytes import decode_frames
-from keras_bclista.deploy.signature import Signature
+from keras_bclista.deploy.signature import Batch, Signature
 from keras_bclista.errors import InputError
 
 SERVING_SIGNATURES = ("serving_default", "serving_bytes")
 _PYTHON_OPS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 
 
-def request_inputs(signature_name: str, input_name: str, batch: np.ndarray) -> dict[str, tf.Tensor]:
+def request_inputs(signature_name: str, batch: Batch) -> dict[str, tf.Tensor]:
     """A batch as one of the `SERVING_SIGNATURES` takes it."""
-    if signature_name == "serving_default":
-        return {input_name: tf.constant(batch)}
-    return {f"{input_name}_bytes": tf.constant([frame.astype("<f4").tobytes() for frame in batch])}
+    (name, frames), *others = batch.items()
+    if signature_name == "serving_bytes":
+        name, frames = f"{name}_bytes", [frame.astype("<f4").tobytes() for frame in frames]
+    return {key: tf.constant(values) for key, values in [(name, frames), *others]}
 
 
-def write_saved_model(
-    signature: Signature, folder: Path, warm_up: np.ndarray | None = None
-) -> None:
-    """With a `warm_up` batch the model also gets the raw-bytes signature."""
-    name, traced = signature.input.name, signature.traced()
+def write_saved_model(signature: Signature, folder: Path, is_served: bool = False) -> None:
+    """One that `is_served` also takes its first input as raw bytes, and has warm-up records."""
+    traced, (first, *others) = signature.traced(), signature.inputs.values()
 
-    def checked(batch: tf.Tensor) -> Any:
+    def checked(*batch: tf.Tensor) -> Any:
         # A server feeds the graph any tensor, and a reshape would take all of the right size.
-        return traced(tf.ensure_shape(batch, signature.input.shape))
+        specs = zip(batch, [first, *others], strict=True)
+        return traced(*(tf.ensure_shape(values, spec.shape) for values, spec in specs))
 
-    def serve_bytes(frames: tf.Tensor) -> Any:
-        return traced(decode_frames(frames, signature.input.shape[1:]))
+    def serve_bytes(frames: tf.Tensor, *rest: tf.Tensor) -> Any:
+        return checked(decode_frames(frames, first.shape[1:]), *rest)
 
-    serve = tf.function(checked, input_signature=[signature.input], autograph=False)
+    serve = tf.function(checked, input_signature=[first, *others], autograph=False)
     signatures = {"serving_default": serve.get_concrete_function()}
-    _require_portable(signatures["serving_default"], is_served=warm_up is not None)
-    if warm_up is not None:
-        spec = tf.TensorSpec((None,), tf.string, name=f"{name}_bytes")
+    _require_portable(signatures["serving_default"], is_served)
+    if is_served:
+        spec = tf.TensorSpec((None,), tf.string, name=f"{first.name}_bytes")
         from_bytes = tf.function(serve_bytes, autograph=False)
-        signatures["serving_bytes"] = from_bytes.get_concrete_function(spec)
+        signatures["serving_bytes"] = from_bytes.get_concrete_function(spec, *others)
 
     # Only the weights that the graph reads are kept, and nothing of the optimizer.
     root = tf.Module()
@@ -51,15 +50,17 @@ def write_saved_model(
     root.serve = serve
     with tempfile.TemporaryDirectory() as scratch:
         description = Path(scratch, metadata.ASSET_NAME)
-        description.write_text(json.dumps(metadata.describe(signature)), encoding="utf-8")
+        described = metadata.describe(signature, signatures["serving_default"].structured_outputs)
+        description.write_text(json.dumps(described), encoding="utf-8")
         root.description = tf.saved_model.Asset(str(description))
         tf.saved_model.save(root, str(folder), signatures)
-    if warm_up is not None:
+    if is_served:
+        warm_up = {name: values[:1] for name, values in signature.trial.items()}
         requests = folder / "assets.extra" / "tf_serving_warmup_requests"
         requests.parent.mkdir()
         with tf.io.TFRecordWriter(str(requests)) as writer:
             for each in SERVING_SIGNATURES:  # the server optimises each on its first call
-                writer.write(_prediction_log(each, request_inputs(each, name, warm_up)))
+                writer.write(_prediction_log(each, request_inputs(each, warm_up)))
 
 
 def _require_portable(function: Any, is_served: bool) -> None:
@@ -78,10 +79,10 @@ def _require_portable(function: Any, is_served: bool) -> None:
 
 def _prediction_log(signature_name: str, inputs: dict[str, tf.Tensor]) -> bytes:
     """TF-Serving's PredictionLog message. Six fields do not justify depending on its protos."""
-    ((input_name, batch),) = inputs.items()
-    tensor = tf.make_tensor_proto(batch.numpy()).SerializeToString()
-    model_spec = _field(1, b"bclista") + _field(3, signature_name.encode())
-    request = _field(1, model_spec) + _field(2, _field(1, input_name.encode()) + _field(2, tensor))
+    request = _field(1, _field(1, b"bclista") + _field(3, signature_name.encode()))
+    for name, values in inputs.items():
+        tensor = tf.make_tensor_proto(values.numpy()).SerializeToString()
+        request += _field(2, _field(1, name.encode()) + _field(2, tensor))
     return _field(6, _field(1, request))
 
 

@@ -62,7 +62,7 @@ def bind(
             capture = capture.overridden(learned, "model")
         found = _survey_for(solver.setup, capture, options)
         if isinstance(solver, ExportedModel) and solver.takes_raw_frames:  # and equalises them
-            solver = replace(solver, setup=_without_tail(solver.setup))
+            solver = replace(solver, stated_setup=_without_tail(solver.setup))
         found = found.noting({"model": (model.name if isinstance(model, Solver) else name, "flag")})
     return found, Inspector(
         solver, found.setup, found.search, found.muting, dynamic_range_db, **decision

@@ -16,10 +16,9 @@ import keras_bclista as kb
 from keras_bclista import cli
 from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.deploy.signature import Signature
-from keras_bclista.deploy.verify import differences
+from keras_bclista.deploy.verify import differences, in_keras
 from keras_bclista.inspection.binding import inspector_of_report
 from keras_bclista.inspection.inspector import beamformers
-from keras_bclista.layers.compiled import eager
 from keras_bclista.models.detector import KINDS
 from keras_bclista.training.scoring import sparse_peaks
 
@@ -117,7 +116,7 @@ def test_a_welds_export_lists_its_crack(tmp_path):
     capture = kb.read_capture(ROOT / "tests" / "fixtures" / "full_wave" / "weld.mfmc")
     options = {"thickness_mm": 7, "views": "T-T TT-T", "x_range_mm": (10, 22)}
     path = kb.export_model(kb.build_inspector(capture, **options), tmp_path / "m.onnx", flaws=True)
-    outputs = load_exported(str(path)).signatures[0](capture.fmc()[None])
+    outputs = load_exported(str(path)).signatures[0]({"fmc": capture.fmc()[None]})
     assert outputs["num_flaws"][0] >= 1
     assert outputs["flaws"][0, 0, [0, 7]] == pytest.approx([16.25, 6.1], abs=0.5)
 
@@ -127,15 +126,15 @@ def trial():
     inspector = kb.build_inspector(
         specimens.opened(specimens.specimen(wall_mm=16)), **specimens.REGION
     )
-    outputs = eager(Signature(inspector, indications=True, flaws=True))(inspector.trial_batch()[1:])
-    return inspector, outputs
+    signature = Signature(inspector, indications=True, flaws=True)
+    return signature, in_keras(signature, {"fmc": signature.trial["fmc"][1:]})
 
 
 def test_an_export_is_checked_on_a_crack_and_a_wall(trial):
-    inspector, outputs = trial
+    signature, outputs = trial
     assert (outputs["num_flaws"][0], outputs["flaws"][0, 0, 6]) == (1, KINDS.index("planar"))
     assert outputs["wall_depth_mm"][0] == pytest.approx(16, abs=0.1)
-    assert list(differences(inspector, outputs, outputs)) == []
+    assert list(differences(signature, outputs, outputs)) == []
 
 
 @pytest.mark.parametrize(
@@ -151,10 +150,10 @@ def test_an_export_is_checked_on_a_crack_and_a_wall(trial):
     ],
 )
 def test_the_check_compares_every_output(trial, name, place, error, named):
-    inspector, outputs = trial
+    signature, outputs = trial
     wrong = outputs[name].copy()
     wrong[place] += error
-    assert list(differences(inspector, outputs | {name: wrong}, outputs)) == [named]
+    assert list(differences(signature, outputs | {name: wrong}, outputs)) == [named]
 
 
 def test_a_graph_without_loops(tmp_path):

@@ -200,7 +200,7 @@ def test_a_folder_of_other_files_is_not_replaced(tmp_path):
         kb.export_model(kb.AdjointModel(REAL), tmp_path, "saved_model")
     with pytest.raises(kb.InputError, match="unknown format"):
         kb.export_model(kb.AdjointModel(REAL), tmp_path / "m", "tflite")
-    with pytest.raises(kb.InputError, match="this package's models"):
+    with pytest.raises(kb.InputError, match="give a batch of it"):
         kb.export_model(keras.Sequential(), tmp_path / "m")
 
 
