@@ -14,7 +14,6 @@ import keras_bclista as kb
 from keras_bclista.corpus.defects import Defect, draw_defects
 from keras_bclista.corpus.specimens import Specimen, draw_specimen
 from keras_bclista.fullwave.recording import echo_level
-from keras_bclista.inspection.detector.own_part import examples_from_sound, fine_tuned
 from keras_bclista.io.mfmc_writer import write_mfmc
 
 FLUSH_WELD = 30  # the first seed of one in the corpus's test split
@@ -87,7 +86,7 @@ def main() -> None:
         in_sound = sum(map(len, rows[:NUM_SOUND]))
         return [f"{len(total.found)} of {total.flaws}", str(len(total.false_calls)), str(in_sound)]
 
-    tuned = fine_tuned(examples_from_sound(sound, **options))
+    tuned = kb.fine_tune_detector(kb.examples_from_sound(sound, **options))
     scoring.table(
         ["detector", "found", f"false calls in {len(defects)} frames", "of them in sound frames"],
         [["`flaw_detector`", *cells(None)], ["fine-tuned", *cells(tuned)]],

@@ -3,14 +3,9 @@
 import argparse
 from pathlib import Path
 
-from geometries import RANGE
-from universal import train_universal
-from universal_v2 import train_universal_v2
+from universal import first_data, second_data, train_universal, train_universal_v2
 
 import keras_bclista as kb
-from keras_bclista.phantoms.phantom import demo_setup
-from keras_bclista.training.probes import TRAINED_RANGE
-from keras_bclista.training.trainer import Plan, train
 
 ROOT = Path(__file__).parents[1]
 SEED = 0
@@ -21,21 +16,21 @@ def bcfista_paper_64(work: Path) -> kb.BCFISTA:
 
 
 def bclista_paper_64(work: Path) -> kb.BCLISTA:
-    return train(kb.BCLISTA(kb.Setup.paper(64), 5), Plan(epochs=12, seed=SEED), work)
+    return kb.train(kb.BCLISTA(kb.Setup.paper(64), 5), kb.Plan(epochs=12, seed=SEED), work)
 
 
 def bclista_conv_16(work: Path) -> kb.BCLISTA:
     setup = kb.Setup.paper(16)
-    scalars = train(kb.BCLISTA(setup, 5), Plan(epochs=10, seed=SEED), work / "scalars")
+    scalars = kb.train(kb.BCLISTA(setup, 5), kb.Plan(epochs=10, seed=SEED), work / "scalars")
     model = kb.BCLISTA(setup, 5, "conv", train=("steps", "thresholds", "aggregator", "kernels"))
     model.update.set_weights(scalars.update.get_weights())
-    return train(model, Plan(epochs=5, seed=SEED + 1), work / "kernels")
+    return kb.train(model, kb.Plan(epochs=5, seed=SEED + 1), work / "kernels")
 
 
 def bclista_plus_64(work: Path) -> kb.BCLISTA:
     # The same scatterers in a quarter of the pixels give four times the close pairs to learn from.
     small = kb.BCLISTA(kb.Setup.paper(32), 10, variant="plus")
-    return train(small, Plan(epochs=40, seed=SEED), work / "32").bound_to(kb.Setup.paper(64))
+    return kb.train(small, kb.Plan(epochs=40, seed=SEED), work / "32").bound_to(kb.Setup.paper(64))
 
 
 def bclista_plus_128(work: Path) -> kb.BCLISTA:
@@ -44,13 +39,13 @@ def bclista_plus_128(work: Path) -> kb.BCLISTA:
 
 
 def bclista_universal(work: Path) -> kb.BCLISTA:
-    return train_universal(SEED, 24, work).bound_to(demo_setup())
+    return train_universal(SEED, 24, work)
 
 
 def bclista_plus_64_v2(work: Path) -> kb.BCLISTA:
     small = kb.BCLISTA(kb.Setup.paper(24), 16, variant="neighbours")
-    plan = Plan("huddled", epochs=100, batch_size=8, learning_rate=0.01, seed=SEED)
-    return train(small, plan, work, jit_compile=True).bound_to(kb.Setup.paper(64))
+    plan = kb.Plan("huddled", epochs=100, batch_size=8, learning_rate=0.01, seed=SEED)
+    return kb.train(small, plan, work, jit_compile=True).bound_to(kb.Setup.paper(64))
 
 
 def bclista_plus_128_v2(work: Path) -> kb.BCLISTA:
@@ -61,7 +56,10 @@ def bclista_universal_v2(work: Path) -> kb.BCLISTA:
     return train_universal_v2(SEED, 40, work)
 
 
-RANGES = {bclista_universal: TRAINED_RANGE, bclista_universal_v2: RANGE}
+RANGES = {
+    bclista_universal: first_data(SEED, ROOT).trained_range,
+    bclista_universal_v2: second_data(SEED, ROOT).trained_range,
+}
 PRESETS = {
     bcfista_paper_64: "The paper's baseline: 5 steps of BC-FISTA at 64 elements.",
     bclista_paper_64: "5 layers of the paper's update at 64 elements.",
@@ -75,27 +73,18 @@ PRESETS = {
 }
 
 
-def example_model() -> None:
-    """The small SavedModel that loads straight from a clone."""
-    model = kb.from_preset("bclista_plus_64").bound_to(kb.Setup.paper(16), "gram")
-    kb.export_model(model, ROOT / "export" / "example_model")
-
-
 if __name__ == "__main__":
     recipes = {recipe.__name__: recipe for recipe in PRESETS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("name", choices=[*recipes, "example_model"])
+    parser.add_argument("name", choices=recipes)
     parser.add_argument(
         "--work", type=Path, default=ROOT / "out" / "recipes", help="for checkpoints"
     )
     arguments = parser.parse_args()
-    if arguments.name == "example_model":
-        example_model()
-    else:
-        recipe = recipes[arguments.name]
-        kb.save_preset(
-            recipe(arguments.work / arguments.name),
-            ROOT / "saved_models" / arguments.name,
-            PRESETS[recipe],
-            RANGES.get(recipe),
-        )
+    recipe = recipes[arguments.name]
+    kb.save_preset(
+        recipe(arguments.work / arguments.name),
+        ROOT / "saved_models" / arguments.name,
+        PRESETS[recipe],
+        RANGES.get(recipe),
+    )

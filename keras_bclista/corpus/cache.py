@@ -41,6 +41,11 @@ def default_folder() -> Path:
     )
 
 
+def held(folder: Path) -> list[int]:
+    """The seeds that have a file."""
+    return sorted(int(path.stem[-5:]) for path in folder.glob(f"specimen_{'[0-9]' * 5}.npz"))
+
+
 def load(folder: Path, seed: int) -> Simulated:
     specimen = draw_specimen(seed)
     if not _is_stored(folder, specimen):

@@ -11,16 +11,20 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-import keras_bclista as kb
 from keras_bclista import files
 from keras_bclista.corpus import cache, instrument
 from keras_bclista.corpus.frames import drawing_of
 from keras_bclista.corpus.specimens import Specimen
+from keras_bclista.errors import InputError
 from keras_bclista.inspection.detector import labels
+from keras_bclista.inspection.detector.dataset import Example
 from keras_bclista.inspection.detector.virtual import with_virtual_flaws
+from keras_bclista.inspection.pipeline import build_inspector
 from keras_bclista.io import formats, plain
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.layers.compiled import eager
+from keras_bclista.models.detector import CLASSES, IGNORED
+from keras_bclista.physics.setup import Setup
 
 _KINDS = {
     "hole": "point",
@@ -32,6 +36,7 @@ _KINDS = {
 }
 _VELOCITY_ERROR = 0.006  # the deviation of a stated one
 _THINNED = 0.25  # of the full matrices lose firings, as with `keep_firings`
+_WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4}  # in the loss
 _NUM_VIRTUAL = 5  # examples of a frame; they cost little once it is surveyed
 
 
@@ -50,7 +55,7 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
         if not (as_scored or setup.firings) and rng.random() < _THINNED:
             capture = capture.with_firings(int(rng.choice([1, 2, 4, 8, 16])))
         first = capture.part(range(1))
-        inspector = kb.build_inspector(first, **_options(rng, specimen, as_scored))
+        inspector = build_inspector(first, **_options(rng, specimen, as_scored))
         flawed, sound = capture.fmc(0), capture.fmc(1)
     features, surface = eager(inspector.features), setup.medium.water_path
     of_sound, wall = features(sound[None]), inspector.search.wall
@@ -86,7 +91,7 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
         yield labelled(features(fmc[None]), flaws, "virtual")
 
 
-def _pixels(setup: kb.Setup) -> np.ndarray:
+def _pixels(setup: Setup) -> np.ndarray:
     return setup.grid.x + 1j * setup.grid.z[:, None]
 
 
@@ -118,10 +123,10 @@ def _quicken() -> None:
 
 
 def _write(job: tuple[Path, Path, int, int, bool]) -> None:
-    path, *frame = job
+    path, frame = job[0], job[1:]
     try:
         examples = list(examples_of(*frame))
-    except kb.InputError as error:
+    except InputError as error:
         print(f"{path.stem} is left out: {error}", flush=True)
         examples = []
     with files.new_file(path) as partial:
@@ -139,3 +144,12 @@ def write_examples(
     with multiprocessing.get_context("spawn").Pool(workers, _quicken, maxtasksperchild=50) as pool:
         list(pool.imap_unordered(_write, [job for job in jobs if not job[0].exists()]))
     return paths
+
+
+def loaded(paths: list[Path]) -> list[Example]:
+    examples = [each for path in paths for each in pickle.loads(path.read_bytes())]
+    for each in examples:
+        # With no drawing, a bead's echo is like a root crack's, and must not teach to reject one.
+        is_unknown = (each["own/is_angled"] > each["own/has_weld"]) & (each["own/significance"] > 1)
+        each["class"][is_unknown & (each["class"] == CLASSES.index("geometry"))] = IGNORED
+    return [{**each, "weight": _WEIGHTS[each["origin"]]} for each in examples]

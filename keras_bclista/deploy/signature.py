@@ -131,7 +131,7 @@ class Signature:
         return shapes.get(tuple(shape[1:]))
 
     def _named(self, structure: Any, symbols: Any, otherwise: str, taken: Any = ()) -> list[str]:
-        """For each tensor of a structure: its key, the name that the user gave it, or what it is."""
+        """For each tensor of a structure: its key, the name that it was given, or what it is."""
         flat = keras.tree.flatten(structure)
         if isinstance(structure, Mapping) and len(structure) == len(flat):
             keys = keras.tree.flatten({key: key for key in structure})

@@ -104,15 +104,16 @@ class FlawLoss(keras.losses.Loss):
 
     Args:
         setup: With it, maps are first weighted by the probe's sensitivity.
+        floor: Flaws that are weaker than this matter less.
     """
 
-    _FLOOR = 0.02  # things weaker than this matter less
     _SATELLITE_WEIGHT = 0.03
     _POSITION_WEIGHT = 0.4
 
-    def __init__(self, setup: Setup | None = None, **kwargs: Any) -> None:
+    def __init__(self, setup: Setup | None = None, floor: float = 0.02, **kwargs: Any) -> None:
         super().__init__(**{"name": "flaw_loss", **kwargs, "dtype": "float32"})
         self.setup = setup
+        self.floor = floor
         self._sensitivity = rays.sensitivity(setup)[..., None].astype(np.float32) if setup else 1.0
 
     def __call__(self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor = None) -> Tensor:
@@ -125,9 +126,9 @@ class FlawLoss(keras.losses.Loss):
         truth, found = (_blur(magnitude(maps * self._sensitivity)) for maps in (y_true, y_pred))
         larger = ops.stop_gradient(ops.maximum(truth, found))
         nearby = ops.max_pool(larger, 5, 1, "same", data_format="channels_last")
-        error = (truth - found) / (nearby + self._FLOOR)
+        error = (truth - found) / (nearby + self.floor)
         # A faint ghost beside a strong flaw is small in `error`, but a false call all the same.
-        contrast = ops.log(truth + self._FLOOR) - ops.log(found + self._FLOOR)
+        contrast = ops.log(truth + self.floor) - ops.log(found + self.floor)
         per_pixel = ops.where(error > 0, 2.0, 1.0) * error**2 + self._SATELLITE_WEIGHT * contrast**2
 
         # The slope of the widely blurred error grows with the shift of a flaw's centroid.
@@ -137,7 +138,8 @@ class FlawLoss(keras.losses.Loss):
         return ops.sum(per_pixel, _FRAME) + self._POSITION_WEIGHT * shift
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "setup": self.setup and self.setup.to_stored()}
+        setup = self.setup and self.setup.to_stored()
+        return {**super().get_config(), "setup": setup, "floor": self.floor}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

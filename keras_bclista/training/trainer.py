@@ -24,7 +24,18 @@ _FINE_TUNING_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Plan:
-    """Whatever is None is chosen to suit the model."""
+    """A run of `train`. Whatever is None is chosen to suit the model.
+
+    Args:
+        scenes: As in `SyntheticDataset`, as are `scenes_per_epoch`, `batch_size` and `snr_db`.
+        epochs: Over which the learning rate decays.
+        scenes_per_epoch: New ones in each.
+        batch_size: In scenes.
+        learning_rate: Adam's first.
+        loss: `NMSELoss`, `FlawLoss` or the mean squared error.
+        snr_db: Of the scenes.
+        seed: Of the scenes.
+    """
 
     scenes: str | None = None
     epochs: int = 20
@@ -53,9 +64,21 @@ def train(
 ) -> BCLISTA:
     """Train on simulated scenes, or go on with the same run if `folder` holds its checkpoint.
 
-    Writes `model.keras`, `learning_curve.png` and `history.json`. To `fine_tune` is to start
-    gently, and to end with the weights that validated best, which may be the first ones.
+    This is what `bclista train` runs.
+
+    Args:
+        model: It trains in place.
+        plan: The scenes, the loss and the length of the run.
+        folder: For the checkpoint, `model.keras`, `learning_curve.png` and `history.json`.
+        progress: Gets (epochs done, epochs, a few words).
+        fine_tune: Start gently, and end with the weights that validated best, which may be the
+            first ones.
+        jit_compile: As in `compile`.
+
+    Returns:
+        The model.
     """
+    folder = Path(folder)
     if plan.epochs < 1 or not (plan.learning_rate is None or 0 < plan.learning_rate < math.inf):
         raise InputError("epochs and the learning rate must be positive")
     if not model.trainable_weights:

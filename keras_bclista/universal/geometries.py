@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-import keras_bclista as kb
 from keras_bclista.physics import beam
+from keras_bclista.physics.parts import Firing, Grid, Medium, Probe, Sampling
+from keras_bclista.physics.pulse import Pulse
+from keras_bclista.physics.setup import Setup
 from keras_bclista.training.probes import TRAINED_RANGE
 
 RANGE = TRAINED_RANGE | {"f-number": (0.05, 12.0)}
@@ -14,7 +16,7 @@ _SHEAR_VIEWS = ("T-T", "TT-T", "TT-TT", "TL-T", "L-T", "TTT-TT")
 _VIEW_SHARES = (0.3, 0.28, 0.3, 0.04, 0.04, 0.04)
 
 
-def random_geometry(rng: np.random.Generator) -> kb.Setup:
+def random_geometry(rng: np.random.Generator) -> Setup:
     """Half are level arrays, a third are wedges, and the rest are tilted in water. Of each, a
     fifth fire plane waves."""
 
@@ -23,14 +25,14 @@ def random_geometry(rng: np.random.Generator) -> kb.Setup:
 
     kind = rng.choice(["level", "wedge", "tilted"], p=[0.57, 0.33, 0.1])
     fires_together = rng.random() < 0.2
-    pulse = kb.Pulse(frequency=5e6, bandwidth=(draw(*RANGE["bandwidth"]) + draw(0.3, 1.2)) / 2)
+    pulse = Pulse(frequency=5e6, bandwidth=(draw(*RANGE["bandwidth"]) + draw(0.3, 1.2)) / 2)
     shear = rng.uniform(3050, 3250)
     wavelength = (shear if kind == "wedge" else 5900) / pulse.frequency
     is_usual = kind != "level" or fires_together or rng.random() < 0.5
     pitch = wavelength * draw(*((0.3, 0.9) if is_usual else RANGE["pitch in wavelengths"]))
     if kind == "tilted":
         pitch /= 2
-    probe = kb.Probe(
+    probe = Probe(
         num_elements=round(draw(*((16, 128) if is_usual else RANGE["elements"]))),
         pitch=pitch,
         element_width=pitch * rng.uniform(0.7, 0.95),
@@ -39,7 +41,7 @@ def random_geometry(rng: np.random.Generator) -> kb.Setup:
         ),
     )
     height = probe.element_z[0] + probe.aperture * rng.uniform(0.1, 0.6)
-    medium = kb.Medium(
+    medium = Medium(
         velocity=5900, beam_spread=True, water_path=height * (kind != "level" or rng.random() < 0.2)
     )
     pixel = wavelength * draw(*RANGE["pixel height in wavelengths"])
@@ -55,12 +57,12 @@ def random_geometry(rng: np.random.Generator) -> kb.Setup:
 
     step = pixel * (rng.uniform(0.7, 1.4) if kind == "level" else 1)
     top = medium.water_path + depth - NUM_Z / 2 * pixel
-    setup = kb.Setup(
+    setup = Setup(
         probe=probe.replace(positions=probe.along.tolist()),  # which frees x_step from the pitch
         pulse=pulse,
         medium=medium,
-        sampling=kb.Sampling(rate=5 * pulse.frequency, num_samples=1),
-        grid=kb.Grid(x_start=0, x_step=step, num_x=NUM_X, z_start=top, z_step=pixel, num_z=NUM_Z),
+        sampling=Sampling(rate=5 * pulse.frequency, num_samples=1),
+        grid=Grid(x_start=0, x_step=step, num_x=NUM_X, z_start=top, z_step=pixel, num_z=NUM_Z),
         quadrature=True,
         views=(view,),
     )
@@ -75,6 +77,6 @@ def random_geometry(rng: np.random.Generator) -> kb.Setup:
         count = int(rng.choice([1, 1, 3, 7]))
         angles = middle + rng.uniform(0.1, 0.3) * np.linspace(-1, 1, count) * (count > 1)
         setup = setup.replace(
-            firings=[kb.Firing.plane_wave(probe, medium, a, view[0]) for a in angles]
+            firings=[Firing.plane_wave(probe, medium, a, view[0]) for a in angles]
         )
     return setup

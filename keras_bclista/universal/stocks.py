@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from keras import ops
 
-import keras_bclista as kb
 from keras_bclista.inspection.inspector.gram import Gram
 from keras_bclista.inspection.inspector.rays import Legs, RoundTrips
 from keras_bclista.physics import rays
 from keras_bclista.physics.rays import Route
+from keras_bclista.physics.setup import Setup
 from keras_bclista.training.scenes import Scene
 
 NUM_FLAWS, NUM_NOISE_IMAGES = 192, 24
@@ -30,7 +30,7 @@ class Stock(NamedTuple):
 class Imager:
     """Images as columns of the Gram matrix."""
 
-    def __init__(self, setup: kb.Setup) -> None:
+    def __init__(self, setup: Setup) -> None:
         self.setup, pulse = setup, setup.pulse
         self.frequencies = pulse.frequency * (1 + pulse.bandwidth * _SPREAD)
         self.spectrum = 2.0 ** (-4 * _SPREAD**2)
@@ -41,7 +41,7 @@ class Imager:
         self.norms = np.sqrt(gram.diagonal().real) + 1e-12
         self.gram = gram / np.outer(self.norms, self.norms).astype(np.float32)
 
-    def route(self, places: np.ndarray, setup: kb.Setup | None = None) -> Route:
+    def route(self, places: np.ndarray, setup: Setup | None = None) -> Route:
         legs = rays.route(setup or self.setup, places.real, places.imag)
         out, back = (g / (np.linalg.norm(g, axis=-1, keepdims=True) + 1e-30) for g in legs[1::2])
         return Route(legs.out_time, out, legs.back_time, back)
@@ -94,7 +94,7 @@ class Imager:
         return self.product(Route(*sides), spectrum) @ strength / self.norms
 
 
-def random_flaw(setup: kb.Setup, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def random_flaw(setup: Setup, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A point, a close pair, or a crack of up to 8 wavelengths that more or less faces the beam."""
     grid, wavelength = setup.grid, setup.wavelength
     centre = complex(rng.uniform(*grid.x[[0, -1]]), rng.uniform(*grid.z[[0, -1]]))
@@ -122,7 +122,7 @@ def random_flaw(setup: kb.Setup, rng: np.random.Generator) -> tuple[np.ndarray, 
     return (places[inside], strength[inside]) if inside.any() else random_flaw(setup, rng)
 
 
-def make_stock(setup: kb.Setup, rng: np.random.Generator) -> Stock:
+def make_stock(setup: Setup, rng: np.random.Generator) -> Stock:
     imager, shape = Imager(setup), setup.map_shape[:2]
     sensitivity, images, targets = rays.sensitivity(setup), [], []
     for _ in range(NUM_FLAWS):

@@ -13,6 +13,7 @@ from keras_bclista.io.capture import Capture
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.models.detector import FlawDetector
 from keras_bclista.zoo.presets import build_detector
+from keras_bclista.zoo.records import PathLike
 
 # Few, small steps: virtual flaws cast no shadows and no artefacts, which it must not forget.
 _EPOCHS, _LEARNING_RATE = 15, 3e-4
@@ -23,8 +24,14 @@ def examples_from_sound(
 ) -> list[Example]:
     """So many examples for `FlawDetector`: the capture's frames in turn, with virtual flaws.
 
-    No frame may hold a real flaw, or the detector will learn to reject it. `options` are those of
-    `build_inspector`.
+    Args:
+        capture: No frame may hold a real flaw, or the detector will learn to reject it.
+        count: Of the examples.
+        seed: Draws the flaws.
+        **options: Those of `build_inspector`.
+
+    Returns:
+        Examples for `fine_tune_detector`.
     """
     inspector, rng = build_inspector(capture, **options), np.random.default_rng(seed)
     setup, wall = inspector.setup, inspector.search.wall
@@ -46,8 +53,19 @@ def examples_from_sound(
     return examples
 
 
-def fine_tuned(examples: list[Example]) -> FlawDetector:
-    """The preset `flaw_detector`, after `fit` on these examples."""
-    detector = build_detector("flaw_detector")
+def fine_tune_detector(examples: list[Example], preset: PathLike = "flaw_detector") -> FlawDetector:
+    """A detector after a short `fit` on examples of one's own part.
+
+    Args:
+        examples: From `examples_from_sound`.
+        preset: The detector to start from, by its name or its folder.
+
+    Returns:
+        A new `FlawDetector`, whose probabilities are not calibrated again.
+    """
+    detector = build_detector(preset)
     train(detector, examples, _EPOCHS, _LEARNING_RATE)
     return detector
+
+
+fine_tuned = fine_tune_detector  # a released example imports it by this name

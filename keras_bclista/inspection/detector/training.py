@@ -15,6 +15,36 @@ _WEIGHT_DECAY = 0.1  # the corpus holds only some hundred different flaws
 _MIN_CALIBRATED = 0.03  # noise lies below, and would outnumber all that could be listed
 
 
+def train_detector(
+    training: Sequence[Example], validation: Sequence[Example], epochs: int = 16
+) -> FlawDetector:
+    """A new detector, trained as `flaw_detector` was.
+
+    Args:
+        training: From `CorpusDataset.detector_examples` or `examples_from_sound`.
+        validation: Others, on whose real flaws its probabilities are calibrated.
+        epochs: Of `fit`.
+
+    Returns:
+        A `FlawDetector` of all the features that the examples hold.
+    """
+    keras.utils.set_random_seed(0)
+    features, pair_features = (
+        [name.removeprefix(prefix) for name in training[0] if name.startswith(prefix)]
+        for prefix in ("own/", "pair/")
+    )
+    detector = FlawDetector(features, pair_features)
+    frames = DetectorExamples(training, detector).frames
+    detector.scale.adapt(np.concatenate([each["features"] for each in frames]))
+    pairs = [each["pair_features"] for each in frames[::5]]
+    detector.scale_pairs.adapt(
+        np.concatenate([each.reshape(-1, each.shape[2]) for each in pairs], dtype="float32")
+    )
+    train(detector, training, epochs, validation=validation)
+    calibrate(detector, [each for each in validation if each.get("origin") != "virtual"])
+    return detector
+
+
 def train(
     detector: FlawDetector,
     examples: Sequence[Example],
