@@ -3,7 +3,7 @@
 import numpy as np
 from reference import relative_error
 
-import keras_bclista as kb
+from keras_bclista.layers.engines import Transposes, choose_engine, make_engine
 
 
 def noise(*shape, seed=0):
@@ -11,7 +11,7 @@ def noise(*shape, seed=0):
 
 
 def check_operator(setup, matrix, engine, tolerance):
-    operator = kb.ForwardModel(setup, engine).operator
+    operator = make_engine(setup, choose_engine(setup, engine, 0), Transposes())
     maps, fmc = noise(2, *setup.map_shape), noise(2, *setup.fmc_shape, seed=1)
     simulated, image = operator.forward(maps), operator.adjoint(fmc)
     assert relative_error(simulated, maps.reshape(2, -1) @ matrix.T) < tolerance

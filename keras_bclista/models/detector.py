@@ -9,6 +9,7 @@ from keras import layers, ops
 
 from keras_bclista.errors import InputError
 from keras_bclista.layers.base import Tensor, float32_policy
+from keras_bclista.models.distributed import batch_mean
 from keras_bclista.physics.shapes import (
     require_batch,
 )
@@ -167,7 +168,7 @@ class FlawDetector(keras.Model):
         each += 0.4 * entropy(y["kind"], y_pred["kind"])
         num_links = ops.sum(ops.cast(y["link"] != IGNORED, "float32"), axis=2)
         each += ops.sum(entropy(y["link"], is_link), axis=2) / ops.maximum(num_links, 1.0)
-        return ops.mean(ops.sum(each * y["weight"], axis=1))
+        return batch_mean(ops.sum(each * y["weight"], axis=1))
 
     def get_config(self) -> dict[str, Any]:
         names = ("name", "features", "pair_features", "width", "num_rounds", "dropout")

@@ -1,4 +1,4 @@
-"""Makes `fit` work under `MultiWorkerMirroredStrategy` (Keras issue 20585)."""
+"""Makes `fit` work on several devices, and on several workers (Keras issue 20585)."""
 
 from typing import Any
 
@@ -28,3 +28,13 @@ class MultiWorkerFit(keras.Model):
         if type(self.distribute_strategy).__name__ not in _MULTI_WORKER:
             return logs
         return {name: ops.reshape(value, (1,)) for name, value in logs.items()}
+
+
+class _Mean(keras.losses.Loss):
+    def call(self, y_true: Any, y_pred: Any) -> Any:
+        return y_pred
+
+
+def batch_mean(losses: Any, sample_weight: Any = None) -> Any:
+    """Of each frame's loss, over all devices. Keras scales a `Loss` for them, but no plain mean."""
+    return _Mean(name="batch_mean", dtype="float32")(losses, losses, sample_weight)

@@ -10,19 +10,12 @@ from keras import ops
 from keras_bclista.errors import InputError
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import magnitude
-from keras_bclista.models.distributed import MultiWorkerFit
+from keras_bclista.models.distributed import MultiWorkerFit, batch_mean
 from keras_bclista.models.solver import Solver, unit_of
 from keras_bclista.physics import rays
 
 _FRAME = (1, 2, 3)
 _POWER = 0.5  # of each frame's misfit, so that neither the loud frames nor the faint ones decide
-
-
-class _FrameMean(keras.losses.Loss):
-    """Keras scales a `Loss` for `tf.distribute`, and a plain mean not."""
-
-    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
-        return y_pred
 
 
 @keras.saving.register_keras_serializable("keras_bclista")
@@ -66,7 +59,6 @@ class SelfSupervised(MultiWorkerFit):
         self.sparsity = sparsity
         self.seed = seed
         self.generator = keras.random.SeedGenerator(seed)
-        self._mean = _FrameMean(dtype="float32")
         self.built = True
 
     def call(self, inputs: Tensor, training: bool = False) -> Tensor:
@@ -97,7 +89,7 @@ class SelfSupervised(MultiWorkerFit):
             ops.sum(ops.square(strengths), _FRAME) + 1e-12
         )
         losses = misfit + self.sparsity * spread
-        return self._mean(losses, losses, sample_weight)
+        return batch_mean(losses, sample_weight)
 
     def _hidden_pairs(self, fmc: Tensor, training: bool) -> Tensor:
         """(batch, receiver, firing)"""
