@@ -14,6 +14,7 @@ from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.shapes import FMC_AXES, require_batch
 
 _SCORE_SCALE = 5.0  # lets scores outgrow the noise in some hundred steps, at a solver's rate
+_HEAD_START = 2.0  # in Gumbel noise's scale: about half of the first draws are the evenly spaced
 _DEAD_SCORE = -1e4
 
 
@@ -22,7 +23,8 @@ class Subsample(SetupLayer):
     """Learns which transmitters, receivers and frequencies to keep. Put it before a solver.
 
     Each has a score. In training, each frame keeps the best after Gumbel noise is added, and the
-    gradient passes straight through that choice. Otherwise the best are kept.
+    gradient passes straight through that choice. Otherwise the best are kept, which before any
+    training are evenly spaced elements, and the strongest frequencies.
 
     Args:
         setup: The probe, pulse, medium, time axis and image grid.
@@ -69,6 +71,9 @@ class Subsample(SetupLayer):
             first = np.where(is_usable, 0.0, _DEAD_SCORE)
             if name == "frequencies":  # as likely as they are strong
                 first += np.log(np.abs(setup.pulse.spectrum(self._band)) + 1e-30) / _SCORE_SCALE
+            else:
+                evenly = np.linspace(0, is_usable.sum() - 1, count).round().astype(int)
+                first[np.flatnonzero(is_usable)[evenly]] += _HEAD_START / _SCORE_SCALE
             self.scores[name] = self.add_table(name, first - first.max(), learned=True)
 
     def call(self, fmc: Tensor, training: bool = False) -> dict[str, Tensor]:
@@ -94,8 +99,11 @@ class Subsample(SetupLayer):
         )
         if not training:
             return kept
-        soft = ops.sigmoid(scores - ops.stop_gradient(best[:, -1:]))
-        return kept + soft - ops.stop_gradient(soft)
+        chance = ops.stop_gradient(ops.sigmoid(scores - best[:, -1:]))
+        slope, change = chance * (1 - chance), scores - ops.stop_gradient(scores)
+        # Adding a candidate gains more than dropping one loses, which would level all scores. So
+        # the kept compete only with the kept, and the others among themselves.
+        return kept + _contest(slope * kept, change) + _contest(slope * (1 - kept), change)
 
     def selected(self) -> dict[str, list[Any]]:
         """The `transmitters` and `receivers` that it keeps, counted from 0, and the `frequencies`
@@ -117,3 +125,9 @@ class Subsample(SetupLayer):
     def get_config(self) -> dict[str, Any]:
         names = ("transmitters", "receivers", "frequencies", "seed")
         return {**super().get_config(), **{name: getattr(self, name) for name in names}}
+
+
+def _contest(slopes: Tensor, change: Tensor) -> Tensor:
+    """(batch, candidate): how each one's chance follows its score's `change`, at a fixed total."""
+    total = ops.sum(slopes, axis=1, keepdims=True) + 1e-12
+    return slopes * (change - ops.sum(slopes * change, axis=1, keepdims=True) / total)

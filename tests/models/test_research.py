@@ -152,13 +152,13 @@ def test_kept_frequencies_are_all_that_the_adjoint_hears():
 @pytest.mark.slow
 def test_subsample_learns_to_avoid_a_noisy_transmitter_under_xla():
     fmc, maps = kb.SyntheticDataset(SETUP, scenes_per_epoch=64, batch_size=64)[0]
-    fmc[..., 1] += 10 * fmc.std() * noise(*fmc.shape[:3])
+    fmc[..., 3] += 10 * fmc.std() * noise(*fmc.shape[:3])
     inputs, layer = keras.Input(SETUP.fmc_shape), kb.layers.Subsample(SETUP, transmitters=2)
     model = keras.Model(inputs, kb.BCLISTA(SETUP, 2, "spectral")(layer(inputs)))
-    assert layer.selected() == {"transmitters": [0, 1]}
+    assert layer.selected() == {"transmitters": [0, 3]}
     model.compile(keras.optimizers.Adam(0.03), kb.NMSELoss(1), jit_compile=True)
     model.fit(fmc, maps, batch_size=16, epochs=15, verbose=0)
-    assert 1 not in layer.selected()["transmitters"]
+    assert 3 not in layer.selected()["transmitters"]
 
 
 @pytest.mark.slow
