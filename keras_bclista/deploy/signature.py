@@ -70,7 +70,7 @@ class Signature:
     def __call__(self, batch: Batch) -> Batch:
         with unrolled_loops(not self.loops):
             if self._own and len(batch) == 1:
-                served = self._own.served(*batch.values(), self.outputs)
+                served = self._own.served(next(iter(batch.values())), self.outputs)
             elif self._own:
                 served = {self._own.output_name: self._run(batch)}
             else:

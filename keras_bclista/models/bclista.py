@@ -162,9 +162,8 @@ class BCLISTA(MultiWorkerFit, Solver):
         if self.takes_backprojection or self.learn:
             return self.bound_to(self.learned_setup(), "gram")
         copy = self.rebuilt(folded=True)
-        copy.operator.inner.set_weights(
-            getattr(self.operator, "inner", self.operator).get_weights()
-        )
+        unfolded: Any = getattr(self.operator, "inner", self.operator)
+        copy.operator.inner.set_weights(unfolded.get_weights())
         copy.operator.fold()
         return copy
 

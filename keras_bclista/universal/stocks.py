@@ -50,7 +50,10 @@ class Imager:
         rate = self.setup.sampling.rate
         out, back = (
             Legs(
-                *map(ops.convert_to_tensor, np.float32([rate * time, np.abs(gain), np.angle(gain)]))
+                *map(
+                    ops.convert_to_tensor,
+                    np.array([rate * time, np.abs(gain), np.angle(gain)], "float32"),
+                )
             )
             for time, gain in (route[:2], route[2:])
         )

@@ -47,7 +47,7 @@ class LearnedPhysics(TableLayer):
 
     def pulse(self) -> tuple[Tensor, Tensor]:
         """(frequency,) each: the real and imaginary Fourier coefficients."""
-        size, phase = np.float32([np.abs(self._spectrum), np.angle(self._spectrum)])
+        size, phase = np.array([np.abs(self._spectrum), np.angle(self._spectrum)], "float32")
         if "pulse" not in self.values:
             return size * np.cos(phase), size * np.sin(phase)
         pulse, frequencies = self.setup.pulse, self.band.frequencies
@@ -79,7 +79,7 @@ class LearnedPhysics(TableLayer):
     def term_weights(self) -> tuple[Tensor, Tensor]:
         """(term,) each: the real and imaginary weights of the scattering pattern's terms."""
         stated = scattering.coefficients(self.setup) @ scattering.TERM_WEIGHTS
-        real, imag = np.float32([stated.real, stated.imag])
+        real, imag = np.array([stated.real, stated.imag], "float32")
         if "scattering" not in self.values:
             return real, imag
         to_terms = parameters.ANGULAR_UNIT * scattering.TERM_WEIGHTS[1:].T
@@ -146,7 +146,7 @@ class _Side(TableLayer):
             direction = by_pixel([rays.directions(setup, x, z, view)[side] for view in setup.views])
             self.factors = self.add_table("factors", scattering.factors(direction))
         # Elements that fire together act with their mean gain and delay.
-        laws = np.abs([firing.weights for firing in setup.firings]) if side == 0 else []
+        laws = np.abs([firing.weights for firing in setup.firings if side == 0])
         shares = np.array(laws) * setup.alive if len(laws) else np.eye(len(setup.alive))
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
         self._to_log_gains = shares @ parameters.to_log_gains(setup)

@@ -47,7 +47,7 @@ class SpectralEngine(Engine):
             "image a smaller region or use larger pixels",
         )
         self.physics = LearnedPhysics(setup, band, learn, name="physics")
-        self.turns = np.float32(2 * np.pi * band.frequencies / setup.sampling.rate)
+        self.turns = (2 * np.pi * band.frequencies / setup.sampling.rate).astype("float32")
         self.pair_mask = self.add_table("pair_mask", setup.pair_mask[None])
 
     def at(
