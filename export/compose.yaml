@@ -1,4 +1,5 @@
-# Serves export/models/bclista, as written by `bclista export --format serving`.
+# Serves saved_models/serving, and export/models/bclista as written by `bclista export --format
+# serving`. Until that has run, its version 0 is a link to the universal model.
 services:
   bclista:
     # Use a server at least as new as the TensorFlow that made the export, where there is one.
@@ -17,5 +18,6 @@ services:
       - 127.0.0.1:8501:8501
     volumes:
       - ./models/bclista:/models/bclista:ro
+      - ../saved_models:/saved_models:ro
       - ./models.config:/config/models.config:ro
       - ./batching.config:/config/batching.config:ro

@@ -1,4 +1,6 @@
 import json
+import runpy
+import shutil
 import subprocess
 import sys
 import time
@@ -39,6 +41,13 @@ def graph_of(folder):
     return proto.meta_graphs[0]
 
 
+def name_ports(folder):
+    """For the C++ loader."""
+    signature = graph_of(folder).signature_def["serving_default"]
+    ports = (signature.inputs["fmc"], signature.outputs["reflectivity"])
+    Path(f"{folder}.ports").write_text(" ".join(port.name.removesuffix(":0") for port in ports))
+
+
 def test_the_papers_convolutions_export(tmp_path):
     model = nudged(kb.BCLISTA(REAL, 2, "conv", train=("kernels", "aggregator")))
     consume("onnx", [(kb.export_model(model, tmp_path / "model.onnx"), model)])
@@ -74,12 +83,23 @@ def test_every_model_runs_without_the_package(tmp_path, engine, format, suffix):
 def test_the_servers_own_loader_runs_a_serving_export(tmp_path):
     model = nudged(kb.BCLISTA(small_probe(4), 3, "factored", variant="gated"))
     folder = kb.export_model(model, tmp_path / "model", "serving")
-    graph = graph_of(folder)
-    signature = graph.signature_def["serving_default"]
-    ports = (signature.inputs["fmc"], signature.outputs["reflectivity"])
-    Path(f"{folder}.ports").write_text(" ".join(port.name.removesuffix(":0") for port in ports))
-    assert "_XlaMustCompile" not in str(graph.graph_def)
+    name_ports(folder)
+    assert "_XlaMustCompile" not in str(graph_of(folder).graph_def)
     consume("cpp_loader", [(folder, model)])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the C++ library's name is Linux's")
+@pytest.mark.slow
+def test_the_committed_saved_models_are_their_presets(tmp_path):
+    root = Path(__file__).parents[2]
+    folder = shutil.copytree(root / "saved_models" / "serving", tmp_path / "serving")
+    assert sum(path.stat().st_size for path in folder.rglob("*")) < 15e6
+    models = runpy.run_path(str(root / "recipes" / "saved_models.py"))["models"]()
+    cases = [(folder / name / "1", model) for name, model in models.items()]
+    for path, _ in cases:
+        name_ports(path)
+    for consumer in ("saved_model", "cpp_loader"):
+        consume(consumer, cases)
 
 
 def test_slices_that_the_recording_misses_export(tmp_path):

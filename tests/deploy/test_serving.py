@@ -169,7 +169,7 @@ def test_both_signatures_are_warmed_up_by_official_records(served):
     assert warmed == ["serving_default", "serving_bytes"]
 
 
-def test_configuration_parses_and_stays_on_loopback():
+def test_configuration_parses_and_stays_on_loopback(tmp_path):
     models = model_server_config_pb2.ModelServerConfig()
     text_format.Parse((EXPORT / "models.config").read_text(), models)
     limits = batching()
@@ -187,9 +187,17 @@ def test_configuration_parses_and_stays_on_loopback():
 
     service = yaml.safe_load((EXPORT / "compose.yaml").read_text())["services"]["bclista"]
     assert [port.split(":")[0] for port in service["ports"]] == ["127.0.0.1"] * 2
-    mounts = {volume.split(":")[1] for volume in service["volumes"]}
-    files = {flag.split("=")[1] for flag in service["command"] if "_file=" in flag}
-    assert mounts == {models.model_config_list.config[0].base_path, *files}
+    root = tmp_path / "container"
+    for source, target, _ in (volume.split(":") for volume in service["volumes"]):
+        (root / target[1:]).parent.mkdir(parents=True, exist_ok=True)
+        if (EXPORT / source).is_dir():
+            shutil.copytree(EXPORT / source, root / target[1:], symlinks=True)
+        else:
+            shutil.copy(EXPORT / source, root / target[1:])
+    files = [flag.split("=")[1] for flag in service["command"] if "_file=" in flag]
+    assert all((root / path[1:]).is_file() for path in files)
+    for model in models.model_config_list.config:
+        assert list((root / model.base_path[1:]).glob("[0-9]*/saved_model.pb")), model.name
 
 
 _IN_NAMESPACE = """
