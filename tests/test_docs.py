@@ -43,8 +43,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_on_training(monkeypatch):
-    names = followed("train", monkeypatch)
+@pytest.mark.parametrize("tutorial", ["train", "from_parts"])
+def test_a_tutorial_on_training(monkeypatch, tutorial):
+    names = followed(tutorial, monkeypatch)
     assert names["after"] < names["before"] - 1
     assert names["difference"] < 1e-3
 

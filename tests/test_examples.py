@@ -62,6 +62,59 @@ def test_own_update(run):
     assert Path("out/heavy_ball.onnx").exists()
 
 
+def test_masked_pairs(run):
+    assert max(figures(r": (\S+) dB", run("examples/masked_pairs.py"))) < -3
+
+
+@pytest.mark.slow
+def test_learn_physics(run):
+    assert figures(r"learned (\S+)", run("examples/learn_physics.py")) == [
+        pytest.approx(6450, abs=5)
+    ]
+
+
+@pytest.mark.slow
+def test_without_labels(run, bclista):
+    bclista("simulate", "--elements", 8, "--flaw", 1, 6, "--out", "scan.mfmc")
+    output = run("examples/without_labels.py", "scan.mfmc", 1, 6)
+    losses = figures(r"val_loss: (\S+)", output)
+    assert losses[-1] < losses[0]
+    assert figures(r"(\S+) after", output)[0] > 0.5
+
+
+@pytest.mark.slow
+def test_learn_firings(run):
+    output = run("examples/learn_firings.py")
+    losses = figures(r"loss: (\S+)", output)
+    assert losses[-1] < losses[0]
+    assert output.endswith("6, 2)\n")
+
+
+@pytest.mark.slow
+def test_many_setups(run):
+    output = run("examples/many_setups.py")
+    losses = figures(r"loss: (\S+)", output)
+    assert losses[-1] < losses[0]
+    assert "pixel: (3, 5)" in output
+
+
+@pytest.mark.slow
+def test_denoiser_prox(run):
+    first, middle, last = figures(r": (\S+) dB", run("examples/denoiser_prox.py"))
+    assert last < middle < first
+
+
+def test_scipy_operator(run):
+    assert "pixel: (5, 2)" in run("examples/scipy_operator.py")
+
+
+@pytest.mark.parametrize("folder", ["examples", "recipes"])
+def test_scripts_use_only_public_names(folder):
+    code = "".join(path.read_text() for path in (ROOT / folder).glob("*.py"))
+    assert not re.search(r"(from|import) keras_bclista(?! as kb)", code)
+    assert {*re.findall(r"\bkb\.(\w+)", code)} <= {*kb.__all__}
+
+
 @pytest.mark.slow
 def test_fine_tune_detector(run, bclista):
     bclista("simulate", "--elements", 8, "--flaw", 40, 6, "--out", "sound.mfmc")
