@@ -49,6 +49,27 @@ def main(mode, out, worker=None):
             name for name, _ in tf.train.list_variables(str(folder / "variables" / "variables"))
         ]
         assert not any("replica" in name for name in names)
+        research_routes(strategy, setup)
+
+
+def research_routes(strategy, setup):
+    """They draw at random on each device, so no single device could match their weights."""
+    import keras
+
+    with strategy.scope():
+        fmc = keras.Input(setup.fmc_shape)
+        solver = kb.BCLISTA(setup, 2, train=("steps", "velocity"))
+        fewer = keras.Model(fmc, solver(kb.layers.Subsample(setup, 2)(fmc)))
+        fewer.compile(keras.optimizers.Adam(0.01), kb.NMSELoss())
+        unlabelled = kb.SelfSupervised(kb.BCLISTA(setup, 2, "factored"))
+        unlabelled.compile(keras.optimizers.Adam(0.01))
+    for model in (fewer, unlabelled):
+        before = [weight.numpy() for weight in model.trainable_weights]
+        history = model.fit(kb.SyntheticDataset(setup, scenes_per_epoch=8), verbose=0).history
+        assert np.isfinite(history["loss"]).all()
+        assert all(
+            np.any(old != new) for old, new in zip(before, model.trainable_weights, strict=True)
+        )
 
 
 if __name__ == "__main__":

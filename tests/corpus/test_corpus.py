@@ -79,6 +79,18 @@ def test_any_instrument_keeps_the_flaw_in_its_place(shadowed, index):
     assert (setup.sampling.start_time, flawed.shape) == (pytest.approx(0), setup.fmc_shape)
 
 
+def assert_it_serves_as_a_dataset(data, frame, folder):
+    np.testing.assert_array_equal(data.frame(0).fmc, frame.fmc)
+    inputs, targets = data[0]
+    model = kb.MultiSetup(kb.from_preset("bclista_universal_v2"))
+    loss = kb.FlawLoss()
+    assert loss(targets, model(inputs)) < loss(targets, 0 * targets)
+    examples = data.detector_examples(folder / "examples", num_frames=1)
+    assert isinstance(kb.train_detector(examples, examples, epochs=2), kb.FlawDetector)
+    with pytest.raises(kb.InputError, match="holds no training specimen"):
+        kb.CorpusDataset("training", data.folder)
+
+
 @pytest.mark.slow
 def test_the_corpus_resumes_and_mends_a_damaged_file(tmp_path, bclista):
     command = ["corpus", "--count", 1, "--workers", 1, "--cache", tmp_path / "cache"]
@@ -89,6 +101,7 @@ def test_the_corpus_resumes_and_mends_a_damaged_file(tmp_path, bclista):
     (frame,) = frames.frames_of(tmp_path / "cache", 0, [0])
     np.testing.assert_allclose(kb.read_capture(tmp_path / "test" / "00000_0.mfmc").fmc(), frame.fmc)
     assert json.loads((tmp_path / "test" / "00000_0.json").read_text()) == frame.truth
+    assert_it_serves_as_a_dataset(kb.CorpusDataset("test", tmp_path / "cache"), frame, tmp_path)
 
     path = tmp_path / "cache" / "specimen_00000.npz"
     whole = path.read_bytes()
