@@ -48,6 +48,14 @@ def graph_timings(function: Callable, values: np.ndarray) -> Figures:
     return timings(lambda: graph(tensor).numpy())
 
 
+def masked(transmitters: str) -> Figures:
+    """Five steps of BC-FISTA on the spectral engine, with so many of 32 transmitters."""
+    setup, _, fmc = scene("32")
+    model, mask = kb.BCFISTA(setup, 5, engine="spectral"), np.zeros((1, 32, 32), "float32")
+    mask[..., : int(transmitters)] = 1
+    return timings(lambda: model.predict_on_batch({"fmc": fmc, "mask": mask}))
+
+
 def ours(kind: str, engine: str, count: str = "64") -> Figures:
     setup, maps, fmc = scene(count)
     import keras_bclista.models.bclista  # noqa: F401 (the imports are not part of building)

@@ -66,10 +66,10 @@ def optimizer(rate: float, num_steps: int) -> keras.optimizers.Optimizer:
 
 
 def simulated(epochs: int) -> None:
-    (fmc, maps), (test_fmc, test_maps), rows = scenes(800, 0), scenes(400, 1000), []
+    (fmc, maps), (test_fmc, test_maps), rows = scenes(400, 0), scenes(400, 1000), []
     for name in ("untrained", "SelfSupervised", "supervised"):
         keras.utils.set_random_seed(0)
-        solver = kb.BCLISTA(SETUP, NUM_LAYERS, "factored", variant="plus")
+        solver = kb.BCLISTA(SETUP, NUM_LAYERS, "spectral", variant="plus")
         adam = optimizer(0.03, epochs * len(fmc) // BATCH_SIZE)
         if name == "SelfSupervised":
             trainer = kb.SelfSupervised(solver)
