@@ -68,7 +68,7 @@ def build(
     absent = [seed for seed in seeds if not _path(folder, seed).exists()]
     files.require_space(folder, _BYTES_PER_SPECIMEN * len(absent))
     missing = [seed for seed in seeds if not _is_stored(folder, draw_specimen(seed))]
-    with _pool(min(workers or os.cpu_count() or 1, len(missing) or 1)) as pool:
+    with worker_pool(min(workers or os.cpu_count() or 1, len(missing) or 1)) as pool:
         running = as_completed([pool.submit(_simulate, folder, seed) for seed in missing])
         for done, future in enumerate(running, len(seeds) - len(missing) + 1):
             future.result()
@@ -77,7 +77,7 @@ def build(
 
 
 @contextlib.contextmanager
-def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
+def worker_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     """Its workers end at once when the block is left, or when this process is killed."""
     memory.require_memory(_BYTES_PER_WORKER * workers, f"{workers} workers", "use fewer `workers`")
     context = multiprocessing.get_context("spawn")
@@ -87,7 +87,8 @@ def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
         yield pool
     except BrokenProcessPool:
         raise InputError(
-            "a worker was killed, probably for lack of memory; run it again with fewer `workers`"
+            "a worker was killed, probably for lack of memory; run it again with fewer `workers`. "
+            'In a script, call this under `if __name__ == "__main__":`'
         ) from None
     finally:
         held.close()

@@ -1,7 +1,6 @@
 """Turns the corpus's frames into labelled examples for the flaw detector. It resumes if killed."""
 
 import gc
-import multiprocessing
 import pickle
 import tempfile
 from collections.abc import Iterator
@@ -37,6 +36,7 @@ _KINDS = {
 _VELOCITY_ERROR = 0.006  # the deviation of a stated one
 _THINNED = 0.25  # of the full matrices lose firings, as with `keep_firings`
 _WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4}  # in the loss
+_FRAMES_PER_WORKER = 50  # a process keeps each frame's graphs, and grows
 _NUM_VIRTUAL = 5  # examples of a frame; they cost little once it is surveyed
 
 
@@ -123,6 +123,7 @@ def _quicken() -> None:
 
 
 def _write(job: tuple[Path, Path, int, int, bool]) -> None:
+    _quicken()
     path, frame = job[0], job[1:]
     try:
         examples = list(examples_of(*frame))
@@ -140,9 +141,10 @@ def write_examples(
     out.mkdir(parents=True, exist_ok=True)
     paths = [out / f"{seed:05}_{index}.pickle" for seed, index, _ in frames]
     jobs = [(path, corpus, *each) for path, each in zip(paths, frames, strict=True)]
-    # A process keeps each frame's graphs, and grows.
-    with multiprocessing.get_context("spawn").Pool(workers, _quicken, maxtasksperchild=50) as pool:
-        list(pool.imap_unordered(_write, [job for job in jobs if not job[0].exists()]))
+    jobs, at_once = [job for job in jobs if not job[0].exists()], workers * _FRAMES_PER_WORKER
+    for start in range(0, len(jobs), at_once):
+        with cache.worker_pool(workers) as pool:
+            list(pool.map(_write, jobs[start : start + at_once]))
     return paths
 
 

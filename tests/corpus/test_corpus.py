@@ -82,9 +82,10 @@ def test_any_instrument_keeps_the_flaw_in_its_place(shadowed, index):
 def assert_it_serves_as_a_dataset(data, frame, folder):
     np.testing.assert_array_equal(data.frame(0).fmc, frame.fmc)
     inputs, targets = data[0]
-    model = kb.MultiSetup(kb.from_preset("bclista_universal_v2"))
-    loss = kb.FlawLoss()
-    assert loss(targets, model(inputs)) < loss(targets, 0 * targets)
+    images, maps = ((each @ [1, 1j]).reshape(len(each), -1) for each in (inputs["image"], targets))
+    echoes = maps @ (inputs["gram"][0, 0] + 1j * inputs["gram"][0, 1]).T
+    assert all(np.linalg.norm(images - echoes, axis=1) < np.linalg.norm(images, axis=1))
+    assert kb.MultiSetup(kb.BCLISTA(kb.Setup.demo(), 1, "none"))(inputs).shape == targets.shape
     examples = data.detector_examples(folder / "examples", num_frames=1)
     assert isinstance(kb.train_detector(examples, examples, epochs=2), kb.FlawDetector)
     with pytest.raises(kb.InputError, match="holds no training specimen"):
