@@ -18,7 +18,7 @@ solver = kb.BCLISTA(condition.output_setup, 4, "factored", variant="plus")
 model = kb.SelfSupervised(solver)
 model.compile(keras.optimizers.Adam(0.03))
 frames = condition(capture.fmc()[None])
-model.fit(frames, validation_data=(frames,), epochs=20, verbose=2)
+model.fit(frames, validation_data=(frames,), epochs=8, verbose=2)
 
 maps = keras.Sequential([condition, solver])(capture.fmc()[None])  # a plain model, from raw frames
 print("Pixels in use:", int(keras.ops.count_nonzero(maps[..., 0])))

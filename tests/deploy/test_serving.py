@@ -1,4 +1,5 @@
 import functools
+import os
 import runpy
 import shutil
 import socket
@@ -197,7 +198,11 @@ def test_configuration_parses_and_stays_on_loopback(tmp_path):
     files = [flag.split("=")[1] for flag in service["command"] if "_file=" in flag]
     assert all((root / path[1:]).is_file() for path in files)
     for model in models.model_config_list.config:
-        assert list((root / model.base_path[1:]).glob("[0-9]*/saved_model.pb")), model.name
+        first = min((root / model.base_path[1:]).iterdir())
+        inside = os.path.join(
+            model.base_path, first.readlink() if first.is_symlink() else first.name
+        )
+        assert (root / os.path.normpath(inside)[1:] / "saved_model.pb").is_file()
 
 
 _IN_NAMESPACE = """
