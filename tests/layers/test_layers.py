@@ -15,6 +15,9 @@ LAYERS = {
     "SliceConv1DTranspose": ({"setup": SETUP, "learn_kernels": True}, SLICES),
     "WeightedSum": ({"num_slices": 5}, (5, *SETUP.map_shape)),
     "SoftThreshold": ({"initial_threshold": 0.5}, SETUP.map_shape),
+    "ISTAStep": ({"lipschitz": 2.0}, [SETUP.map_shape] * 3),
+    "Subsample": ({"setup": SETUP, "transmitters": 2, "receivers": 3}, SETUP.fmc_shape),
+    "Condition": ({"setup": SETUP}, SETUP.fmc_shape),
 }
 
 
@@ -29,7 +32,8 @@ def test_config_and_file_round_trip(name, tmp_path):
         if isinstance(shapes, list)
         else keras.Input(shapes)
     )
-    model = nudged(keras.Model(inputs, layer(inputs)))
+    outputs = layer(*inputs) if name == "ISTAStep" else layer(inputs)
+    model = nudged(keras.Model(inputs, outputs))
     model.trainable = False  # freezing must not drop learned values from the file
     model.save(tmp_path / "layer.keras")
     rng = np.random.default_rng(0)
