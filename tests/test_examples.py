@@ -48,6 +48,7 @@ def test_reproduce_paper(run):
     assert Path("out/paper.png").exists()
 
 
+@pytest.mark.slow
 def test_custom_model(run):
     losses = figures(r"loss: (\S+)", run("examples/custom_model.py"))
     assert losses[-1] < losses[0]
@@ -62,6 +63,7 @@ def test_own_update(run):
     assert Path("out/heavy_ball.onnx").exists()
 
 
+@pytest.mark.slow
 def test_masked_pairs(run):
     assert max(figures(r": (\S+) dB", run("examples/masked_pairs.py"))) < -3
 

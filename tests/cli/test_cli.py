@@ -79,6 +79,7 @@ def test_the_summary_says_what_is_hidden_and_what_was_written(tmp_path, bclista)
     assert all(name in output for name in os.listdir(tmp_path / "out"))
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_earlier_output_alone(capture, tmp_path, bclista, monkeypatch):
     out = tmp_path / "out"
     assert bclista("reconstruct", capture, "--out", out, "--model", "fista", *SMALL)[0] == 0

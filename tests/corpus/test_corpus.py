@@ -23,6 +23,7 @@ def test_each_split_has_every_kind_and_a_quarter_is_sound():
     assert drawn[7] == specimens.draw_specimen(35)
 
 
+@pytest.mark.slow
 def test_the_true_tfm_refracts_as_snell_says():
     specimen = specimens.draw_specimen(15)
     setup = specimen.setup.replace(probe=specimen.setup.probe.replace(tilt=0))
@@ -62,6 +63,7 @@ def shadowed():
     return cache.Simulated(specimen, *both)
 
 
+@pytest.mark.slow
 def test_a_flaw_in_a_shadow_is_not_labelled_visible(shadowed):
     setup, *both = instrument.record(shadowed, 0)
     tfm = TrueTFM(shadowed.specimen)
@@ -71,6 +73,7 @@ def test_a_flaw_in_a_shadow_is_not_labelled_visible(shadowed):
 
 
 @pytest.mark.parametrize("index", range(4))
+@pytest.mark.slow
 def test_any_instrument_keeps_the_flaw_in_its_place(shadowed, index):
     setup, flawed, sound = instrument.record(shadowed, index)
     tfm = TrueTFM(shadowed.specimen)

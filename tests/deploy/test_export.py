@@ -102,6 +102,7 @@ def test_the_committed_saved_models_are_their_presets(tmp_path):
         consume(consumer, cases)
 
 
+@pytest.mark.slow
 def test_slices_that_the_recording_misses_export(tmp_path):
     setup = out_of_earshot()
     models = [kb.ForwardModel(setup), kb.AdjointModel(setup)]
@@ -177,6 +178,7 @@ def off_by_a_hundredth(path, load=runtime.load_exported):
 
 
 @pytest.mark.parametrize("format", export.FORMATS)
+@pytest.mark.slow
 def test_a_wrong_export_replaces_nothing_and_a_right_one_does(tmp_path, monkeypatch, format):
     destination = tmp_path / "model"
     kb.export_model(kb.AdjointModel(REAL), destination, format)

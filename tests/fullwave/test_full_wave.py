@@ -76,6 +76,7 @@ def test_a_free_surfaces_reflection_coefficients(wall_echoes, modes, element):
     )
 
 
+@pytest.mark.slow
 def test_a_round_hole_scatters_as_its_series_says():
     """A back wall at the same distance calibrates it. The ripple is the creeping wave's."""
     setup, distance, radius = elements_at([0], 6.9, 0.9), 16, 0.5

@@ -98,6 +98,7 @@ def test_what_the_fit_loses_is_listed_from_tfm():
     assert "tfm_only" in result.report["warnings"][0]
 
 
+@pytest.mark.slow
 def test_a_tfm_only_indication_has_its_echoes_size():
     """Far to the side, most pairs hardly hear a reflector, and TFM's mean reads low."""
     probe = SETUP.probe.replace(num_elements=32)

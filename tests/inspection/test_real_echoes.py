@@ -24,6 +24,7 @@ FLAWS = {
 
 
 @pytest.mark.parametrize("name", FLAWS)
+@pytest.mark.slow
 def test_the_strongest_rows_are_the_flaws(name):
     options = {"thickness_mm": 7} if name == "weld" else {}
     result = kb.reconstruct(kb.read_capture(FOLDER / f"{name}.mfmc"), **options)
@@ -54,6 +55,7 @@ def test_a_root_beads_echo_is_geometry_and_the_crack_beside_it_a_flaw():
     assert min(abs(x - 17) for x in geometry) < 1.5
 
 
+@pytest.mark.slow
 def test_a_fixture_is_what_its_command_makes(tmp_path, bclista):
     flags = "--elements 16 --snr-db 40 --thickness-mm 10 --hole -2 5 1 --crack 2.5 9 3 90"
     assert bclista("simulate", "--full-wave", *flags.split(), "--out", tmp_path / "a.mfmc")[0] == 0

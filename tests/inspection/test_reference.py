@@ -10,6 +10,8 @@ from stored_echoes import full_wave
 
 import keras_bclista as kb
 
+pytestmark = pytest.mark.slow
+
 SETUP = specimens.SETUP.replace(
     medium=specimens.SETUP.medium.replace(shear_velocity=3230),
     sampling=kb.Sampling(rate=25e6, num_samples=190),
@@ -42,7 +44,6 @@ def test_uncorrected_levels_differ_by_more(result):
     assert result.flaws[1].amplitude_db < -4
 
 
-@pytest.mark.slow
 def test_a_plain_scans_reference_has_no_axis_of_frames(tmp_path, bclista):
     fmc = specimens.specimen(specimens.FLAWS[:1], wall_mm=16)
     np.save(tmp_path / "block.npy", fmc)

@@ -25,6 +25,7 @@ def weld():
     return fmc, kb.reconstruct(kb.read_capture(fmc, **FLAGS), thickness_mm=7, x_range_mm=(10, 29))
 
 
+@pytest.mark.slow
 def test_each_flaw_of_a_weld_once_with_its_views(weld, tmp_path):
     _, result = weld
     np.testing.assert_allclose(places(result), [(14, 6), (19, 4), (25, 0.9)], atol=0.2)

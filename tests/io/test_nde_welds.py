@@ -45,6 +45,7 @@ def test_an_nde_file_gives_its_weld(tmp_path):
     assert weld.half_width([0, 1e-3, 7e-3]) == pytest.approx([1e-3, 1e-3, opening])
 
 
+@pytest.mark.slow
 def test_an_nde_files_pipe_is_curved_only_across_its_axis(tmp_path):
     assert nde_capture(tmp_path / "girth.nde", 90, 0.1).drawing.outer_radius is None
     seam = nde_capture(tmp_path / "seam.nde", 0, 0.1)

@@ -52,6 +52,7 @@ def test_a_plane_wave_is_the_sum_of_its_elements():
 
 
 @pytest.mark.parametrize("engine", ["auto", "gram"])
+@pytest.mark.slow
 def test_fista_fits_the_views_together(engine):
     setup = random_geometry(4)
     model = kb.BCFISTA(setup, 8, 0.1, engine)

@@ -181,6 +181,7 @@ def test_what_was_learned_comes_back_as_a_setup(setup, learn):
     assert relative_error(model(maps), expected) < min(0.01, 0.1 * relative_error(before, expected))
 
 
+@pytest.mark.slow
 def test_physics_trains_with_fit_and_survives_saving(tmp_path):
     true = SMALL.replace(medium=SMALL.medium.replace(velocity=1.01 * SMALL.medium.velocity))
     maps = noise(4, *SMALL.map_shape)

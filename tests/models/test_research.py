@@ -51,6 +51,7 @@ def test_the_operator_and_its_norm_for_scipy():
 
 
 @pytest.mark.parametrize("engine", ["conv", "factored"])
+@pytest.mark.slow
 def test_forward_kernels_train_and_are_kept(tmp_path, engine):
     model = kb.BCLISTA(SETUP, 2, engine, train=["forward_kernels"])
     with tf.GradientTape() as tape:
@@ -82,6 +83,7 @@ def test_a_relu_as_the_proximal_step_is_projected_descent(build, has_momentum):
 
 
 @pytest.mark.parametrize("build", [kb.BCFISTA, kb.BCLISTA])
+@pytest.mark.slow
 def test_a_denoisers_weights_go_with_the_solver(tmp_path, build):
     model = build(SETUP, 2, prox=keras.Sequential([keras.layers.Conv2D(1, 3, padding="same")]))
     kb.save_preset(model, tmp_path / "preset")
@@ -103,6 +105,7 @@ def test_a_solvers_learned_physics_carries_over_to_any_engine(tmp_path):
         kb.BCLISTA(SETUP, 2, "conv", train=["velocity"])
 
 
+@pytest.mark.slow
 def test_from_a_file_to_a_plain_model(tmp_path):
     fmc = specimens.specimen(effects=["tail", "ring-down"], snr_db=30) + 50
     capture = specimens.opened(fmc)

@@ -17,6 +17,7 @@ SETUPS = [with_few_pixels(small_probe(count)) for count in (8, 12)]
 
 
 @pytest.mark.parametrize("scenes", ["rays", "captures"])
+@pytest.mark.slow
 def test_a_batch_is_the_problem_that_the_bound_solver_solves(scenes, tmp_path):
     data = kb.MixedDataset(SETUPS[:1], scenes, batch_size=2, folder=tmp_path)
     solver = kb.BCLISTA(SETUPS[0], 3, variant="gated")
