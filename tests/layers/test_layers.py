@@ -5,9 +5,11 @@ from reference import relative_error
 from setups import nudged, random_setup
 
 import keras_bclista as kb
+from keras_bclista.inspection.survey.direct import groups
 
 SETUP = random_setup(3)
 SLICES = [(5 - index, SETUP.sampling.num_samples) for index in range(5)]
+MUTING = np.linspace([0] * (groups(SETUP).max() + 1), 1, SETUP.sampling.num_samples, axis=1)
 LAYERS = {
     "SliceCapture": ({"setup": SETUP}, SETUP.fmc_shape),
     "AssembleCapture": ({"setup": SETUP}, SLICES),
@@ -17,7 +19,7 @@ LAYERS = {
     "SoftThreshold": ({"initial_threshold": 0.5}, SETUP.map_shape),
     "ISTAStep": ({"lipschitz": 2.0}, [SETUP.map_shape] * 3),
     "Subsample": ({"setup": SETUP, "transmitters": 2, "receivers": 3}, SETUP.fmc_shape),
-    "Condition": ({"setup": SETUP}, SETUP.fmc_shape),
+    "Condition": ({"setup": SETUP, "muting": MUTING}, SETUP.fmc_shape),
 }
 
 
