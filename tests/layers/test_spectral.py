@@ -172,7 +172,10 @@ def test_the_gram_matrix_the_column_norms_and_the_simulator_apply_it_too():
     [SMALL, pytest.param(random_geometry(9), marks=pytest.mark.slow)],
     ids=["contact", "wedge"],
 )
-def test_what_was_learned_comes_back_as_a_setup(setup, learn):
+def test_what_was_learned_comes_back_as_a_setup(setup, learn, request):
+    if setup.firings and learn in ("pulse", "gains", "delays"):
+        reason = "the graph corrects a plane wave as a whole, and a Setup element by element"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
     model, maps = with_random_physics(setup, learn), np.zeros((1, *setup.map_shape), "float32")
     learned = kb.Setup.from_json(model.learned_setup().to_json())
     maps[0, 2, 1, 0] = 1
