@@ -142,7 +142,8 @@ def test_a_wrong_speed_is_named_and_autofocus_mends_it(wall_mm):
     assert (slightly_off.verdict, slightly_off.warnings[0][:18]) == (None, "the velocity seems")
     mended = surveyed_wide(fmc, Options(autofocus=True), velocity=6300)
     assert mended.setup.medium.velocity == pytest.approx(5900, rel=0.005)
-    assert mended.warnings == ()
+    (warning,) = mended.warnings
+    assert warning.startswith("the calibration moves the velocity from 6300 to ")
     late = surveyed_wide(fmc, Options(autofocus=True, calibrate="delay"), start_us=0.6)
     assert late.setup.pulse.delay == pytest.approx(0.6e-6, abs=0.04e-6)
 
