@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import keras_bclista as kb
-from keras_bclista.training.scenes import paper_scene
+from keras_bclista.simulation.scenes import paper_scene
 
 Figures = dict[str, float]
 _TIMING_SECONDS = 3

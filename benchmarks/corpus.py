@@ -19,9 +19,9 @@ from corpus_plot import save_plot
 from corpus_tables import Scored, print_tables
 
 from keras_bclista import files
-from keras_bclista.corpus import cache
-from keras_bclista.corpus.frames import frames_of
-from keras_bclista.corpus.specimens import SPLITS, split_of
+from keras_bclista.simulation.corpus import cache
+from keras_bclista.simulation.corpus.frames import frames_of
+from keras_bclista.simulation.corpus.specimens import SPLITS, split_of
 
 HERE = Path(__file__).parent
 _FRAMES_PER_PROCESS = 40  # a process keeps each frame's graphs, and grows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scoring
 
-from keras_bclista.corpus.frames import LabelledFrame
+from keras_bclista.simulation.corpus.frames import LabelledFrame
 
 
 class Settings(NamedTuple):

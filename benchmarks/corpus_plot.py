@@ -7,8 +7,8 @@ import scoring
 from corpus_tables import Scored, from_probability
 from matplotlib.figure import Figure
 
-from keras_bclista.corpus.specimens import KINDS
-from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
+from keras_bclista.inspection.frame.table import MIN_PROBABILITY
+from keras_bclista.simulation.corpus.specimens import KINDS
 
 
 def save_plot(path: Path, frames: list[Scored]) -> None:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scoring
 
-from keras_bclista.corpus.instrument import FIRINGS
-from keras_bclista.corpus.specimens import KINDS
-from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
+from keras_bclista.inspection.frame.table import MIN_PROBABILITY
+from keras_bclista.simulation.corpus.instrument import FIRINGS
+from keras_bclista.simulation.corpus.specimens import KINDS
 
 _RESAMPLES = 2000
 _PROBABILITIES = (MIN_PROBABILITY, 0.5, 0.7, 0.85, 0.95)

@@ -19,7 +19,7 @@ import keras_bclista as kb
 from keras_bclista.imaging import peaks
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.models.arrays import EchoOperator
-from keras_bclista.training import scenes
+from keras_bclista.simulation import scenes
 from keras_bclista.training.scoring import Tally, sparse_peaks
 
 PRESETS = ("bclista_universal", "bclista_universal_v2")

@@ -19,15 +19,15 @@ from corpus_worker import quicken
 
 import keras_bclista as kb
 from keras_bclista import files
-from keras_bclista.corpus import cache, instrument
-from keras_bclista.corpus.frames import LabelledFrame
-from keras_bclista.corpus.true_tfm import TrueTFM
 from keras_bclista.inspection.binding import bind
-from keras_bclista.inspection.frames import FrameWork
-from keras_bclista.inspection.inspector.scene import Fit
+from keras_bclista.inspection.scan.frames import FrameWork
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.io import formats, plain
+from keras_bclista.models.active_set.scene import Fit
+from keras_bclista.simulation.corpus import cache, instrument
+from keras_bclista.simulation.corpus.frames import LabelledFrame
+from keras_bclista.simulation.corpus.true_tfm import TrueTFM
 
 FIRINGS = (64, 32, 16, 8, 4, 2, 1)
 SOLVERS = ("BC-FISTA, 100 steps", "no solver")

@@ -11,10 +11,10 @@ import numpy as np
 import scoring
 
 import keras_bclista as kb
-from keras_bclista.corpus.defects import Defect, draw_defects
-from keras_bclista.corpus.specimens import Specimen, draw_specimen
-from keras_bclista.fullwave.recording import echo_level
 from keras_bclista.io.mfmc_writer import write_mfmc
+from keras_bclista.simulation.corpus.defects import Defect, draw_defects
+from keras_bclista.simulation.corpus.specimens import Specimen, draw_specimen
+from keras_bclista.simulation.fullwave.recording import echo_level
 
 FLUSH_WELD = 30  # the first seed of one in the corpus's test split
 NUM_TO_LEARN_FROM, NUM_SOUND, NUM_FLAWED = 4, 4, 12

@@ -50,7 +50,7 @@ def scan(full: kb.Capture, num_firings: int | None = None, **region: object) -> 
     import peers
 
     from keras_bclista.inspection.binding import bind
-    from keras_bclista.inspection.frames import FrameWork
+    from keras_bclista.inspection.scan.frames import FrameWork
     from keras_bclista.inspection.survey.options import Options
 
     used = full.with_firings(num_firings) if num_firings else full
@@ -113,8 +113,8 @@ def notch(folder: Path, num_firings: int | None) -> dict:
 
 def weld() -> dict:
     """64 elements on a wedge, and a root crack, a lack of fusion and a pore in 25 x 25 mm."""
-    from keras_bclista.phantoms.phantom import Crack, Flaw, Phantom
-    from keras_bclista.phantoms.weld import weld_setup
+    from keras_bclista.simulation.phantom import Crack, Flaw, Phantom
+    from keras_bclista.simulation.weld import weld_setup
 
     setup = weld_setup(64, 25e-3)
     top = 1e3 * setup.medium.water_path

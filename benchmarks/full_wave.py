@@ -16,8 +16,8 @@ from scoring import table
 from threadpoolctl import threadpool_limits
 
 import keras_bclista as kb
-from keras_bclista.fullwave.recording import long_enough
-from keras_bclista.inspection.survey.nominal import nominal_setup
+from keras_bclista.io.nominal import nominal_setup
+from keras_bclista.simulation.fullwave.recording import long_enough
 
 STEEL = {
     "pitch_mm": 0.6,

@@ -14,10 +14,10 @@ from scoring import table
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
-from keras_bclista.inspection.findings.findings import frame_findings
-from keras_bclista.inspection.findings.frame import Frame
+from keras_bclista.inspection.scan.findings import frame_findings
+from keras_bclista.inspection.scan.frame import Frame
 from keras_bclista.layers.compiled import compiled
-from keras_bclista.training import scenes
+from keras_bclista.simulation import scenes
 from keras_bclista.training.scoring import Tally
 
 PROBES = sorted(Path(__file__).with_name("probes").glob("*.json"))

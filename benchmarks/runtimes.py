@@ -11,7 +11,7 @@ import numpy as np
 from scoring import table
 
 import keras_bclista as kb
-from keras_bclista.phantoms.phantom import DEMO_FLAWS, DEMO_WALL_MM, Phantom, demo_setup
+from keras_bclista.simulation.phantom import DEMO_FLAWS, DEMO_WALL_MM, Phantom, demo_setup
 
 # isort: split
 import openvino

@@ -19,9 +19,9 @@ from scoring import table
 
 import keras_bclista as kb
 from keras_bclista.io.mfmc_writer import write_mfmc
-from keras_bclista.phantoms import weld
-from keras_bclista.phantoms.flaws import Crack, Loss
-from keras_bclista.phantoms.phantom import DEMO_FLAWS, Phantom, demo_setup
+from keras_bclista.simulation import weld
+from keras_bclista.simulation.flaws import Crack, Loss
+from keras_bclista.simulation.phantom import DEMO_FLAWS, Phantom, demo_setup
 
 BEAM_MM = 3.0  # the deviation of the beam's profile across the array's plane
 RNG = np.random.default_rng(2**39)

@@ -10,16 +10,16 @@ from keras_bclista import _runtime
 if TYPE_CHECKING:
     from keras_bclista import layers
     from keras_bclista.calibration.calibrate import calibrate
-    from keras_bclista.corpus.dataset import CorpusDataset
+    from keras_bclista.datasets.corpus import CorpusDataset
+    from keras_bclista.datasets.mixed import MixedDataset
     from keras_bclista.deploy.export import export_model
+    from keras_bclista.detector.training import train_detector
     from keras_bclista.errors import InputError
-    from keras_bclista.fullwave.solver import simulate_full_wave
     from keras_bclista.imaging.tfm import TFM
     from keras_bclista.inspection.detector.own_part import examples_from_sound, fine_tune_detector
-    from keras_bclista.inspection.detector.training import train_detector
-    from keras_bclista.inspection.inspector.model import Inspector
+    from keras_bclista.inspection.frame.model import Inspector
     from keras_bclista.inspection.pipeline import build_inspector, reconstruct
-    from keras_bclista.inspection.reports.result import Result
+    from keras_bclista.inspection.report.result import Result
     from keras_bclista.io.capture import Capture
     from keras_bclista.io.read import read_capture
     from keras_bclista.layers.updates.base import Update
@@ -28,19 +28,19 @@ if TYPE_CHECKING:
     from keras_bclista.models.detector import FlawDetector
     from keras_bclista.models.linear import linear_operator, lipschitz
     from keras_bclista.models.operators import AdjointModel, ForwardModel
-    from keras_bclista.phantoms.flaws import Crack, Grain, Hole, Loss, pore_cluster
     from keras_bclista.physics.outline import Part, Weld
     from keras_bclista.physics.parts import Firing, Grid, Medium, Probe, Sampling
     from keras_bclista.physics.pulse import Pulse
     from keras_bclista.physics.setup import Setup
     from keras_bclista.physics.simulation import simulate
     from keras_bclista.physics.storage import storage_bytes
+    from keras_bclista.simulation.flaws import Crack, Grain, Hole, Loss, pore_cluster
+    from keras_bclista.simulation.fullwave.solver import simulate_full_wave
     from keras_bclista.training.dataset import SyntheticDataset
     from keras_bclista.training.losses import NMSE, FlawLoss, NMSELoss
     from keras_bclista.training.multi_setup import MultiSetup
     from keras_bclista.training.self_supervised import SelfSupervised
     from keras_bclista.training.trainer import Plan, train
-    from keras_bclista.universal.dataset import MixedDataset
     from keras_bclista.zoo.presets import from_preset, save_preset
     from keras_bclista.zoo.records import list_presets
 
@@ -105,10 +105,10 @@ _PLAIN_MODULES = {
     "errors": ["InputError"],
     "calibration.calibrate": ["calibrate"],
     "models.linear": ["linear_operator", "lipschitz"],
-    "corpus.dataset": ["CorpusDataset"],
-    "universal.dataset": ["MixedDataset"],
+    "datasets.corpus": ["CorpusDataset"],
+    "datasets.mixed": ["MixedDataset"],
     "inspection.detector.own_part": ["examples_from_sound", "fine_tune_detector"],
-    "inspection.detector.training": ["train_detector"],
+    "detector.training": ["train_detector"],
     "training.trainer": ["Plan", "train"],
     "physics.pulse": ["Pulse"],
     "physics.parts": ["Firing", "Grid", "Medium", "Probe", "Sampling"],
@@ -116,8 +116,8 @@ _PLAIN_MODULES = {
     "physics.simulation": ["simulate"],
     "physics.storage": ["storage_bytes"],
     "physics.outline": ["Part", "Weld"],
-    "phantoms.flaws": ["Crack", "Grain", "Hole", "Loss", "pore_cluster"],
-    "fullwave.solver": ["simulate_full_wave"],
+    "simulation.flaws": ["Crack", "Grain", "Hole", "Loss", "pore_cluster"],
+    "simulation.fullwave.solver": ["simulate_full_wave"],
     "imaging.tfm": ["TFM"],
     "io.capture": ["Capture"],
     "io.read": ["read_capture"],
@@ -127,7 +127,7 @@ _PLAIN_MODULES = {
     "zoo.presets": ["from_preset", "save_preset"],
     "zoo.records": ["list_presets"],
     "inspection.pipeline": ["build_inspector", "reconstruct"],
-    "inspection.reports.result": ["Result"],
+    "inspection.report.result": ["Result"],
 }
 _SERIALIZABLE_MODULES = {
     "layers.slicing": ["AssembleCapture", "SliceCapture"],
@@ -143,7 +143,7 @@ _SERIALIZABLE_MODULES = {
     "models.bcfista": ["BCFISTA"],
     "models.bclista": ["BCLISTA"],
     "models.detector": ["FlawDetector"],
-    "inspection.inspector.model": ["Inspector"],
+    "inspection.frame.model": ["Inspector"],
     "training.losses": ["NMSE", "FlawLoss", "NMSELoss"],
 }
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import keras_bclista as kb
 from keras_bclista import cli
-from keras_bclista.inspection.findings.rows import Flaw, Indication
+from keras_bclista.inspection.scan.rows import Flaw, Indication
 
 ROOT = Path(__file__).parents[1]
 RECORD = Path(__file__).with_name("fixtures") / "interface.txt"

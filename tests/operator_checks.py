@@ -3,7 +3,7 @@
 import numpy as np
 from reference import relative_error
 
-from keras_bclista.layers.engines import Transposes, choose_engine, make_engine
+from keras_bclista.operators import Transposes, choose_engine, make_engine
 
 
 def noise(*shape, seed=0):

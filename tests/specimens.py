@@ -3,7 +3,7 @@
 import writers
 
 import keras_bclista as kb
-from keras_bclista.phantoms.phantom import Flaw, Phantom, demo_setup
+from keras_bclista.simulation.phantom import Flaw, Phantom, demo_setup
 
 FLAWS = [Flaw(-2.13, 8.21), Flaw(1.72, 11.46, -8)]
 SETUP = demo_setup().replace(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_bclista.phantoms.weld import weld_setup
+from keras_bclista.simulation.weld import weld_setup
 
 WELD = weld_setup(24, 7e-3)
 TOP = 1e3 * WELD.medium.water_path

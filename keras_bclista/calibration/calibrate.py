@@ -7,9 +7,10 @@ import numpy as np
 
 from keras_bclista.calibration.point_fit import Echoes, Frame, Gates, PointFit, fitted_traces
 from keras_bclista.errors import InputError
+from keras_bclista.imaging import direct
 from keras_bclista.imaging.peaks import envelope_peaks
 from keras_bclista.imaging.tfm import TFM
-from keras_bclista.inspection.survey import direct, faults
+from keras_bclista.inspection.survey import faults
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import Survey, survey
 from keras_bclista.inspection.survey.wall import PULSE_WAVELENGTHS

@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from keras_bclista.corpus import cache, frames
-    from keras_bclista.corpus.specimens import split_of
+    from keras_bclista.simulation.corpus import cache, frames
+    from keras_bclista.simulation.corpus.specimens import split_of
 
     seeds = range(require_count("`count`", arguments.count))
     indices = range(require_count("`frames`", arguments.frames))

@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from keras_bclista.io.read import read_capture
-    from keras_bclista.phantoms import weld
-    from keras_bclista.phantoms.phantom import DEMO_FLAWS, DEMO_WALL_MM, Phantom, demo_setup
+    from keras_bclista.simulation import weld
+    from keras_bclista.simulation.phantom import DEMO_FLAWS, DEMO_WALL_MM, Phantom, demo_setup
 
     specimen, region = Phantom(demo_setup(), DEMO_FLAWS, DEMO_WALL_MM), _BLOCK_REGION
     if arguments.weld:

@@ -67,7 +67,7 @@ def _model(arguments: argparse.Namespace) -> "SetupModel":
     """An `Inspector` for a capture or a report, or where indications are wanted."""
     from keras_bclista.cli import sources
     from keras_bclista.inspection import binding
-    from keras_bclista.inspection.inspector.model import Inspector
+    from keras_bclista.inspection.frame.model import Inspector
     from keras_bclista.inspection.survey.options import Options
     from keras_bclista.models.solver import Solver
     from keras_bclista.zoo.loading import load_model

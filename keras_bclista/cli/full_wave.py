@@ -11,9 +11,9 @@ from keras_bclista.cli import terminal
 from keras_bclista.errors import InputError
 
 if TYPE_CHECKING:
-    from keras_bclista.phantoms.flaws import AnyFlaw
     from keras_bclista.physics.outline import Part
     from keras_bclista.physics.setup import Setup
+    from keras_bclista.simulation.flaws import AnyFlaw
 
 NAMES = ("hole", "pores", "roughness_mm", "grain", "cell_mm", *part_flags.NAMES)
 _SHEAR_RATIO = 3230 / 5900  # as in steel
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def simulate(arguments: argparse.Namespace, settings: Mapping[str, Any]) -> "Setup":
     """Writes the capture, and returns its setup."""
     from keras_bclista import files
-    from keras_bclista.phantoms.phantom import require_recordable, require_suffix, save_frames
+    from keras_bclista.simulation.phantom import require_recordable, require_suffix, save_frames
 
     if arguments.flaw or arguments.setup or {"plies", "surface-wave"} & {*arguments.effects}:
         raise InputError(
@@ -74,7 +74,7 @@ def simulate(arguments: argparse.Namespace, settings: Mapping[str, Any]) -> "Set
 
 
 def _flaws(arguments: argparse.Namespace) -> list["AnyFlaw"]:
-    from keras_bclista.phantoms.flaws import Crack, Hole, Loss, pore_cluster, require_valid
+    from keras_bclista.simulation.flaws import Crack, Hole, Loss, pore_cluster, require_valid
 
     flaws: list[AnyFlaw] = [Hole(*hole) for hole in arguments.hole or []]
     for number, (x, z, width, count, diameter) in enumerate(arguments.pores or []):
@@ -94,8 +94,8 @@ def _setup_and_part(
     arguments: argparse.Namespace, settings: Mapping[str, Any], flaws: list["AnyFlaw"]
 ) -> tuple["Setup", "Part"]:
     from keras_bclista.cli import sources
-    from keras_bclista.fullwave.recording import long_enough
-    from keras_bclista.phantoms.phantom import demo_setup
+    from keras_bclista.simulation.fullwave.recording import long_enough
+    from keras_bclista.simulation.phantom import demo_setup
 
     shear = _SHEAR_RATIO * settings.get("velocity", demo_setup().medium.velocity)
     settings = {"shear_velocity": shear, **settings}
@@ -120,10 +120,10 @@ def _setup_and_part(
 def _frames(
     arguments: argparse.Namespace, setup: "Setup", part: "Part", flaws: list["AnyFlaw"], update: Any
 ) -> Iterator[np.ndarray]:
-    from keras_bclista.fullwave.recording import echo_level
-    from keras_bclista.fullwave.solver import simulate_full_wave
-    from keras_bclista.phantoms import effects
-    from keras_bclista.phantoms.flaws import Grain
+    from keras_bclista.simulation import effects
+    from keras_bclista.simulation.flaws import Grain
+    from keras_bclista.simulation.fullwave.recording import echo_level
+    from keras_bclista.simulation.fullwave.solver import simulate_full_wave
 
     rng, chosen = np.random.default_rng(arguments.seed), {*arguments.effects}
     effects.require_single_firings(setup, chosen)

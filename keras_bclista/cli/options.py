@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from keras_bclista.cli import part
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
+from keras_bclista.inspection.frame.table import MIN_PROBABILITY
 from keras_bclista.io.geometry import KEYS, TIME_ZEROS, flag
 
 if TYPE_CHECKING:

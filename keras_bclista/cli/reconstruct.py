@@ -13,7 +13,7 @@ from keras_bclista import files
 from keras_bclista.cli import options, terminal
 from keras_bclista.cli.summary import print_summary
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.reports.folder import (
+from keras_bclista.inspection.report.folder import (
     default_folder,
     earlier_report,
     is_free_for,
@@ -22,8 +22,8 @@ from keras_bclista.inspection.reports.folder import (
 from keras_bclista.io.geometry import flag
 
 if TYPE_CHECKING:
-    from keras_bclista.inspection.findings.rows import Flaw
-    from keras_bclista.inspection.reports.result import Result
+    from keras_bclista.inspection.report.result import Result
+    from keras_bclista.inspection.scan.rows import Flaw
     from keras_bclista.io.capture import Capture
 
 _UNFINISHED = "unfinished"
@@ -109,7 +109,7 @@ def run(arguments: argparse.Namespace) -> None:
     with contextlib.ExitStack() as stack:
         client = None
         if arguments.workers is not None or arguments.scheduler:
-            from keras_bclista.inspection.cluster import connected
+            from keras_bclista.inspection.scan.cluster import connected
 
             client = stack.enter_context(connected(arguments.workers, arguments.scheduler))
         if _are_separate(arguments):
@@ -169,13 +169,13 @@ def _target(
 
 
 def _discard_journal(folder: Path) -> None:
-    from keras_bclista.inspection.journal import discard
+    from keras_bclista.inspection.scan.journal import discard
 
     discard(folder / _UNFINISHED)
 
 
 def _opened(arguments: argparse.Namespace, source: Path | list[Path]) -> "Capture":
-    from keras_bclista.inspection.survey.nominal import require_imageable
+    from keras_bclista.io.nominal import require_imageable
 
     capture = options.capture(arguments, source)
     if arguments.model in (None, "fista"):  # other models may bring the geometry with them
@@ -195,7 +195,7 @@ def _settings(arguments: argparse.Namespace, capture: "Capture") -> dict[str, An
 
 def _several(arguments: argparse.Namespace, client: Any) -> None:
     """A cluster takes scans by the frame, and other files whole."""
-    from keras_bclista.inspection import cluster
+    from keras_bclista.inspection.scan import cluster
 
     failures, sent = 0, []
     folders: list[Path] = []
@@ -241,7 +241,7 @@ def _several(arguments: argparse.Namespace, client: Any) -> None:
 def _on_worker(
     reopen: Callable[[], "Capture"], checksum: int | None, target: Target, settings: dict[str, Any]
 ) -> tuple[list["Flaw"], dict[str, Any]]:
-    from keras_bclista.inspection.cluster import require_same_frame
+    from keras_bclista.inspection.scan.cluster import require_same_frame
 
     require_same_frame(capture := reopen(), 0, checksum)
     result = _saved(capture, target, **settings)

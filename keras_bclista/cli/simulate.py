@@ -87,7 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _single_echoes(arguments: argparse.Namespace, settings: Mapping[str, Any]) -> "Setup":
     from keras_bclista.cli import sources
-    from keras_bclista.phantoms import phantom, weld
+    from keras_bclista.simulation import phantom, weld
 
     if given := [name for name in full_wave.NAMES if getattr(arguments, name) is not None]:
         raise InputError(f"`{given[0]}` needs `full_wave`")

@@ -10,13 +10,13 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey.nominal import nominal_setup
 from keras_bclista.io.capture import MAX_ELEMENTS
+from keras_bclista.io.nominal import nominal_setup
 from keras_bclista.io.text import read_text
-from keras_bclista.phantoms.phantom import demo_setup
 from keras_bclista.physics import rays
 from keras_bclista.physics.record import explain
 from keras_bclista.physics.setup import Setup, stored_setup
+from keras_bclista.simulation.phantom import demo_setup
 
 
 def named_setup(source: str) -> Setup | None:

@@ -8,7 +8,7 @@ from keras_bclista.errors import with_flags
 from keras_bclista.physics.views import DIRECT_VIEW
 
 if TYPE_CHECKING:
-    from keras_bclista.inspection.findings.rows import Flaw
+    from keras_bclista.inspection.scan.rows import Flaw
 
 _MAX_PRINTED = 10
 _CHOICES = (
@@ -25,9 +25,9 @@ _CHOICES = (
 
 
 def print_summary(flaws: list["Flaw"], report: dict[str, Any], folder: Path) -> None:
-    from keras_bclista.inspection.reports.levels import reference_of
-    from keras_bclista.inspection.reports.outcome import headline
-    from keras_bclista.inspection.reports.tables import flaw_lines
+    from keras_bclista.inspection.report.levels import reference_of
+    from keras_bclista.inspection.report.outcome import headline
+    from keras_bclista.inspection.report.tables import flaw_lines
 
     is_scan = report["num_frames"] > 1
     print(headline(report, len(flaws)))

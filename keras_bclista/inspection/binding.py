@@ -11,15 +11,15 @@ import numpy as np
 
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError, Notice
-from keras_bclista.inspection.inspector.model import Inspector
-from keras_bclista.inspection.reports.surveyed import surveyed
+from keras_bclista.inspection.frame.model import Inspector
+from keras_bclista.inspection.report.surveyed import surveyed
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.survey import Survey, require_capture, survey
 from keras_bclista.io.capture import Capture
-from keras_bclista.layers.engines import NO_ENGINE, choose_engine
 from keras_bclista.models.bcfista import BCFISTA
 from keras_bclista.models.bclista import BCLISTA
 from keras_bclista.models.solver import Solver
+from keras_bclista.operators import NO_ENGINE, choose_engine
 from keras_bclista.physics.setup import Setup, stored_setup
 from keras_bclista.zoo import loading, presets, records
 

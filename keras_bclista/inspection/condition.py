@@ -8,12 +8,12 @@ from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.inspector import filters
-from keras_bclista.inspection.survey.direct import groups
+from keras_bclista.imaging.direct import groups
 from keras_bclista.inspection.survey.options import Options
-from keras_bclista.inspection.survey.padding import unmuted_span
 from keras_bclista.inspection.survey.survey import require_capture, survey
 from keras_bclista.io.capture import Capture
+from keras_bclista.io.padding import unmuted_span
+from keras_bclista.layers import filters
 from keras_bclista.layers.base import SetupLayer, Tensor
 from keras_bclista.layers.compiled import gather
 from keras_bclista.physics.setup import Setup

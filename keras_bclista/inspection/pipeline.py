@@ -12,18 +12,18 @@ import numpy as np
 from keras_bclista import files
 from keras_bclista.errors import InputError
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
-from keras_bclista.inspection import cluster
 from keras_bclista.inspection.binding import ModelChoice, bind
-from keras_bclista.inspection.findings.scan_path import ScanPath
-from keras_bclista.inspection.frames import FrameWork
-from keras_bclista.inspection.gathered import Gathered
-from keras_bclista.inspection.inspector.decision import DetectorChoice
-from keras_bclista.inspection.inspector.model import Inspector
-from keras_bclista.inspection.inspector.table import MIN_PROBABILITY
-from keras_bclista.inspection.journal import Journal, holds_a_run, identity
-from keras_bclista.inspection.reference import ReferenceHole
-from keras_bclista.inspection.reports import summary
-from keras_bclista.inspection.reports.result import Result
+from keras_bclista.inspection.frame.decision import DetectorChoice
+from keras_bclista.inspection.frame.model import Inspector
+from keras_bclista.inspection.frame.table import MIN_PROBABILITY
+from keras_bclista.inspection.report import summary
+from keras_bclista.inspection.report.reference import ReferenceHole
+from keras_bclista.inspection.report.result import Result
+from keras_bclista.inspection.scan import cluster
+from keras_bclista.inspection.scan.frames import FrameWork
+from keras_bclista.inspection.scan.gathered import Gathered
+from keras_bclista.inspection.scan.journal import Journal, holds_a_run, identity
+from keras_bclista.inspection.scan.path import ScanPath
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import require_capture
 from keras_bclista.io.capture import Capture

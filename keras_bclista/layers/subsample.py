@@ -7,8 +7,8 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.errors import InputError, require_count
+from keras_bclista.layers.band import Band
 from keras_bclista.layers.base import SetupLayer, Tensor
-from keras_bclista.layers.engines.band import Band
 from keras_bclista.physics.parts import Firing
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.shapes import FMC_AXES, require_batch

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from keras_bclista.layers.compiled import compiled
-from keras_bclista.layers.engines import Engine
 from keras_bclista.models.solver import Solver
+from keras_bclista.operators import Engine
 from keras_bclista.physics import rays
 
 # From captures and their back-projections, of which a solver uses one, to maps.

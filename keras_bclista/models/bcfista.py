@@ -10,11 +10,11 @@ from keras import ops
 
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.engines import Transposes, choose_engine
 from keras_bclista.layers.loops import repeat
 from keras_bclista.layers.threshold import frame_max, magnitude, soft_threshold
 from keras_bclista.models.base import marked
 from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
+from keras_bclista.operators import Transposes, choose_engine
 from keras_bclista.physics.setup import Setup
 
 

@@ -9,13 +9,6 @@ from keras import ops
 
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.engines import (
-    Engine,
-    GramEngine,
-    Transposes,
-    choose_engine,
-    require_engine_memory,
-)
 from keras_bclista.layers.threshold import frame_max, magnitude
 from keras_bclista.layers.updates import VARIANTS, Update
 from keras_bclista.layers.updates.proximal import ProximalUpdate
@@ -23,6 +16,13 @@ from keras_bclista.models import stored
 from keras_bclista.models.base import marked
 from keras_bclista.models.distributed import MultiWorkerFit
 from keras_bclista.models.solver import EXPECTED_FRAMES, Solver, unit_of
+from keras_bclista.operators import (
+    Engine,
+    GramEngine,
+    Transposes,
+    choose_engine,
+    require_engine_memory,
+)
 from keras_bclista.physics.parameters import LEARNABLE
 from keras_bclista.physics.setup import Setup
 

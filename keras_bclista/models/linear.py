@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from keras_bclista.layers.compiled import compiled
-from keras_bclista.layers.engines import Transposes, choose_engine, make_engine
 from keras_bclista.models.bcfista import BCFISTA
+from keras_bclista.operators import Transposes, choose_engine, make_engine
 from keras_bclista.physics.setup import Setup, require_setup
 
 

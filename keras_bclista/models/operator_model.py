@@ -7,9 +7,9 @@ from keras import ops
 
 from keras_bclista.errors import InputError
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.engines import Engine, SpectralEngine
-from keras_bclista.layers.engines.masked import MaskedOperator
 from keras_bclista.models.base import SetupModel
+from keras_bclista.operators import Engine, SpectralEngine
+from keras_bclista.operators.masked import MaskedOperator
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.shapes import require_batch
 

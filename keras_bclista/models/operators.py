@@ -6,10 +6,10 @@ from typing import Any
 import keras
 
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.engines import Transposes, choose_engine, exact_engine, make_engine
 from keras_bclista.models.base import marked
 from keras_bclista.models.distributed import MultiWorkerFit
 from keras_bclista.models.operator_model import OperatorModel
+from keras_bclista.operators import Transposes, choose_engine, exact_engine, make_engine
 from keras_bclista.physics import parameters
 from keras_bclista.physics.setup import Setup
 

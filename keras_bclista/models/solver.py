@@ -10,11 +10,11 @@ from keras import ops
 
 from keras_bclista.errors import InputError
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.engines import NO_ENGINE, Engine, Transposes, make_engine
 from keras_bclista.layers.physics_weights import is_physics
 from keras_bclista.layers.threshold import frame_max
 from keras_bclista.models.lanczos import LANCZOS_STEPS, largest_eigenvalues, largest_in_graph
 from keras_bclista.models.operator_model import MASKS, OperatorModel
+from keras_bclista.operators import NO_ENGINE, Engine, Transposes, make_engine
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 

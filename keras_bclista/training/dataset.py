@@ -11,8 +11,8 @@ from keras_bclista.errors import InputError, require_count
 from keras_bclista.models.arrays import EchoOperator
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup, require_setup
-from keras_bclista.training import scenes as scene_makers
-from keras_bclista.training.scenes import Scene
+from keras_bclista.simulation import scenes as scene_makers
+from keras_bclista.simulation.scenes import Scene
 
 _NOISE_POOL = 32
 

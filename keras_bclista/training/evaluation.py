@@ -16,8 +16,8 @@ from keras_bclista.models.arrays import EchoOperator, on_arrays
 from keras_bclista.models.bcfista import BCFISTA
 from keras_bclista.models.solver import Solver
 from keras_bclista.physics.setup import Setup
+from keras_bclista.simulation.scenes import Scene
 from keras_bclista.training.dataset import SyntheticDataset
-from keras_bclista.training.scenes import Scene
 from keras_bclista.training.scoring import Method, Tally, sparse_peaks
 
 # Training and validation use seeds below 2^33.

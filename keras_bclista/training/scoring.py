@@ -9,7 +9,7 @@ from scipy import optimize
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, Peak, strongest_first
 from keras_bclista.layers.peak_reader import PeakReader
 from keras_bclista.physics.setup import Setup
-from keras_bclista.training.scenes import Scene
+from keras_bclista.simulation.scenes import Scene
 
 _MATCH_WAVELENGTHS = 0.5
 _MAX_PEAKS = 512  # a scene has some tens

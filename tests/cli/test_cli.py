@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import keras_bclista as kb
-from keras_bclista.inspection.reports import pictures
-from keras_bclista.phantoms.phantom import DEMO_FLAWS
+from keras_bclista.inspection.report import pictures
+from keras_bclista.simulation.phantom import DEMO_FLAWS
 from keras_bclista.zoo.loading import load_solver
 
 COMMAND = [sys.executable, "-m", "keras_bclista"]

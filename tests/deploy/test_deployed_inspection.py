@@ -18,8 +18,8 @@ from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.deploy.signature import Signature
 from keras_bclista.deploy.verify import differences, in_keras
 from keras_bclista.inspection.binding import inspector_of_report
-from keras_bclista.inspection.inspector import beamformers
 from keras_bclista.models.detector import KINDS
+from keras_bclista.operators.traced import beamformers
 from keras_bclista.training.scoring import sparse_peaks
 
 ROOT = Path(__file__).parents[2]

@@ -8,7 +8,7 @@ from reference import refracted_time
 from specimens import FLAWS, REGION, SETUP, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.phantoms.phantom import Flaw
+from keras_bclista.simulation.phantom import Flaw
 
 
 def assert_lists(result, flaws, within):

@@ -5,7 +5,7 @@ import pytest
 from specimens import SETUP, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.phantoms.phantom import Flaw
+from keras_bclista.simulation.phantom import Flaw
 
 pytestmark = pytest.mark.slow
 FROM_ZERO = SETUP.replace(sampling=kb.Sampling(rate=25e6, num_samples=260))

@@ -10,11 +10,11 @@ from stored_echoes import full_wave
 from wedge import FLAGS, TOP, WELD, places
 
 import keras_bclista as kb
-from keras_bclista.fullwave.recording import long_enough
 from keras_bclista.inspection.survey import placing
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
-from keras_bclista.phantoms.phantom import Crack, Flaw, Phantom
+from keras_bclista.simulation.fullwave.recording import long_enough
+from keras_bclista.simulation.phantom import Crack, Flaw, Phantom
 
 STEEL = {"velocity": 5900, "shear_velocity": 3230}
 X = np.linspace(-12e-3, 12e-3, 241)

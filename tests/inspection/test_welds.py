@@ -9,11 +9,11 @@ from wedge import FLAGS, TOP, WELD, places
 import keras_bclista as kb
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
-from keras_bclista.phantoms.phantom import Crack, Flaw, Phantom
-from keras_bclista.phantoms.weld import weld_setup
 from keras_bclista.physics import beam
 from keras_bclista.physics.simulation import simulate_wall
 from keras_bclista.physics.wall import Wall
+from keras_bclista.simulation.phantom import Crack, Flaw, Phantom
+from keras_bclista.simulation.weld import weld_setup
 
 
 @pytest.fixture(scope="module")

@@ -14,12 +14,12 @@ from setups import random_geometry, small_probe
 from writers import FMC, HALVES
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey.nominal import nominal_setup
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.io.mfmc_writer import write_mfmc
-from keras_bclista.phantoms.phantom import Flaw
-from keras_bclista.phantoms.weld import weld_setup
+from keras_bclista.io.nominal import nominal_setup
+from keras_bclista.simulation.phantom import Flaw
+from keras_bclista.simulation.weld import weld_setup
 
 WEDGE = weld_setup(7).replace(sampling=kb.Sampling(rate=25e6, num_samples=70, start_time=1e-6))
 PLANE_WAVES = WEDGE.replace(

@@ -8,7 +8,7 @@ from writers import FMC
 
 import keras_bclista as kb
 from keras_bclista.io.mfmc_writer import write_mfmc
-from keras_bclista.phantoms.phantom import Flaw
+from keras_bclista.simulation.phantom import Flaw
 
 
 def line_scan(count):

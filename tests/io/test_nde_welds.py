@@ -9,7 +9,7 @@ import pytest
 from wedge import WELD
 
 import keras_bclista as kb
-from keras_bclista.inspection.reports.drawing import part_lines
+from keras_bclista.inspection.report.drawing import part_lines
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 

@@ -5,7 +5,7 @@ from reference import relative_error
 from setups import nudged, random_setup
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey.direct import groups
+from keras_bclista.imaging.direct import groups
 
 SETUP = random_setup(3)
 SLICES = [(5 - index, SETUP.sampling.num_samples) for index in range(5)]

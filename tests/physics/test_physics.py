@@ -6,7 +6,7 @@ from setups import random_setup, small_probe
 
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
-from keras_bclista.layers.engines.factorization import FilterBank
+from keras_bclista.operators.factorization import FilterBank
 from keras_bclista.physics import rays
 
 PAPER = kb.Setup.paper(4)

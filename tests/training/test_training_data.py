@@ -5,7 +5,8 @@ from setups import small_probe
 
 import keras_bclista as kb
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.training import probes, scenes
+from keras_bclista.simulation import scenes
+from keras_bclista.training import probes
 from keras_bclista.training.scoring import Tally
 
 PAPER = kb.Setup.paper(6)

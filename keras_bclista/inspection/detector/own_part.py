@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_bclista.inspection.detector import labels
-from keras_bclista.inspection.detector.dataset import Example
-from keras_bclista.inspection.detector.training import train
-from keras_bclista.inspection.detector.virtual import with_virtual_flaws
+from keras_bclista.detector import labels
+from keras_bclista.detector.dataset import Example
+from keras_bclista.detector.training import train
+from keras_bclista.detector.virtual import with_virtual_flaws
 from keras_bclista.inspection.pipeline import build_inspector
 from keras_bclista.io.capture import Capture
 from keras_bclista.layers.compiled import compiled

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from keras_bclista.imaging import direct
+from keras_bclista.imaging.echoes import Echoes, close_pairs, some_pairs
 from keras_bclista.imaging.peaks import Peak, envelope_peaks
 from keras_bclista.imaging.tfm import TFM
-from keras_bclista.inspection.survey import direct, pulse
-from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
+from keras_bclista.inspection.survey import pulse
 from keras_bclista.inspection.survey.focus import MAX_VELOCITY_ERROR, Best, Focus, is_off
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.region import choose_grid

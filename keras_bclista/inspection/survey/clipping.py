@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from keras_bclista.inspection.survey.direct import groups
-from keras_bclista.inspection.survey.echoes import RINGING_PERIODS
+from keras_bclista.imaging.direct import groups
+from keras_bclista.imaging.echoes import RINGING_PERIODS
 from keras_bclista.inspection.survey.faults import clipped_samples
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics import rays

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from keras_bclista.imaging.echoes import LEAD_PERIODS, Echoes
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.inspection.survey.echoes import LEAD_PERIODS, Echoes
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall
 

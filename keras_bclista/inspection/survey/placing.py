@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
+from keras_bclista.imaging.echoes import Echoes, close_pairs, some_pairs
 from keras_bclista.inspection.survey.options import MM
 from keras_bclista.inspection.survey.surface import (
     MAX_TILT,

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage, optimize, signal
 
+from keras_bclista.imaging.echoes import LEAD_PERIODS, MAX_PAIRS, RINGING_PERIODS, Echoes
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.inspection.survey.echoes import LEAD_PERIODS, MAX_PAIRS, RINGING_PERIODS, Echoes
 from keras_bclista.inspection.survey.specular import NUM_SUBAPERTURES
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup

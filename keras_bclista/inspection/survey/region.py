@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_bclista import memory
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey.echoes import STEP_WAVELENGTHS
+from keras_bclista.imaging.echoes import STEP_WAVELENGTHS
 from keras_bclista.inspection.survey.options import MM, Options, Range
 from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.physics import beam, rays

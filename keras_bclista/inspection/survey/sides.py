@@ -7,7 +7,7 @@ side's height. A short crack echoes to those only as a point does.
 import numpy as np
 from scipy import signal
 
-from keras_bclista.inspection.survey.echoes import Echoes
+from keras_bclista.imaging.echoes import Echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.wall import Wall
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, ndimage, signal
 
-from keras_bclista.inspection.survey.echoes import STEP_WAVELENGTHS, Echoes
+from keras_bclista.imaging.echoes import STEP_WAVELENGTHS, Echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.wall import Wall
 

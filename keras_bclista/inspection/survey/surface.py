@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, ndimage, optimize
 
-from keras_bclista.inspection.survey.echoes import Echoes, close_pairs, some_pairs
+from keras_bclista.imaging.echoes import Echoes, close_pairs, some_pairs
 from keras_bclista.inspection.survey.specular import specular_echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.outline import Part

@@ -9,16 +9,11 @@ import numpy as np
 import pydantic
 
 from keras_bclista.errors import InputError
+from keras_bclista.imaging import direct
 from keras_bclista.inspection.survey import calibration as learned
-from keras_bclista.inspection.survey import direct, faults, footing, padding, placing
+from keras_bclista.inspection.survey import faults, footing, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import MIN_FOCUS_GAIN
-from keras_bclista.inspection.survey.nominal import (
-    WATER,
-    defaults,
-    nominal_setup,
-    require_imageable,
-)
 from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.pulse import dominant_frequency
 from keras_bclista.inspection.survey.region import blind_spots, choose_grid
@@ -35,8 +30,15 @@ from keras_bclista.inspection.survey.verdict import (
     wrong_velocity,
 )
 from keras_bclista.inspection.survey.wall import PULSE_WAVELENGTHS, WallSearch
+from keras_bclista.io import padding
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import HEIGHTS, TIME_ZEROS
+from keras_bclista.io.nominal import (
+    WATER,
+    defaults,
+    nominal_setup,
+    require_imageable,
+)
 from keras_bclista.physics.outline import Part
 from keras_bclista.physics.record import explain
 from keras_bclista.physics.setup import Setup

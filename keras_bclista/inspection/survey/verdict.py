@@ -5,9 +5,9 @@ import numpy as np
 from keras_bclista.inspection.survey import faults
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import MAX_VELOCITY_ERROR, Best, is_clearly_better
-from keras_bclista.inspection.survey.nominal import WATER
 from keras_bclista.inspection.survey.options import MM
 from keras_bclista.inspection.survey.wall import MAX_THICKNESS_ERROR
+from keras_bclista.io.nominal import WATER
 
 _MISFIT_GAIN = 1.3  # in focused amplitude, at a velocity that no metal of this kind has
 _STRONG_OVER_NOISE = 8  # an A-scan's peak over its median; noise alone gives 3

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import distance
 
-from keras_bclista.inspection.survey.echoes import Echoes
+from keras_bclista.imaging.echoes import Echoes
 from keras_bclista.inspection.survey.specular import NUM_SUBAPERTURES, SpecularEcho, specular_echoes
 from keras_bclista.physics import rays
 from keras_bclista.physics.record import Record

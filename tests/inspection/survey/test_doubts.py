@@ -6,8 +6,8 @@ from specimens import SETUP, opened, specimen
 
 import keras_bclista as kb
 from keras_bclista.inspection.survey.options import Options
-from keras_bclista.inspection.survey.padding import recorded_span
 from keras_bclista.inspection.survey.survey import survey
+from keras_bclista.io.padding import recorded_span
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,11 @@ import keras_bclista as kb
 from keras_bclista.inspection.survey import faults
 from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
-from keras_bclista.phantoms import effects
-from keras_bclista.phantoms.flaws import Crack
-from keras_bclista.phantoms.phantom import Flaw
 from keras_bclista.physics.simulation import simulate_wall
 from keras_bclista.physics.wall import Wall
+from keras_bclista.simulation import effects
+from keras_bclista.simulation.flaws import Crack
+from keras_bclista.simulation.phantom import Flaw
 
 
 def surveyed(fmc, options=None, **changes):

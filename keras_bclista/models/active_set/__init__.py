@@ -1,0 +1,1 @@
+"""Runs a solver only on the pixels where an image holds echoes."""
