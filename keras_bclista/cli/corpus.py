@@ -15,7 +15,17 @@ _BYTES_PER_FRAME = 1e6  # on average
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--count", type=int, default=400, metavar="N", help="the seeds 0 to N - 1 (default: 400)"
+        "--count", type=int, default=400, metavar="N", help="of the seeds (default: 400)"
+    )
+    parser.add_argument(
+        "--start",
+        type=int,
+        default=0,
+        metavar="SEED",
+        help="the first: 0 for few flaws, 10000 for crowded parts, 20000 for lone holes",
+    )
+    parser.add_argument(
+        "--split", choices=("training", "validation", "test"), help="default: all three"
     )
     parser.add_argument(
         "--cache", type=Path, metavar="DIR", help="default: ~/.cache/keras-bclista/corpus"
@@ -33,10 +43,15 @@ def run(arguments: argparse.Namespace) -> None:
     from keras_bclista.simulation.corpus import cache, frames
     from keras_bclista.simulation.corpus.specimens import split_of
 
-    seeds = range(require_count("`count`", arguments.count))
+    end = arguments.start + require_count("`count`", arguments.count)
     indices = range(require_count("`frames`", arguments.frames))
-    if len(seeds) > _MAX_SPECIMENS or len(indices) > _MAX_FRAMES:
-        raise InputError(f"`count` is at most {_MAX_SPECIMENS:,}, and `frames` {_MAX_FRAMES:,}")
+    if arguments.start < 0 or end > _MAX_SPECIMENS or len(indices) > _MAX_FRAMES:
+        raise InputError(
+            f"`start` and `count` must keep to the first {_MAX_SPECIMENS:,} seeds, and `frames` is "
+            f"at most {_MAX_FRAMES:,}"
+        )
+    every = range(arguments.start, end)
+    seeds = [seed for seed in every if arguments.split in (None, split_of(seed))]
     workers = None if arguments.workers is None else require_count("`workers`", arguments.workers)
     folder, start = arguments.cache or cache.default_folder(), time.monotonic()
     files.require_writable(arguments.out or folder, folder=True)
@@ -48,8 +63,8 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{folder} holds {len(seeds)} specimens, of which {num_new} are new{rate}")
     if arguments.out:
         with terminal.progress("Recording") as update:
-            for seed in seeds:
+            for done, seed in enumerate(seeds, 1):
                 for frame in frames.frames_of(folder, seed, indices):
                     frame.save(arguments.out / split_of(seed))
-                update(seed + 1, len(seeds))
+                update(done, len(seeds))
         print(f"Wrote {len(seeds) * len(indices)} frames to {arguments.out}")

@@ -1,1 +1,1 @@
-"""Simulated specimens, for the demo, `bclista simulate` and the tests."""
+"""Simulated captures: scenes of points, specimens of single echoes, and full-wave specimens."""

@@ -1,4 +1,4 @@
-"""Cracks and uneven walls as rows of point scatterers. They cast no shadows.
+"""Cracks, holes and uneven walls as rows of point scatterers. They cast no shadows.
 
 A position is the complex number x + 1j z.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
-from keras_bclista.simulation.flaws import Crack, Loss
+from keras_bclista.simulation.flaws import Crack, Hole, Loss
 
 _POINTS_PER_WAVELENGTH = 6
 
@@ -29,6 +29,16 @@ def loudness(setup: Setup, places: np.ndarray) -> np.ndarray:
 def crack(setup: Setup, shape: Crack, size: float) -> Scatterers:
     count = math.ceil(_POINTS_PER_WAVELENGTH * 1e-3 * shape.length_mm / setup.wavelength) + 1
     return _mirror(setup, 1e-3 * np.linspace(shape.tips_mm[0], shape.tips_mm[1], count + 1), size)
+
+
+def hole(setup: Setup, shape: Hole, size: float) -> Scatterers:
+    """Its near side, which fades where it turns away from the array."""
+    radius = 1e-3 * shape.diameter_mm / 2
+    count = math.ceil(_POINTS_PER_WAVELENGTH * math.pi * radius / setup.wavelength) + 3
+    turns = np.linspace(-np.pi / 2, np.pi / 2, count + 1)
+    rim = 1e-3 * complex(shape.x_mm, shape.z_mm) - 1j * radius * np.exp(1j * turns)
+    places, amplitude = _mirror(setup, rim, size)
+    return places, amplitude * np.cos((turns[1:] + turns[:-1]) / 2)
 
 
 def wall(

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import ndimage
 
-from keras_bclista.imaging import direct
 from keras_bclista.physics.beam import visibility
 from keras_bclista.physics.outline import Part
 from keras_bclista.physics.setup import Setup
@@ -17,9 +16,9 @@ _NOISE_AMPLITUDE = 0.02
 _CRACK = np.linspace(-1.5, 1.5, 16) * (1 + 0.25j)
 
 
-def trial_frames(setup: Setup, wall: Wall | None, muting: np.ndarray) -> np.ndarray:
+def trial_frames(setup: Setup, wall: Wall | None, dead_zone: float) -> np.ndarray:
     """(2, time, receiver, firing): a frame with two points, and one with a crack."""
-    first, second = _roomiest_places(setup, wall, muting)
+    first, second = _roomiest_places(setup, wall, dead_zone)
     frames = np.array(
         [
             _echo(setup, first) + _echo(setup, second) / 2,
@@ -38,12 +37,12 @@ def _echo(setup: Setup, places: np.ndarray) -> np.ndarray:
     return np.asarray(fmc / (np.abs(fmc).max() or 1))
 
 
-def _roomiest_places(setup: Setup, wall: Wall | None, muting: np.ndarray) -> np.ndarray:
+def _roomiest_places(setup: Setup, wall: Wall | None, dead_zone: float) -> np.ndarray:
     """Two, as x + 1j z: far from each other, and from the edges of what is inspected."""
     grid = setup.grid
     x, z = np.meshgrid(grid.x, grid.z)
     left, right = (setup.part or Part()).span
-    top = np.maximum(setup.top_z(x), direct.dead_zone(setup, muting))
+    top = np.maximum(setup.top_z(x), dead_zone)
     back = wall.depth_at(x) if wall else setup.back_z(x)
     is_inspected = (visibility(setup).max(axis=0) >= 1) & (x > left) & (x < right)
     is_inspected &= (z > top) & (z < back)

@@ -9,7 +9,9 @@ import scoring
 from reference import refracted_time
 
 import keras_bclista as kb
+from keras_bclista.imaging.tfm import analytic_traces
 from keras_bclista.simulation.corpus import cache, frames, instrument, labels, specimens
+from keras_bclista.simulation.corpus.by_rays import simulate_by_rays
 from keras_bclista.simulation.corpus.defects import Defect
 from keras_bclista.simulation.corpus.true_tfm import TrueTFM, _flights
 from keras_bclista.simulation.fullwave.recording import long_enough
@@ -21,6 +23,48 @@ def test_each_split_has_every_kind_and_a_quarter_is_sound():
     assert collections.Counter(each.kind for each in drawn) == dict.fromkeys(specimens.KINDS, 4)
     assert sorted(each.kind for each in drawn if not each.defects) == sorted(specimens.KINDS)
     assert drawn[7] == specimens.draw_specimen(35)
+
+
+def test_the_second_series_is_crowded_and_has_more_kinds():
+    first = specimens.FIRST_CROWDED
+    drawn = [specimens.draw_specimen(seed) for seed in range(first, first + 110, 5)]
+    kinds = (*specimens.KINDS, *specimens.MORE_KINDS)
+    assert collections.Counter(each.kind for each in drawn) == dict.fromkeys(kinds, 2)
+    assert max(len(each.defects) for each in drawn) > 5
+
+
+def test_a_deep_blocks_hole_echoes_as_a_cylinder_does():
+    setup = specimens.draw_specimen(0).setup
+    setup = setup.replace(medium=setup.medium.replace(attenuation=0))
+    thickness = 60 * setup.wavelength
+    setup = long_enough(setup, thickness, 1.1)
+    depth, radius = thickness / 2, 2 * setup.wavelength
+    fmc = simulate_by_rays(setup, thickness, [kb.Hole(0, 1e3 * depth, 2e3 * radius)])
+    middle = setup.probe.num_elements // 2
+    envelope = np.abs(analytic_traces(fmc[:, middle, middle], setup))
+    of_hole, of_wall = (part.max() for part in np.split(envelope, [3 * len(envelope) // 4]))
+    # A cylinder diverges its echo by sqrt(radius / depth), against a plane at half of the depth.
+    assert of_hole / of_wall == pytest.approx(math.sqrt(2 * radius / depth), rel=0.2)
+
+
+@pytest.mark.slow
+def test_a_lone_holes_echo_trains_the_solver_and_the_detector(tmp_path, bclista):
+    seed = specimens.FIRST_LONE_HOLE + 38
+    with pytest.raises(kb.InputError, match="holds no lone holes"):
+        kb.MixedDataset(2, "echoes", corpus=tmp_path)._stock(1)
+    assert bclista("corpus", "--start", seed, "--count", 1, "--cache", tmp_path)[0] == 0
+    stock = kb.MixedDataset(2, "echoes", corpus=tmp_path)._stock(1)
+    # A hole is no perfect point, but its target must explain it as well as the best pixel does.
+    likenesses = []
+    for image, target in zip(stock.images, stock.targets, strict=True):
+        points = np.column_stack([stock.gram @ target.ravel(), stock.gram])
+        likeness = abs(image.ravel().conj() @ points) / np.linalg.norm(points, axis=0)
+        assert likeness[0] > 0.99 * likeness[1:].max()
+        likenesses.append(likeness[0] / np.linalg.norm(image))
+    assert np.median(likenesses) > 0.9
+    examples = kb.CorpusDataset(folder=tmp_path).detector_examples(tmp_path / "examples", 1)
+    found = sum(len({*each["owner"]} - {-1}) for each in examples)
+    assert found > 0.6 * sum(len(each["flaws"]) for each in examples) > 10
 
 
 @pytest.mark.slow

@@ -94,10 +94,10 @@ def test_the_solver_runs_without_a_usable_cache(tmp_path, cache):
         environment.pop(name, None)
     command = [sys.executable, "-m", "keras_bclista", *map(str, SIMULATE), "--out", "a.npy"]
     if cache == "read-only":
-        (copy / "fullwave" / "__pycache__").touch()
+        (copy / "simulation" / "fullwave" / "__pycache__").touch()
     else:
         subprocess.run(command, cwd=tmp_path, env=environment, check=True)
-        (index,) = copy.glob("fullwave/__pycache__/*.nbi")
+        (index,) = copy.glob("simulation/fullwave/__pycache__/*.nbi")
         index.write_bytes(index.read_bytes()[:40])
     subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert cache == "read-only" or index.stat().st_size > 40

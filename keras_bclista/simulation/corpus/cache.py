@@ -18,7 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from keras_bclista import files, memory
 from keras_bclista.errors import InputError
+from keras_bclista.simulation.corpus.by_rays import simulate_by_rays
 from keras_bclista.simulation.corpus.specimens import Specimen, draw_specimen
+from keras_bclista.simulation.flaws import AnyFlaw
 from keras_bclista.simulation.fullwave.solver import simulate_full_wave
 
 _CELLS_PER_WAVELENGTH = 7  # of the shear wave: two thirds of the default's cost
@@ -50,7 +52,8 @@ def load(folder: Path, seed: int) -> Simulated:
     specimen = draw_specimen(seed)
     if not _is_stored(folder, specimen):
         raise InputError(
-            f"{_path(folder, seed)} is missing or damaged; run bclista corpus --count {seed + 1}"
+            f"{_path(folder, seed)} is missing or damaged; run bclista corpus --start {seed} "
+            "--count 1"
         )
     with np.load(_path(folder, seed)) as stored:
         halves = stored["fmc"], stored.get("sound", stored["fmc"])
@@ -110,26 +113,29 @@ def _end_with(pipe: Connection) -> None:
 def _simulate(folder: Path, seed: int) -> None:
     specimen = draw_specimen(seed)
     first, second = np.triu_indices(specimen.setup.probe.num_elements)
-    shear_wavelength = specimen.setup.medium.speed("T") / specimen.setup.pulse.frequency
     runs = {"fmc": specimen.flaws}
     if specimen.flaws:
         runs["sound"] = []
     with threadpool_limits(1):  # each core has a specimen of its own
-        halves = {
-            name: simulate_full_wave(
-                specimen.setup,
-                specimen.part,
-                flaws,
-                specimen.grain,
-                cell_mm=1e3 * shear_wavelength / _CELLS_PER_WAVELENGTH,
-                x_range_mm=specimen.x_range_mm,
-                probe_impedance=specimen.probe_impedance,
-                threads=1,
-            )[:, first, second]
-            for name, flaws in runs.items()
-        }
+        halves = {name: _capture(specimen, flaws)[:, first, second] for name, flaws in runs.items()}
     with files.new_file(_path(folder, seed)) as path:
         np.savez(path, allow_pickle=False, description=_description(specimen), **halves)
+
+
+def _capture(specimen: Specimen, flaws: list[AnyFlaw]) -> np.ndarray:
+    setup = specimen.setup
+    if specimen.kind == "deep block":
+        return simulate_by_rays(setup, specimen.thickness, flaws)
+    return simulate_full_wave(
+        setup,
+        specimen.part,
+        flaws,
+        specimen.grain,
+        cell_mm=1e3 * (setup.medium.speed("T") / setup.pulse.frequency) / _CELLS_PER_WAVELENGTH,
+        x_range_mm=specimen.x_range_mm,
+        probe_impedance=specimen.probe_impedance,
+        threads=1,
+    )
 
 
 def _path(folder: Path, seed: int) -> Path:

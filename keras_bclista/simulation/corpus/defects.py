@@ -32,7 +32,10 @@ _IN_WELDS = (
     "root crack",
     "toe crack",
 )
+_IN_CROWDED_PLATES = (*_IN_PLATES, "hole", "hole", "row", "long lamination")
+_IN_CROWDED_WELDS = (*_IN_WELDS, "toe crack")
 _MIN_GAP_WAVELENGTHS = 1.5  # between two defects, unless they are drawn as a pair
+_MIN_CROWDED_GAP_WAVELENGTHS = 0.8  # nearer, they are one flaw to any standard
 _MIN_LIGAMENT_WAVELENGTHS = 0.3  # between a buried one and a surface
 _MAX_TRIALS = 200
 
@@ -57,17 +60,31 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
-def draw_defects(rng: np.random.Generator, setup: Setup, part: Part) -> list[Defect]:
-    """One to three, or one more with a close pair."""
-    wanted, kept, taken = rng.integers(1, 4), list[Defect](), np.array([np.inf], complex)
+def draw_lone_hole(rng: np.random.Generator, setup: Setup, part: Part) -> Defect:
+    """Under the array's middle, and so far from both surfaces that a time gate holds it alone."""
+    wavelength = 1e3 * setup.wavelength
+    x = wavelength * rng.uniform(-1, 1)
+    z = rng.uniform(6 * wavelength, 1e3 * float(part.back(0)) - 6 * wavelength)
+    return Defect("hole", [Hole(x, z, wavelength * log_uniform(rng, 0.25, 2))])
+
+
+def draw_defects(
+    rng: np.random.Generator, setup: Setup, part: Part, is_crowded: bool = False
+) -> list[Defect]:
+    """One to three, or if it `is_crowded` up to seven; and more with a close pair or a row."""
+    in_plates = _IN_CROWDED_PLATES if is_crowded else _IN_PLATES
+    in_welds = _IN_CROWDED_WELDS if is_crowded else _IN_WELDS
+    choices = in_welds if part.weld else in_plates
+    wanted = rng.integers(1, (5 if part.weld else 8) if is_crowded else 4)
+    gap = _MIN_CROWDED_GAP_WAVELENGTHS if is_crowded else _MIN_GAP_WAVELENGTHS
+    kept: list[Defect] = []
+    taken = np.array([np.inf], complex)
     surface, wavelength = (
         setup.medium.water_path,
         1e3 * setup.medium.velocity / setup.pulse.frequency,
     )
     for _ in range(_MAX_TRIALS):
-        drawn = list(
-            _Draw(rng, setup, part).defects(str(rng.choice(_IN_WELDS if part.weld else _IN_PLATES)))
-        )
+        drawn = list(_Draw(rng, setup, part).defects(str(rng.choice(choices))))
         points = np.concatenate([defect.outline_mm(part, surface) for defect in drawn])
         flaws = [flaw for defect in drawn for flaw in defect.flaws]
         x, depth = 1e-3 * points.real, 1e-3 * points.imag - surface
@@ -78,7 +95,7 @@ def draw_defects(rng: np.random.Generator, setup: Setup, part: Part) -> list[Def
         if (
             all(len(Defect("", [flaw]).outline_mm(part, surface)) for flaw in flaws)
             and (ligament > _MIN_LIGAMENT_WAVELENGTHS * wavelength or not is_buried)
-            and np.abs(points[:, None] - taken).min() > _MIN_GAP_WAVELENGTHS * wavelength
+            and np.abs(points[:, None] - taken).min() > gap * wavelength
         ):
             kept, taken = kept + drawn, np.append(taken, points)
         if len(kept) >= wanted:
@@ -109,6 +126,14 @@ class _Draw:
             half = self._size(0.6, 2) / 2 * np.exp(1j * rng.normal(0, 0.3))
             for end in complex(x, z) + np.array([-half, half]):
                 yield Defect("hole", [Hole(end.real, end.imag, abs(half) * rng.uniform(0.6, 1))])
+        elif kind == "row":
+            count = int(rng.integers(3, 8))
+            step = self._size(0.8, 2) * np.exp(1j * rng.normal(0, 0.2))
+            diameter = abs(step) * rng.uniform(0.3, 0.6)
+            for place in complex(x, z) + step * (np.arange(count) - (count - 1) / 2):
+                yield Defect("hole", [Hole(place.real, place.imag, diameter)])
+        elif kind == "long lamination":
+            yield Defect("lamination", [Crack(x, z, self._size(10, 30), rng.normal(0, 1))])
         elif kind == "pores":
             sizes = self._size(1.5, 4, 0.4), int(rng.integers(3, 8)), self._size(0.25, 0.6)
             yield Defect(kind, [*pore_cluster(x, z, *sizes, self._seed())])

@@ -53,8 +53,8 @@ def record(simulated: Simulated, index: int) -> Recording:
     alive = rng.random(setup.probe.num_elements) > 0.06 * (rng.random() < 0.2)
     both *= np.outer(alive, alive)
 
-    heard = heard.replace(firings=_draw_firings(rng, heard, FIRINGS[index % len(FIRINGS)]))
-    both = _fired(both, heard) if heard.firings else both
+    heard = heard.replace(firings=draw_firings(rng, heard, FIRINGS[index % len(FIRINGS)]))
+    both = fired(both, heard)
     # Noise does not grow with the number of elements that fire, but the gain is set by the echoes.
     noise = level * log_uniform(rng, 0.005, 0.3) * rng.standard_normal(both.shape[1:], np.float32)
     full_scale = echo_level(heard, both[1]) * rng.uniform(1, 6) if rng.random() < 0.4 else np.inf
@@ -92,7 +92,7 @@ def _with_pulse(both: np.ndarray, simulated: Setup, wanted: Setup) -> np.ndarray
     return np.asarray(scipy.fft.irfft(spectra, length, 1)[:, : both.shape[1]])
 
 
-def _draw_firings(rng: np.random.Generator, setup: Setup, kind: str) -> list[Firing]:
+def draw_firings(rng: np.random.Generator, setup: Setup, kind: str) -> list[Firing]:
     probe, medium = setup.probe, setup.medium
     if kind == "few elements":
         chosen = np.linspace(0, probe.num_elements - 1, rng.choice([4, 8])).round().astype(int)
@@ -106,7 +106,10 @@ def _draw_firings(rng: np.random.Generator, setup: Setup, kind: str) -> list[Fir
     return []
 
 
-def _fired(both: np.ndarray, setup: Setup) -> np.ndarray:
+def fired(both: np.ndarray, setup: Setup) -> np.ndarray:
+    """What the setup's firings make of (frame, time, receiver, transmitter) full matrices."""
+    if not setup.firings:
+        return both
     delays, weights = np.transpose(
         [(each.delays, each.weights) for each in setup.firings], (1, 2, 0)
     )

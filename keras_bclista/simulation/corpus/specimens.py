@@ -13,15 +13,47 @@ from keras_bclista.physics.outline import Part, Weld
 from keras_bclista.physics.parts import Grid, Medium, Probe, Sampling
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
-from keras_bclista.simulation.corpus.defects import Defect, draw_defects, log_uniform
+from keras_bclista.simulation.corpus.defects import (
+    Defect,
+    draw_defects,
+    draw_lone_hole,
+    log_uniform,
+)
 from keras_bclista.simulation.flaws import AnyFlaw, Grain
 from keras_bclista.simulation.fullwave.recording import long_enough
 
 KINDS = ("plate", "block", "tapered", "immersed", "wavy", "pipe", "flush weld", "capped weld")
+MORE_KINDS = ("large array", "deep block", "concrete")
+LONE_HOLE = "lone hole"
+# Each series has seeds of its own, so that one can grow and leave the others as they are. The
+# first has few flaws; the second is crowded, and has more kinds; the third's echoes are for copies.
+SERIES_LENGTH = 10_000
+FIRST_CROWDED = SERIES_LENGTH
+FIRST_LONE_HOLE = 2 * SERIES_LENGTH
+_SERIES = (KINDS, (*KINDS, *MORE_KINDS), (LONE_HOLE,))
 SPLITS = ("test", "validation", "training", "training", "training")
 _BANDWIDTH = 0.85  # as simulated; an instrument's pulse is filtered out of it
 _LEAD_PERIODS = 4  # recorded before the first wave, so that it can be filtered
 _FREQUENCIES_MHZ = (1, 2.25, 3.5, 5, 5, 5, 7.5, 10, 15)
+# By the kind of part, each number of elements and how often it is drawn.
+_ELEMENTS = {
+    "plate": {16: 0.2, 24: 0.1, 32: 0.6, 48: 0.05, 64: 0.05},
+    "weld": {16: 0.3, 32: 0.7},
+    "large array": {64: 0.9, 128: 0.1},
+    "deep block": {64: 0.8, 128: 0.2},
+    "concrete": {12: 0.4, 16: 0.6},
+    LONE_HOLE: {32: 0.7, 48: 0.3},
+}
+_THICKNESS_WAVELENGTHS = {
+    "plate": (5, 20),
+    "block": (12, 28),
+    "flush weld": (5, 11),
+    "capped weld": (5, 11),
+    "large array": (10, 22),
+    "deep block": (30, 120),
+    "concrete": (8, 16),
+    LONE_HOLE: (14, 26),
+}
 
 
 class _Material(NamedTuple):
@@ -31,6 +63,8 @@ class _Material(NamedTuple):
 
 
 _WATER, _WEDGE = _Material(1480, 0, 1000), _Material(2330, 0, 1050)
+_CONCRETE = _Material(4200, 2450, 2350)
+_CONCRETE_HZ = 90e3  # its wavelength is that of the shear waves of the usual 50 kHz arrays
 _METALS = (
     _Material(5900, 3230, 7850),  # carbon steel, twice as often
     _Material(5900, 3230, 7850),
@@ -87,8 +121,10 @@ def split_of(seed: int) -> str:
 
 def draw_specimen(seed: int) -> Specimen:
     """Every split gets each kind equally often, and a quarter of each kind is sound."""
-    rng, (lap, place) = np.random.default_rng(seed), divmod(seed // len(SPLITS), len(KINDS))
-    kind, is_sound = KINDS[place], (lap + place) % 4 == 3
+    rng = np.random.default_rng(seed)
+    series = seed // SERIES_LENGTH % len(_SERIES)
+    lap, place = divmod(seed % SERIES_LENGTH // len(SPLITS), len(_SERIES[series]))
+    kind = _SERIES[series][place]
     setup = _draw_setup(rng, kind)
     wavelength = setup.medium.velocity / setup.pulse.frequency
     part, thickness = _draw_part(rng, kind, setup, wavelength)
@@ -99,29 +135,39 @@ def draw_specimen(seed: int) -> Specimen:
     # Thin walls are recorded to their second echo, and thick ones often not.
     margin = 1.05 if part.weld else rng.uniform(1.2, 1.2 + min(12 * wavelength / thickness, 1.1))
     grain = Grain(1e3 * wavelength * rng.uniform(0.08, 0.3), log_uniform(rng, 0.003, 0.03), seed)
+    if kind == LONE_HOLE:
+        defects = [draw_lone_hole(rng, setup, part)]
+    elif (lap + place) % 4 == 3:
+        defects = []
+    else:
+        defects = draw_defects(rng, setup, part, is_crowded=series > 0)
+    has_grain = rng.random() < {"concrete": 1, "deep block": 0}.get(kind, 0.6)
+    if kind == "concrete":
+        grain = Grain(1e3 * wavelength * rng.uniform(0.2, 0.5), rng.uniform(0.03, 0.09), seed)
     return Specimen(
         seed=seed,
         kind=kind,
         setup=long_enough(setup, thickness, margin),
         part=part,
-        defects=[] if is_sound else draw_defects(rng, setup, part),
-        grain=grain if rng.random() < 0.6 else None,
+        defects=defects,
+        grain=grain if has_grain else None,
         probe_impedance=rng.uniform(0.03, 0.2),
     )
 
 
 def _draw_setup(rng: np.random.Generator, kind: str) -> Setup:
     is_weld, is_immersed = kind.endswith("weld"), kind in ("immersed", "wavy", "pipe")
-    metal, frequency = (
-        _METALS[rng.integers(len(_METALS) - is_weld)],
-        1e6 * rng.choice(_FREQUENCIES_MHZ),
-    )
+    metal = _METALS[rng.integers(len(_METALS) - is_weld)]
+    frequency = 1e6 * rng.choice(_FREQUENCIES_MHZ)
+    if kind == "concrete":
+        metal = _CONCRETE
+        frequency = _CONCRETE_HZ
     velocity, shear_velocity = rng.uniform(0.985, 1.015, 2) * metal[:2]
     wavelength, couplant = velocity / frequency, _WEDGE if is_weld else _WATER
-    count = rng.choice(
-        [16, 24, 32, 48, 64], p=[0.2, 0.1, 0.6, 0.05, 0.05] if not is_weld else [0.3, 0, 0.7, 0, 0]
-    )
+    shares = _ELEMENTS.get("weld" if is_weld else kind, _ELEMENTS["plate"])
+    count = rng.choice(list(shares), p=list(shares.values()))
     widest = 0.55 if is_weld or is_immersed or count > 32 else 1.0
+    widest = 0.7 if kind in ("concrete", LONE_HOLE) else widest
     pitch = wavelength * rng.uniform(0.25 if count > 32 else 0.35, widest)
     tilt, height = 0.0, 0.0
     if is_weld:
@@ -163,8 +209,8 @@ def _draw_part(
     rng: np.random.Generator, kind: str, setup: Setup, wavelength: float
 ) -> tuple[Part, float]:
     """And its thickness under the array's centre."""
-    limits = {"block": (12, 28), "flush weld": (5, 11), "capped weld": (5, 11)}
-    thickness = wavelength * log_uniform(rng, *limits.get(kind, (5, 20)))
+    limits = _THICKNESS_WAVELENGTHS.get(kind, _THICKNESS_WAVELENGTHS["plate"])
+    thickness = wavelength * log_uniform(rng, *limits)
     half = setup.probe.aperture / 2
     if kind == "block":
         near, far = half + wavelength * rng.uniform([0.5, 2], [6, 12])
