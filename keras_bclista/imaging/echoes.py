@@ -12,10 +12,12 @@ from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall, mirror_echo
 
-_SAMPLES_PER_PERIOD = 40
+SAMPLES_PER_PERIOD = 40  # the nearest is then within 5 degrees of phase
 _CLOSE_WAVELENGTHS = 4  # such pairs find a wall even if the velocity is some % off
 _MAX_CLOSE_PAIRS, MAX_PAIRS = 240, 600  # more cost time, and tell no more
 STEP_WAVELENGTHS = 0.25  # of pixels and of trial depths: half a period of the echo
+PULSE_WAVELENGTHS = 3  # in depth: the most that a pulse's tail, or its delay, takes
+WALL_IMAGE_WAVELENGTHS = 2  # how far the image of a wall, or of a corner in it, reaches each way
 LEAD_PERIODS, RINGING_PERIODS = 4, 8  # of the longest pulse, before and after its peak
 
 
@@ -42,26 +44,30 @@ def some_pairs(setup: Setup, count: int = MAX_PAIRS) -> np.ndarray:
     return np.sort(order[:count])
 
 
+def folded(fmc: np.ndarray, setup: Setup, pairs: np.ndarray) -> np.ndarray:
+    """(pair, time), for (2, pair) firings and receivers; in a full matrix, of both ways."""
+    traces = fmc[:, pairs[1], pairs[0]].T
+    return np.asarray(traces if setup.firings else (traces + fmc[:, pairs[0], pairs[1]].T) / 2)
+
+
+def places_of(pairs: np.ndarray, setup: Setup) -> np.ndarray:
+    """Where (2, pair) firings and receivers stand among the `distinct_pairs`."""
+    every, own = ([setup.probe.num_elements, 1] @ each for each in (setup.distinct_pairs, pairs))
+    return np.searchsorted(every, own).clip(max=len(every) - 1).astype("int32")
+
+
 class Echoes:
-    def __init__(
-        self,
-        traces: np.ndarray,
-        setup: Setup,
-        pairs: np.ndarray,
-        per_period: int = _SAMPLES_PER_PERIOD,
-    ) -> None:
+    def __init__(self, traces: np.ndarray, setup: Setup, pairs: np.ndarray) -> None:
         """`traces` are (pair, time), for the (2, pair) firings and receivers."""
-        self.setup, (self.first, self.second) = setup, pairs
-        upsampling = math.ceil(per_period * setup.pulse.frequency / setup.sampling.rate)
+        self.setup = setup
+        self.first, self.second = pairs
+        upsampling = math.ceil(SAMPLES_PER_PERIOD * setup.pulse.frequency / setup.sampling.rate)
         self._rate = upsampling * setup.sampling.rate
         self.traces = np.pad(analytic_traces(traces, setup, upsampling), [(0, 0), (1, 1)])
 
     @classmethod
     def of(cls, fmc: np.ndarray, setup: Setup, pairs: np.ndarray) -> Self:
-        traces = fmc[:, pairs[1], pairs[0]]
-        if not setup.firings:
-            traces = (traces + fmc[:, pairs[0], pairs[1]]) / 2
-        return cls(traces.T, setup, pairs)
+        return cls(folded(fmc, setup, pairs), setup, pairs)
 
     def of_one_firing(self) -> Self:
         """The same close pairs, with a setup that spares tracing the firings that they lack."""

@@ -10,6 +10,8 @@ from keras_bclista.imaging.subpixel import vertex
 from keras_bclista.physics.setup import Setup
 
 DYNAMIC_RANGE_DB = 30.0
+# Noise has a Rayleigh envelope, which passes this many times its rms in one spot of 30 million.
+MIN_SIGNIFICANCE = 4.15
 # Noise gives a Rayleigh envelope, which passes 5 x its median in one pixel of 30 million.
 _NOISE_FACTOR = 5.0
 

@@ -74,3 +74,14 @@ def averaging(length: int, reach: float, gaussian: bool = False) -> np.ndarray:
 
 def filtered(image: Tensor, along_z: Tensor, along_x: Tensor) -> Tensor:
     return ops.matmul(ops.matmul(along_z, image), ops.transpose(along_x))
+
+
+def median(values: Tensor) -> Tensor:
+    """Along the last axis; of two middle values, the higher. Keras' own does not convert."""
+    return ops.top_k(values, (values.shape[-1] + 1) // 2)[0][..., -1]
+
+
+def run_means(length: int, count: int) -> np.ndarray:
+    """(run, place): the matrix that averages a line over so many runs of about one length."""
+    runs = np.array_split(np.eye(length, dtype="float32"), min(count, length))
+    return np.array([run.mean(axis=0) for run in runs])

@@ -8,6 +8,7 @@ import numpy as np
 from keras import layers, ops
 
 from keras_bclista.errors import InputError
+from keras_bclista.imaging.peaks import MIN_SIGNIFICANCE
 from keras_bclista.layers.base import Tensor, float32_policy
 from keras_bclista.models.distributed import batch_mean
 from keras_bclista.physics.shapes import (
@@ -75,6 +76,8 @@ class FlawDetector(keras.Model):
         width: Of each indication's state.
         num_rounds: Of message passing.
         dropout: The fraction of hidden units that training drops.
+        min_significance: The ratio of an echo to the noise and grain around it, below which it is
+            not listed, whatever its probability.
 
     Input:
         A dict of `features` (batch, n, feature), `pair_features` (batch, n, n, pair feature), and
@@ -96,6 +99,7 @@ class FlawDetector(keras.Model):
         width: int = 64,
         num_rounds: int = 2,
         dropout: float = 0.3,
+        min_significance: float = MIN_SIGNIFICANCE,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{**kwargs, "dtype": "float32"})
@@ -104,6 +108,7 @@ class FlawDetector(keras.Model):
         self.width = width
         self.num_rounds = num_rounds
         self.dropout = dropout
+        self.min_significance = min_significance
         with float32_policy():
             self.scale = Standardise(len(features))
             self.scale_pairs = Standardise(len(pair_features))
@@ -172,4 +177,4 @@ class FlawDetector(keras.Model):
 
     def get_config(self) -> dict[str, Any]:
         names = ("name", "features", "pair_features", "width", "num_rounds", "dropout")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "min_significance")}

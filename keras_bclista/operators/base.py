@@ -36,6 +36,7 @@ class Transposes:
 class Engine(SetupLayer):
     """The forward model f and its transposes g. Every engine computes the same thing."""
 
+    is_one_pass = False  # whether its adjoint is fit for a single pass over a large capture
     _compiled_normal: ArrayFunction | None = None
 
     def forward(self, maps: Tensor) -> Tensor:

@@ -50,6 +50,8 @@ class FactoredEngine(Engine):
     `coarse` halves the tables and the work, for a model to 5e-2.
     """
 
+    is_one_pass = True
+
     def __init__(self, setup: Setup, transposes: Transposes, coarse: bool = False) -> None:
         super().__init__(setup, name="coarse" if coarse else "factored")
         num_samples, count, _ = setup.fmc_shape

@@ -19,6 +19,8 @@ from keras_bclista.physics.setup import Setup
 class TiledEngine(Engine):
     """The model to 5e-3, or if `coarse` to 7e-2 for half of the tables and the work."""
 
+    is_one_pass = True
+
     def __init__(self, setup: Setup, coarse: bool = False) -> None:
         super().__init__(setup, name="coarse" if coarse else "tiled")
         tolerance = COARSE_TOLERANCE if coarse else TOLERANCE

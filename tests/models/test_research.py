@@ -13,6 +13,7 @@ from setups import nudged, random_setup, small_probe
 
 import keras_bclista as kb
 from keras_bclista.deploy.runtime import load_exported
+from keras_bclista.inspection.frame.conditioning import AScans
 
 SETUP = kb.Setup.paper(4)
 FMC, MAPS = kb.SyntheticDataset(SETUP)[0]
@@ -119,10 +120,11 @@ def test_from_a_file_to_a_plain_model(tmp_path):
         1e-3 * np.array(specimens.FLAWS[0][:2]), abs=3e-4
     )
     inspector = kb.build_inspector(capture, **specimens.REGION)
-    scans = inspector.condition(inspector.pairs.fold(fmc[None]))
+    scans = AScans.of(inspector.pairs.fold(fmc[None]), inspector.muting)
+    traces = inspector.observe.condition(scans.first(inspector.observe.num_samples))
     ours = inspector.pairs.fold(reloaded(model, tmp_path).layers[0](fmc[None]))
-    count = scans.traces.shape[2] - 50  # the Inspector drops what is later than the region
-    assert relative_error(ours[..., :count], (scans.traces * scans.unit)[..., :count]) < 1e-3
+    count = traces.shape[2] - 50  # the Inspector drops what is later than the region
+    assert relative_error(ours[..., :count], (traces * scans.unit)[..., :count]) < 1e-3
 
 
 def test_subsample_keeps_so_many_and_says_which(tmp_path):

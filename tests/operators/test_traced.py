@@ -37,6 +37,7 @@ SETUPS = {
     "dead elements": small_probe().replace(probe=small_probe().probe.replace(dead_elements=(2, 7))),
     "three transmitters": with_transmitters(0, 5, 11),
     "one transmitter": with_transmitters(4),
+    "line scan": small_probe().replace(missing_pairs=list(itertools.combinations(range(12), 2))),
     "two ways": near_the_wall(12, "TT-T", "T-T"),
     "firings": near_the_wall(4, "TT-T"),
 }

@@ -2,11 +2,20 @@
 
 from typing import NamedTuple
 
-from keras_bclista.inspection.frame.region import Masks
 from keras_bclista.layers.base import Tensor
 
 DETECTION_RATIO = 3.0  # over the clutter, which passes it in one resolution cell of 8,000
 UNEXPLAINED_FRACTION = 0.6  # of the image; where a fit leaves less, it accounts for the echo
+
+
+class Masks(NamedTuple):
+    """(view, z, x) each, of ones and zeros."""
+
+    interior: Tensor  # a wavelength or more above the back wall
+    listed: Tensor  # where a peak may be an indication
+    solved: Tensor  # a little wider, or echoes from beyond would pile up on its edge
+    covered: Tensor  # by the view's beam
+    in_part: Tensor  # covered, and between both surfaces
 
 
 class Scene(NamedTuple):

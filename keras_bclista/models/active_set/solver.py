@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from keras_bclista.inspection.frame.table import MIN_SIGNIFICANCE
+from keras_bclista.imaging.peaks import MIN_SIGNIFICANCE
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, graph_when_eager

@@ -15,9 +15,9 @@ from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather, graph_when_eager
 from keras_bclista.layers.filters import TimeFilter, matched
 from keras_bclista.layers.loops import each_of
-from keras_bclista.operators import NO_ENGINE, exact_engine
-from keras_bclista.operators.factored import retime
-from keras_bclista.operators.pairs import Pairs
+from keras_bclista.operators import NO_ENGINE, Engine, Transposes, exact_engine, make_engine
+from keras_bclista.operators.factored import FactoredEngine, retime
+from keras_bclista.operators.pairs import FactoredPairs, Pairs
 from keras_bclista.operators.slice_group import add
 from keras_bclista.operators.traced.gram import Complex
 from keras_bclista.operators.traced.rays import Legs, RayTable, is_two_way
@@ -36,6 +36,16 @@ def pays_for_tables(setup: Setup) -> bool:
     """Whether an engine is worth its building, and fits into a bounded memory."""
     is_quicker = setup.is_convolution or setup.pair_mask.size > _MAX_PAIRS_WITHOUT_TILES
     return is_quicker and storage_bytes(setup)[exact_engine(setup)] < _MAX_TABLE_BYTES
+
+
+def engine_for_one_pass(setup: Setup, is_exact: bool) -> Engine:
+    """For a solver without a fitting engine of its own. Only an exact one has a forward model."""
+    name = "coarse" if setup.scattering or pays_for_tables(setup) else NO_ENGINE
+    return make_engine(setup, exact_engine(setup) if is_exact else name, Transposes())
+
+
+def on_pairs(engine: Engine, num_samples: int) -> Pairs:
+    return (FactoredPairs if isinstance(engine, FactoredEngine) else Pairs)(engine, num_samples)
 
 
 def beamformer(setup: Setup, pairs: Pairs, ray_table: RayTable) -> TableLayer:

@@ -2,7 +2,8 @@
 
 For any array, `G(p, q) = sum_f |P(f)|^2 S_out(f, p, q) S_back(f, p, q)`, where each `S` sums over
 the firings or the receivers. If pairs are missing, the mask is a sum of a few outer products, and
-each gives one such term: any subset of transmitters makes two.
+each gives one such term: any subset of transmitters makes two. A line scan's mask is no such sum,
+but has so few pairs that they are summed one by one.
 """
 
 import functools
@@ -18,6 +19,7 @@ from keras_bclista.operators.traced.rays import Legs, RoundTrips, is_two_way
 from keras_bclista.physics.setup import Setup
 
 _MIN_TERM, _MAX_TERMS = 0.1, 3  # of the mask's first; what is left out acts like noise
+_MAX_SINGLE_PAIRS = 512  # so many cost as much as the three terms of 170 elements
 _inner = functools.partial(product, transpose_b=True)  # of each row with each row
 
 
@@ -99,6 +101,13 @@ class Gram:
             (value, *(np.tile(weights, 2) for weights in both))
             for value, *both in mask_terms(setup)
         ]
+        # The terms' vectors have unit length, so their squares add up to the number of pairs.
+        is_described = sum(term[0] ** 2 for term in self.terms) > setup.pair_mask.sum() / 2
+        self.pairs = setup.distinct_pairs.astype("int32")
+        are_few = self.pairs.shape[1] <= _MAX_SINGLE_PAIRS
+        self.by_pairs = are_few and not (is_described or self.is_two_way)
+        is_mirrored = (self.pairs[0] != self.pairs[1]) & (not setup.firings)
+        self.pair_weights = np.sqrt(1 + is_mirrored, dtype="float32")
 
     def __call__(self, rows: RoundTrips, columns: RoundTrips) -> Complex:
         """(row, column): what a unit reflector at each column's point adds to each row's image."""
@@ -108,6 +117,8 @@ class Gram:
 
     def by_frequency(self, rows: RoundTrips, columns: RoundTrips) -> Complex:
         """(frequency, row, column), without the pulse's power."""
+        if self.by_pairs:
+            return _sums(self._of_pairs(rows), self._of_pairs(columns))
         out, back = self._fields(rows)
         other_out, other_back = (out, back) if columns is rows else self._fields(columns)
         ways = [(other_out, other_back), (other_back, other_out)][: 1 + self.is_two_way]
@@ -138,14 +149,17 @@ class Gram:
         return (1 + self.is_two_way) * self._summed(ops.concatenate(parts, axis=2))
 
     def _fields(self, trips: RoundTrips) -> tuple[Tensor, Tensor]:
+        back = self._field(trips.back)
+        return back if trips.out is trips.back else self._field(trips.out), back
+
+    def _of_pairs(self, trips: RoundTrips) -> Tensor:
+        delays, gains, phases = map(ops.transpose, trips.of_pairs(self.pairs))
+        return self._field(Legs(delays, gains * self.pair_weights, phases))
+
+    def _field(self, legs: Legs) -> Tensor:
         """(frequency, point, source), with all real parts before the imaginary ones."""
-
-        def field(legs: Legs) -> Tensor:
-            angles = self.turns * legs.delays - legs.phases
-            return ops.concatenate([wave(angles) * legs.gains for wave in (ops.cos, ops.sin)], 2)
-
-        back = field(trips.back)
-        return back if trips.out is trips.back else field(trips.out), back
+        angles = self.turns * legs.delays - legs.phases
+        return ops.concatenate([wave(angles) * legs.gains for wave in (ops.cos, ops.sin)], 2)
 
     def _summed(self, values: Tensor) -> Tensor:
         flat = ops.matmul(self.power, ops.reshape(values, (values.shape[0], -1)))

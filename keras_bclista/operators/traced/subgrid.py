@@ -13,6 +13,7 @@ from keras_bclista.operators.traced.rays import Legs, RayTable, RoundTrips
 from keras_bclista.physics.setup import Setup
 
 _CELL = np.indices((2, 2), "float32").reshape(2, -1)  # the rows and columns of its corners
+_SINC_PIXELS = 3  # each way; a cubic is off by 2 %, which is all that bounds a hole's size
 
 
 class Wavefronts(NamedTuple):
@@ -32,7 +33,8 @@ def mean_over_pairs(powers: list[Tensor], out: Tensor, back: Tensor) -> Tensor:
 
 class Subgrid:
     def __init__(self, setup: Setup, ray_table: RayTable) -> None:
-        self.grid, self.ray_table = setup.grid, ray_table
+        self.grid = setup.grid
+        self.ray_table = ray_table
         self.turn = 2 * math.pi * setup.pulse.frequency / setup.sampling.rate  # rad a sample
 
     def place(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,25 +64,30 @@ class Subgrid:
     def linear(self, image: Tensor, view: Tensor, x: Tensor, z: Tensor) -> Tensor:
         """Of a smooth (view, z, x) image."""
         row, column = (each[..., None] for each in self.place(x, z))
-        rows, columns = ops.floor(row) + _CELL[0], ops.floor(column) + _CELL[1]
+        rows = ops.floor(row) + _CELL[0]
+        columns = ops.floor(column) + _CELL[1]
         weights = (1 - ops.abs(row - rows)) * (1 - ops.abs(column - columns))
         return ops.sum(weights * images.at(image, self.pixel(view[..., None], rows, columns)), -1)
 
     def wavefronts(self, view: Tensor, x: Tensor, z: Tensor) -> Wavefronts:
         """At (point,) positions, from the three nearest pixels."""
-        grid, (row, column) = self.grid, self.place(x, z)
-        top, left = ops.round(row), ops.round(column)
+        grid = self.grid
+        (row, column) = self.place(x, z)
+        top = ops.round(row)
+        left = ops.round(column)
         down, right = (
             ops.where((exact > near) | (near < 1), 1.0, -1.0)
             for exact, near in [(row, top), (column, left)]
         )
-        rows, columns = ops.stack([top, top + down, top]), ops.stack([left, left, left + right])
+        rows = ops.stack([top, top + down, top])
+        columns = ops.stack([left, left, left + right])
         trips = self.ray_table(ops.reshape(self.pixel(view, rows, columns), (-1,)))
 
         def moved(side: int) -> tuple[Legs, Complex]:
             delays, gains, phases = trips[side]
             here, below, beside = ops.split(delays, 3)
-            per_column, per_row = (beside - here) * right[:, None], (below - here) * down[:, None]
+            per_column = (beside - here) * right[:, None]
+            per_row = (below - here) * down[:, None]
             later = per_column * (column - left)[:, None] + per_row * (row - top)[:, None]
             slowness = Complex(per_column / grid.x_step, per_row / grid.z_step)
             return Legs(here + later, gains[: x.shape[0]], phases[: x.shape[0]]), slowness
@@ -94,13 +101,25 @@ class Subgrid:
         )
         return Wavefronts(RoundTrips(out[0], back[0]), (out[1], back[1]), powers, gradient)
 
-    def iq(self, image: Tensor, view: Tensor, x: Tensor, z: Tensor, gradient: Complex) -> Complex:
-        """A (view, z, x, 2) image at (..., point) positions, by cubic convolution. A pixel is half
-        a period deep, so the carrier, of the arrival's `gradient`, is taken out first."""
-        grid, (row, column), taps = self.grid, self.place(x, z), np.arange(-1, 3, dtype="float32")
+    def iq(
+        self,
+        image: Tensor,
+        view: Tensor,
+        x: Tensor,
+        z: Tensor,
+        gradient: Complex,
+        fine: bool = False,
+    ) -> Complex:
+        """A (view, z, x, 2) image at (..., point) positions, by cubic convolution, or if
+        `fine` by a windowed sinc. A pixel is half a period deep, so the carrier, of the arrival's
+        `gradient`, is taken out first."""
+        grid = self.grid
+        row, column = self.place(x, z)
+        kernel, reach = (_lanczos, _SINC_PIXELS) if fine else (_keys, 2)
+        taps = np.arange(1 - reach, 1 + reach, dtype="float32")
         rows, columns = (ops.floor(each)[..., None] + taps for each in (row, column))
         down, right = (
-            Complex.turned_by(self.turn * step * slope[..., None] * offset).masked(_keys(offset))
+            Complex.turned_by(self.turn * step * slope[..., None] * offset).masked(kernel(offset))
             for offset, step, slope in [
                 (rows - row[..., None], grid.z_step, gradient.imag),
                 (columns - column[..., None], grid.x_step, gradient.real),
@@ -116,3 +135,10 @@ def _keys(offset: Tensor) -> Tensor:
     """Keys' cubic kernel, within two pixels."""
     d = ops.abs(offset)
     return ops.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
+
+
+def _lanczos(offset: Tensor) -> Tensor:
+    """Along the last axis, the weights of pixels so far away. They add up to 1."""
+    angle = math.pi * ops.maximum(ops.abs(offset), 1e-3)
+    weights = ops.sin(angle) * ops.sin(angle / _SINC_PIXELS) / ops.square(angle)
+    return weights / ops.sum(weights, axis=-1, keepdims=True)
