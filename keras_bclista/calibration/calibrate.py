@@ -8,12 +8,12 @@ import numpy as np
 from keras_bclista.calibration.point_fit import Echoes, Frame, Gates, PointFit, fitted_traces
 from keras_bclista.errors import InputError
 from keras_bclista.imaging import direct
+from keras_bclista.imaging.echoes import PULSE_WAVELENGTHS
 from keras_bclista.imaging.peaks import envelope_peaks
 from keras_bclista.imaging.tfm import TFM
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey import faults
-from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import Survey, survey
-from keras_bclista.inspection.survey.wall import PULSE_WAVELENGTHS
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics import parameters
 from keras_bclista.physics.setup import Setup, require_setup
@@ -63,7 +63,7 @@ def calibrate(
         The setup with that physics, for any model, and for `reconstruct` as its `calibration`.
     """
     if isinstance(frames, Capture):
-        return calibrate_capture(frames, survey(frames, Options()), learn, report, setup)
+        return calibrate_capture(frames, survey(frames, Settings()), learn, report, setup)
     require_setup(setup, "calibrate")
     assert setup
     frames = np.asarray(frames)

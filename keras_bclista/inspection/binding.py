@@ -11,9 +11,10 @@ import numpy as np
 
 from keras_bclista.deploy.runtime import ExportedModel, is_exported, load_exported
 from keras_bclista.errors import InputError, Notice
+from keras_bclista.inspection.frame.decision import FIRST_DETECTOR
 from keras_bclista.inspection.frame.model import Inspector
 from keras_bclista.inspection.report.surveyed import surveyed
-from keras_bclista.inspection.survey.options import MM, Options
+from keras_bclista.inspection.settings import MM, Settings
 from keras_bclista.inspection.survey.survey import Survey, require_capture, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.models.bcfista import BCFISTA
@@ -25,9 +26,8 @@ from keras_bclista.zoo import loading, presets, records
 
 ModelChoice = str | os.PathLike[str] | Solver | None
 
-_DEFAULT_PRESET = "bclista_universal_v2"
+DEFAULT_PRESET = "bclista_universal_v2"
 _FISTA_ITERATIONS = 100
-_LAYERS_OF_A_PRESET = 16
 _RANGE_SLACK = 1.1  # a network does not stop working at the last probe that it saw
 # How far a capture's setting may lie from a model's: (relative, absolute).
 _TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0, 1e-3)}
@@ -36,7 +36,7 @@ _TOLERANCES = {"frequency_mhz": (0.25, 0), "start_us": (0, 1e-3), "delay_us": (0
 def bind(
     capture: Capture,
     model: ModelChoice,
-    options: Options,
+    options: Settings,
     dynamic_range_db: float | None,
     exact: bool,
     **decision: Any,
@@ -65,7 +65,13 @@ def bind(
             solver = replace(solver, stated_setup=_without_tail(solver.setup))
         found = found.noting({"model": (model.name if isinstance(model, Solver) else name, "flag")})
     return found, Inspector(
-        solver, found.setup, found.search, found.muting, dynamic_range_db, **decision
+        solver,
+        found.setup,
+        found.search,
+        found.muting,
+        dynamic_range_db,
+        checks=found.checks,
+        **decision,
     )
 
 
@@ -77,7 +83,8 @@ def inspector_of_report(
     **decision: Any,
 ) -> Inspector:
     """The one that made the report, with another model if so wished."""
-    setup, (search, muting) = stored_setup(report["setup"]), surveyed(report)
+    setup = stored_setup(report["setup"])
+    search, muting, checks = surveyed(report)
     asked = report.get("settings", {}).get("dynamic_range_db", {})
     if asked.get("source") == "flag":
         dynamic_range_db = dynamic_range_db or asked["value"]
@@ -89,14 +96,14 @@ def inspector_of_report(
         solver = presets.build_preset(model, _without_tail(setup), "auto" if exact else NO_ENGINE)
     else:
         solver = loading.load_solver(model, _without_tail(setup))
-    return Inspector(solver, setup, search, muting, dynamic_range_db, **decision)
+    return Inspector(solver, setup, search, muting, dynamic_range_db, checks=checks, **decision)
 
 
 def _detector_of(report: Mapping[str, Any]) -> dict[str, Any] | str | None:
     """An earlier release's report holds only the path of a user's detector, as it was typed."""
     name = report.get("settings", {}).get("detector", {}).get("value")
     if "detector" in report or name is None or name in records.list_presets():
-        return report.get("detector", name)
+        return report.get("detector", name or FIRST_DETECTOR)
     if not os.path.exists(name):
         raise InputError(f"the report's detector, {name}, is not to be found; give `detector`")
     text = f"this older report only names its detector, so {name} is taken to be unchanged"
@@ -114,7 +121,8 @@ def _built_for(
 ) -> tuple[Survey, Solver]:
     setup = _without_tail(found.setup)
     found = found.noting({"solver": ("exact", "flag") if exact else ("focused", "default")})
-    source, preset = "flag" if name else "default", name or _DEFAULT_PRESET
+    source = "flag" if name else "default"
+    preset = name or DEFAULT_PRESET
     outside = None if name == "fista" else records.range_warning(preset, setup, _RANGE_SLACK)
     if outside:
         outcome = "check its result against TFM" if name else "BC-FISTA is used instead"
@@ -130,7 +138,9 @@ def _built_for(
             "regularization": (fista.regularization, "default"),
         }
         return found.noting(choices), fista
-    engine = choose_engine(setup, "auto", _LAYERS_OF_A_PRESET * num_frames) if exact else NO_ENGINE
+    config = records.read_record(preset)["config"]
+    num_steps = config.get("num_layers") or config["num_iterations"]
+    engine = choose_engine(setup, "auto", num_steps * num_frames) if exact else NO_ENGINE
     return found.noting({"model": (preset, source)}), presets.build_preset(preset, setup, engine)
 
 
@@ -147,22 +157,22 @@ def _loaded(name: str | None) -> Solver | ExportedModel:
     return exported
 
 
-def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
+def _survey_for(setup: Setup, capture: Capture, options: Settings) -> Survey:
     """The survey for a model whose setup is fixed."""
     if setup.is_angled and options.views in (None, setup.views):
         stated = {"thickness_mm": options.thickness / MM} if options.thickness else {}
-        capture, options = (
-            capture.overridden(stated, "flag"),
-            replace(options, thickness=None, views=None),
-        )
-    if options != Options(
-        calibrate=options.calibrate, find_wall=options.find_wall, part=options.part
+        capture = capture.overridden(stated, "flag")
+        options = replace(options, thickness_mm=None, views=None)
+    if options != Settings(
+        calibrate=options.calibrate,
+        find_wall=options.find_wall,
+        part=options.part,
+        thickness_range_mm=options.thickness_range_mm,
     ):
         raise InputError(
             "this model has a fixed grid and velocity; leave out `x_range_mm`, `z_range_mm`, "
             "`pixel_mm`, `thickness_mm`, `views`, `immersed`, `calibration` and `autofocus`, "
-            ""
-            f"or use `model` {_DEFAULT_PRESET}"
+            f"or use `model` {DEFAULT_PRESET}"
         )
     fixed = {
         "num_elements": setup.probe.num_elements,
@@ -198,7 +208,9 @@ def _survey_for(setup: Setup, capture: Capture, options: Options) -> Survey:
     supplied = {key: value for key, value in fixed.items() if given[key] is None or key in exactly}
     capture = capture.overridden({**supplied, "bandwidth": setup.pulse.bandwidth}, "model")
     x, z = (axis[[0, -1]] + [0, 1e-9] for axis in (setup.grid.x, setup.grid.z))
-    fixed_region = replace(options, x_range=tuple(x), z_range=tuple(z), views=setup.views)
+    fixed_region = replace(
+        options, x_range_mm=tuple(x / MM), z_range_mm=tuple(z / MM), views=setup.views
+    )
     found = survey(capture, replace(fixed_region, part=options.part or setup.part))
     _require_fit(list(_unlike(found.setup, setup)))
     from_model: dict[str, Any] = {
@@ -237,7 +249,7 @@ def _require_fit(differences: list[str]) -> None:
     if differences:
         raise InputError(
             f"the capture does not fit the model: {'; '.join(differences)}; "
-            f"use `model` {_DEFAULT_PRESET}, which binds to any capture"
+            f"use `model` {DEFAULT_PRESET}, which binds to any capture"
         )
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from keras_bclista.errors import InputError
 from keras_bclista.imaging.direct import groups
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import require_capture, survey
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.padding import unmuted_span
@@ -58,7 +58,7 @@ class Condition(SetupLayer):
     def for_capture(cls, capture: Capture, equalise: bool = True, **region: Any) -> Self:
         """Surveys the `capture`. `region` are the arguments of `Capture.setup`."""
         require_capture(capture)
-        found = survey(capture, Options.from_mm(**region))
+        found = survey(capture, Settings.checked(**region))
         return cls(found.setup, found.muting, equalise)
 
     @property

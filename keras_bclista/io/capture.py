@@ -145,7 +145,7 @@ class Capture:
                 `z_range_mm` and `pixel_mm`, and `calibration`.
         """
         # The survey stands above the readers.
-        options = _runtime.load("inspection.survey.options").Options.from_mm(**region)
+        options = _runtime.load("inspection.settings").Settings.checked(**region)
         found: Setup = _runtime.load("inspection.survey.survey").survey(self, options).setup
         return found
 

@@ -18,7 +18,7 @@ from keras_bclista.io.capture import (
 from keras_bclista.io.containers import Stored
 from keras_bclista.io.line_scan import is_line_scan
 
-_LAYOUTS = [{"tx", "rx", "time"}, {"trace", "time"}, {"rx", "time"}]
+_LAYOUTS = [{"tx", "rx", "time"}, {"trace", "time"}, {"rx", "time"}, {"position", "time"}]
 _SYNONYMS = {"frames": "frame", "traces": "trace", "ascan": "trace", "t": "time", "firing": "tx"}
 # An axis shorter than this is not taken for time unless the user says so.
 _SHORTEST_LIKELY_TIME = 64
@@ -70,6 +70,10 @@ def read_plain(arrays: Mapping[str, Stored], name: str, container: str, hints: H
         names = _parse_axes(axes, data.shape)
     else:
         names = _infer_axes(data.shape, elements, listed, num_firings or len(fired))
+    described = ",".join(names)
+    if "position" in names:  # a line scan: at each, one probe fires and listens
+        listed = [np.arange(data.shape[names.index("position")])] * 2
+        names = ["trace" if name == "position" else name for name in names]
     size = dict(zip(names, data.shape, strict=True))
     num_traces = size["trace"] if "trace" in size else size.get("tx", 1) * size["rx"]
     check_sizes(size.get("frame", 1), num_traces, size["time"])
@@ -116,11 +120,11 @@ def read_plain(arrays: Mapping[str, Stored], name: str, container: str, hints: H
     if is_guessed and is_line_scan(read_traces(0), transmitters, receivers):
         raise InputError(
             f"its {num_traces} A-scans follow each other like one probe's line scan, and not like "
-            f"the matrix of {count} elements; for a line scan, store arrays tx and rx beside them "
-            f"that both count the positions, and for a matrix give `elements` {count}"
+            f"the matrix of {count} elements; for a line scan, name that axis position in "
+            f"`axes`, and for a matrix give `elements` {count}"
         )
     return Capture(
-        format=f"plain array ({container}; axes {','.join(names)})",
+        format=f"plain array ({container}; axes {described})",
         num_frames=size.get("frame", 1),
         num_elements=count,
         num_samples=size["time"],
@@ -141,7 +145,8 @@ def _parse_axes(axes: str, shape: tuple[int, ...]) -> list[str]:
     ):
         raise InputError(
             f"`axes` {axes} does not describe the shape {shape}; name each axis once, as "
-            "tx,rx,time, trace,time or rx,time in the array's order, with frame for a scan"
+            "tx,rx,time, trace,time, rx,time or position,time in the array's order, with frame for "
+            "a scan"
         )
     return names
 

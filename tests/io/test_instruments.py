@@ -14,7 +14,7 @@ from setups import random_geometry, small_probe
 from writers import FMC, HALVES
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.io.nominal import nominal_setup
@@ -342,5 +342,5 @@ def test_ring_down_does_not_choose_the_time_zero():
         lag = time - (out + np.hypot(x, 25e-3)) / 5900
         traces += np.exp(-((lag / 0.17e-6) ** 2)) * np.cos(2 * np.pi * 5e6 * lag)
         traces += ringing * np.cos(2 * np.pi * 5e6 * time)
-    found = survey(specimens.opened(fmc, plane_waves_deg=angles, start_us=0), Options())
+    found = survey(specimens.opened(fmc, plane_waves_deg=angles, start_us=0), Settings())
     assert found.choices["time_zero"] == ("first", "data")

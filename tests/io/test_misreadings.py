@@ -56,3 +56,17 @@ def test_an_empty_attribute_counts_as_absent(tmp_path):
         file["PROBE_1"].attrs.update(PROBE_TAG=b"5L8", PROBE_SERIAL_NUMBER=h5py.Empty("S1"))
     names = kb.read_capture(path).identifiers
     assert (names["operator"], names["probe"]) == ("", "5L8")
+
+
+@pytest.mark.slow
+def test_a_line_scan_lists_its_hole():
+    flags = {"pitch_mm": 0.5, "sampling_mhz": 25, "velocity": 5900}
+    (flaw,) = kb.reconstruct(kb.read_capture(line_scan(48), axes="position,time", **flags)).flaws
+    assert (flaw.x_mm, flaw.z_mm) == pytest.approx((3.25, 12), abs=0.2)
+
+
+def test_a_line_scan_is_read_by_its_positions():
+    scan = line_scan(20)
+    fmc = kb.read_capture(scan.T, axes="time,position").fmc()
+    np.testing.assert_allclose(np.diagonal(fmc, axis1=1, axis2=2), scan.T, atol=1e-6)
+    assert not fmc[:, 0, 1].any()

@@ -10,7 +10,7 @@ from wedge import WELD
 
 import keras_bclista as kb
 from keras_bclista.inspection.report.drawing import part_lines
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import survey
 
 
@@ -50,7 +50,7 @@ def test_an_nde_files_pipe_is_curved_only_across_its_axis(tmp_path):
     assert nde_capture(tmp_path / "girth.nde", 90, 0.1).drawing.outer_radius is None
     seam = nde_capture(tmp_path / "seam.nde", 0, 0.1)
     assert seam.drawing.outer_radius == 0.1
-    setup = survey(seam, Options()).setup
+    setup = survey(seam, Settings()).setup
     # The sole is 40 mm long, so the axis lies 20 mm behind its front and 98 mm below its ends.
     first = -0.03 + 0.02 - 1j * (4e-3 + np.sqrt(0.1**2 - 0.02**2))
     elements = first + (WELD.probe.along - WELD.probe.along[0]) * np.exp(-1j * WELD.probe.tilt)

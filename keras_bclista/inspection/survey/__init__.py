@@ -1,1 +1,1 @@
-"""Step 1, once per capture, in NumPy: faults, pulse, velocity, wall and region."""
+"""Step 1, once per capture: the probe's faults, the pulse, the top surface and the region."""

@@ -9,7 +9,7 @@ from keras_bclista.io.capture import Capture
 from keras_bclista.physics.setup import Setup
 
 SOURCE = "calibration"
-_PITCH_TOLERANCE = 0.01
+MAX_PITCH_RATIO = 1.01  # of two statements of one probe's pitch
 _MAX_FREQUENCY_RATIO = 1.5  # of a probe's echoes to its nominal frequency
 
 
@@ -56,7 +56,7 @@ def _require_same_probe(capture: Capture, calibration: Setup) -> None:
     if (
         probe.num_elements != capture.num_elements
         or not math.isclose(
-            1e3 * probe.pitch, capture.settings["pitch_mm"], rel_tol=_PITCH_TOLERANCE
+            1e3 * probe.pitch, capture.settings["pitch_mm"], rel_tol=MAX_PITCH_RATIO - 1
         )
         or max(ratio, 1 / ratio) > _MAX_FREQUENCY_RATIO
     ):

@@ -11,7 +11,6 @@ from keras_bclista.physics import rays
 from keras_bclista.physics.wall import mirror_echo
 
 _MUTED_BELOW = 0.9
-_PLACES = 65  # along the region's top and bottom
 
 
 class ClippingCheck:
@@ -20,7 +19,7 @@ class ClippingCheck:
     def __init__(self, survey: Survey) -> None:
         setup, rate = survey.setup, survey.setup.sampling.rate
         (firings, receivers), grid = setup.distinct_pairs, setup.grid
-        x = np.linspace(grid.x[0], grid.x[-1], _PLACES)
+        x = np.append(np.arange(grid.x[0], grid.x[-1], setup.wavelength), grid.x[-1])
         routes = (rays.route(setup, x, grid.z[[0, -1], None], view) for view in setup.views)
         edges = np.concatenate([route.echoes(firings, receivers)[0] for route in routes])
         start, stop = edges.min(axis=(0, 1)), edges.max(axis=(0, 1))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from keras_bclista.imaging.echoes import LEAD_PERIODS, Echoes
 from keras_bclista.imaging.peaks import Peak
@@ -16,6 +15,7 @@ _MIN_CONTRAST = 1.05  # of the best trial over the outermost, or the echo tells 
 NOTABLE_VELOCITY_ERROR = 0.025  # alloys of one metal differ by less
 MAX_VELOCITY_ERROR = 0.05  # beyond it a point's image breaks up, and a line's falls into points
 _MAX_PERIODS_OF_DELAY = 12  # of a probe's matching layers and the instrument's filters
+_NEIGHBOURS = np.ravel(np.arange(-2, 3) + 1j * np.arange(-1, 2)[:, None])  # as x + 1j z
 
 
 @dataclass(frozen=True)
@@ -78,15 +78,13 @@ class Focus:
             arrival = echoes.from_wall(wall, setup=trial)
             return float(np.abs(echoes.at(arrival).mean()))
 
-        start = np.array([self._reflector.x, depth])
-
-        def weakness(shift: np.ndarray) -> float:
-            x, z = start + shift * setup.wavelength
-            arrival = echoes.from_points(x, np.maximum(z, surface + 1e-6), trial)[0]
-            return -float(np.abs(echoes.at(arrival).mean()))
-
-        simplex = {"initial_simplex": [[-0.3, -0.2], [0.3, -0.2], [0, 0.3]], "maxfev": 40}
-        return -optimize.minimize(weakness, [0, 0], method="Nelder-Mead", options=simplex).fun
+        best = complex(self._reflector.x, depth)
+        for step in setup.wavelength * 0.3 ** np.arange(1, 4):
+            places = best + step * _NEIGHBOURS
+            arrival = echoes.from_points(places.real, places.imag.clip(surface + 1e-6), trial)[0]
+            amplitudes = np.abs(echoes.at(arrival).mean(axis=-1))
+            best = places[amplitudes.argmax()]
+        return float(amplitudes.max())
 
 
 def is_off(best: Best, velocity: float) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from keras_bclista.errors import InputError
-from keras_bclista.inspection.survey.options import MM
+from keras_bclista.inspection.settings import MM
 from keras_bclista.physics.setup import Setup
 
 _CHECK_UNITS = "flags and outline files take mm, and a Part takes m"

@@ -6,47 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_bclista.errors import InputError
-from keras_bclista.imaging.echoes import Echoes, close_pairs, some_pairs
-from keras_bclista.inspection.survey.options import MM
+from keras_bclista.imaging.echoes import Echoes, some_pairs
+from keras_bclista.inspection.settings import MM
 from keras_bclista.inspection.survey.surface import (
     MAX_TILT,
     Placement,
     Surface,
     find_surface,
-    first_arrivals,
     in_couplant,
     placement,
 )
 from keras_bclista.physics.outline import Part, nominal
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.views import DIRECT_VIEW
-from keras_bclista.physics.wall import Wall, mirror_echo
+from keras_bclista.physics.wall import Wall
 
 _MAX_TILT_ERROR = math.radians(1.5)  # it turns a weld's beam by twice as much
 _MAX_HEIGHT_ERROR_WAVELENGTHS = 2  # in the couplant; a pulse delay that nobody stated is less
-
-
-class SurfaceWatch:
-    """Tells how far the top surface has moved since the frame `fmc`."""
-
-    def __init__(self, fmc: np.ndarray, setup: Setup, plane: Wall) -> None:
-        self._setup, pairs = in_couplant(setup), close_pairs(in_couplant(setup))
-        self._pairs = pairs[:, :: 1 + pairs.shape[1] // setup.probe.num_elements]
-        self._expected = mirror_echo(self._setup, self._pairs[0], self._pairs[1], plane)[0]
-        self._arrivals = first_arrivals(Echoes.of(fmc, self._setup, self._pairs), self._expected)
-
-    def moved(self, traces: np.ndarray, setup: Setup) -> float:
-        """In m, under the third of the array where it has moved most; or 0 if by less than a
-        period, which shifts a flaw by half a wavelength. `traces` are of the `distinct_pairs`."""
-        every, own = (
-            [setup.probe.num_elements, 1] @ each for each in (setup.distinct_pairs, self._pairs)
-        )
-        echoes = Echoes(
-            traces.take(np.searchsorted(every, own), 0, mode="clip"), self._setup, self._pairs
-        )
-        lags = np.array_split(first_arrivals(echoes, self._expected) - self._arrivals, 3)
-        lag = max((float(np.median(third)) for third in lags), key=abs)
-        return lag * self._setup.medium.velocity / 2 * (abs(lag) * setup.pulse.frequency > 1)
 
 
 class Checked(NamedTuple):
@@ -72,7 +48,9 @@ def measured(fmc: np.ndarray, setup: Setup, part: Part | None) -> tuple[Placemen
 
 def checked(fmc: np.ndarray, stated: Setup) -> Checked:
     """Against the surface's own echo, if the recording holds it."""
-    medium, tilt, level = stated.medium, stated.probe.tilt, in_couplant(stated)
+    medium = stated.medium
+    tilt = stated.probe.tilt
+    level = in_couplant(stated)
     height = float(stated.top_z(0))
     flight = 2 * height / medium.couplant_velocity + stated.pulse.delay
     # A later start would show only its multiples, and a wedge's plane wave echoes away from it.
@@ -90,11 +68,13 @@ def checked(fmc: np.ndarray, stated: Setup) -> Checked:
         found = placement(surface, level.wavelength, tilt if learns_shape else None)
     else:
         found = placement(surface._replace(is_flat=True), level.wavelength)
-    deeper, turned = found.height - height, found.tilt - tilt
+    deeper = found.height - height
+    turned = found.tilt - tilt
     if stated.is_curved:
         points = surface.points * np.exp(-1j * tilt)
         gaps = points.imag - stated.top_z(points.real)
-        deeper, turned = gaps.mean(), gaps.std() / (points.real.std() + level.wavelength)
+        deeper = gaps.mean()
+        turned = gaps.std() / (points.real.std() + level.wavelength)
     if abs(turned) < _MAX_TILT_ERROR:
         if abs(deeper) < _MAX_HEIGHT_ERROR_WAVELENGTHS * level.wavelength:
             return Checked(
@@ -127,7 +107,8 @@ def _shaped(part: Part | None, shape: Part | None) -> Part | None:
 
 def _is_back_wall(fmc: np.ndarray, stated: Setup, surface: Surface, deeper: float) -> bool:
     """Where the surface's echo is gated out, the first is the back wall's, which is less curved."""
-    medium, pairs = stated.medium, stated.distinct_pairs[:, some_pairs(stated)]
+    medium = stated.medium
+    pairs = stated.distinct_pairs[:, some_pairs(stated)]
     echoes = Echoes.of(fmc, in_couplant(stated), pairs)
     wall = Wall(depth=medium.water_path + deeper * medium.velocity / medium.couplant_velocity)
     as_wall, as_surface = (

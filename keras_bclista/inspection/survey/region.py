@@ -1,15 +1,16 @@
 """The region to image and its pixels, and whether the recording reaches them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from keras_bclista import memory
 from keras_bclista.errors import InputError
-from keras_bclista.imaging.echoes import STEP_WAVELENGTHS
-from keras_bclista.inspection.survey.options import MM, Options, Range
-from keras_bclista.inspection.survey.wall import WallSearch
+from keras_bclista.imaging.echoes import STEP_WAVELENGTHS, WALL_IMAGE_WAVELENGTHS
+from keras_bclista.inspection.frame.surveyed import WallSearch
+from keras_bclista.inspection.settings import MM, Range, Settings
+from keras_bclista.inspection.survey.walls import Reading, stated_depths
 from keras_bclista.physics import beam, rays
 from keras_bclista.physics.fermat import FLATTEST_SLOPE
 from keras_bclista.physics.outline import Part
@@ -19,14 +20,21 @@ from keras_bclista.physics.views import paths
 
 _MAX_PIXELS = 2_000_000
 _MAX_RAYS = 40e6  # from each element to each pixel: about 6 GiB while they are traced
-_BEHIND_WALL_WAVELENGTHS = 2  # hold the image of the wall, and of a corner in it
 _SHORT_OF_THE_SECOND_ECHO = 1.8  # of the wall's depth
 _FAIR_FRACTION = 0.5  # of the depths that the best column sees
 
 
-def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Options) -> Grid:
-    surface, pixel = float(setup.top_z(0)), options.pixel or STEP_WAVELENGTHS * setup.wavelength
-    deepest, name = rays.deepest_recorded(setup), "depth" if options.depth_range else "z"
+def choose_grid(
+    setup: Setup,
+    dead_zone: float,
+    search: WallSearch,
+    readings: Sequence[Reading],
+    options: Settings,
+) -> Grid:
+    surface = float(setup.top_z(0))
+    pixel = options.pixel or STEP_WAVELENGTHS * setup.wavelength
+    deepest = rays.deepest_recorded(setup)
+    name = "depth" if options.depth_range else "z"
     asked = options.depth_range and (
         surface + options.depth_range[0],
         surface + options.depth_range[1],
@@ -41,10 +49,11 @@ def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Opt
             raise _out_of_reach(setup)
         top = top if top > surface + pixel / 10 else surface + pixel
     else:
-        top, bottom = dead_zone, min(_deepest_of_interest(setup, search, options), deepest)
+        top = dead_zone
+        bottom = min(_deepest_of_interest(setup, readings, options), deepest)
         if any(min(map(len, paths(view))) > 1 for view in setup.views):
             # A skip meets the top surface from below, where a crack makes a corner too.
-            top = max(surface - _BEHIND_WALL_WAVELENGTHS * setup.wavelength, pixel)
+            top = max(surface - WALL_IMAGE_WAVELENGTHS * setup.wavelength, pixel)
         if bottom <= top:
             raise InputError(
                 "the recording ends before any echo from the specimen could arrive; "
@@ -56,9 +65,11 @@ def choose_grid(setup: Setup, dead_zone: float, search: WallSearch, options: Opt
     else:
         # Beyond the aperture, as far as about 15 degrees from its ends, and around a tilted beam.
         margin = max((bottom - surface) / 4, 2 * setup.wavelength)
-        aside, (left, right) = float(beam.axis(setup, bottom)), setup.live_span
+        aside = float(beam.axis(setup, bottom))
+        (left, right) = setup.live_span
         across = min(aside, 0) + left - margin, max(aside, 0) + right + margin
-    across, x_pixel = options.x_range or across, pixel
+    across = options.x_range or across
+    x_pixel = pixel
     if not (setup.is_convolution or setup.is_angled):
         # A field too large for its rays is so deep that little is heard beside the array, and
         # that a point images wide.
@@ -140,16 +151,21 @@ def _reached(setup: Setup, top: float, bottom: float) -> tuple[Range, float]:
     return (columns[0] - rough.x_step, columns[-1] + rough.x_step), min(deepest, bottom)
 
 
-def _deepest_of_interest(setup: Setup, search: WallSearch, options: Options) -> float:
-    wall, surface = search.wall, float(setup.top_z(0))
-    if not wall:
-        known = setup.medium.thickness or options.thickness or float(setup.back_z(0)) - surface
-        margin = _BEHIND_WALL_WAVELENGTHS * setup.wavelength  # else a corner piles up on the edge
-        return surface + known + margin
-    if search.open_side:
-        return surface + _SHORT_OF_THE_SECOND_ECHO * (wall.depth - surface)
-    deep_end = abs(wall.slope) * setup.probe.aperture
-    return wall.depth + deep_end + _BEHIND_WALL_WAVELENGTHS * setup.wavelength
+def _deepest_of_interest(setup: Setup, readings: Sequence[Reading], options: Settings) -> float:
+    """Below the deepest wall that a frame has heard, and the thickest that is stated."""
+    surface = float(setup.top_z(0))
+    margin = WALL_IMAGE_WAVELENGTHS * setup.wavelength  # else a corner piles up on the edge
+    depths = [
+        surface + _SHORT_OF_THE_SECOND_ECHO * (wall.depth - surface)
+        if open_side
+        else wall.depth + abs(wall.slope) * setup.probe.aperture + margin
+        for wall, _, open_side in readings
+        if wall
+    ]
+    if stated := stated_depths(options, surface):
+        depths.append(stated[1] + margin)
+    known = setup.medium.thickness or float(setup.back_z(0)) - surface
+    return max(depths, default=surface + known + margin)
 
 
 def _out_of_reach(setup: Setup) -> InputError:
@@ -163,10 +179,16 @@ def _out_of_reach(setup: Setup) -> InputError:
 
 
 def blind_spots(
-    setup: Setup, dead_zone: float, search: WallSearch, options: Options
+    setup: Setup,
+    dead_zone: float,
+    search: WallSearch,
+    readings: Sequence[Reading],
+    options: Settings,
 ) -> Iterator[str]:
     """A warning for each part of the region in which a flaw could go unseen."""
-    grid, medium, wall = setup.grid, setup.medium, search.wall
+    grid = setup.grid
+    medium = setup.medium
+    wall = search.wall
     heard = rays.recorded_fraction(setup).reshape(len(setup.views), -1)
     unheard = float(np.mean(heard.max(axis=0) == 0))
     if unheard > 0.9:
@@ -181,12 +203,7 @@ def blind_spots(
         )
     if grid.z_start < dead_zone - setup.wavelength and not (setup.is_angled or setup.is_curved):
         yield f"above z = {dead_zone / MM:.1f} mm the region is in the dead zone, and is unreliable"
-    if search.doubted:
-        yield (
-            f"the flat echo at z = {search.doubted.depth / MM:.1f} mm may be a wall, a ply or a "
-            "lamination, so imaging went on below it; if it is the wall, give `thickness_mm`"
-        )
-    if wall and search.open_side:
+    if wall and any(each.open_side for each in readings):
         yield (
             f"the wall at z = {wall.depth / MM:.1f} mm lies under only part of the array, "
             "so imaging went on below it"
@@ -194,7 +211,7 @@ def blind_spots(
     elif (
         wall
         and (options.z_range or options.depth_range)
-        and grid.z[-1] > _deepest_of_interest(setup, search, options) + setup.wavelength
+        and grid.z[-1] > _deepest_of_interest(setup, readings, options) + setup.wavelength
     ):
         yield (
             f"nothing behind the wall at z = {wall.depth / MM:.1f} mm is listed; "

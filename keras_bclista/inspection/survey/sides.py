@@ -8,19 +8,19 @@ import numpy as np
 from scipy import signal
 
 from keras_bclista.imaging.echoes import Echoes
+from keras_bclista.inspection.frame.table import FAR_AWAY
 from keras_bclista.physics import rays
 from keras_bclista.physics.wall import Wall
 
 _MIN_CORNER_COHERENCE = 0.06  # the side reflects at a grazing angle, with a sign that changes
-NO_SIDE = 10.0  # m: stands for a side that was not heard
 
 
 def find_sides(echoes: Echoes, wall: Wall) -> tuple[float, float] | None:
-    """For an array in contact. One of the two may lie at `NO_SIDE`."""
+    """For an array in contact. One of the two may lie at `FAR_AWAY`."""
     setup, step = echoes.setup, echoes.setup.wavelength / 4
     beyond = setup.probe.aperture / 2 + np.arange(0, wall.depth / 2, step)
     left, right = (_corner(echoes, wall, side * beyond) for side in (-1, 1))
-    return (left or -NO_SIDE, right or NO_SIDE) if left or right else None
+    return (left or -FAR_AWAY, right or FAR_AWAY) if left or right else None
 
 
 def _corner(echoes: Echoes, wall: Wall, x: np.ndarray) -> float | None:

@@ -19,7 +19,7 @@ from keras_bclista.physics.views import DIRECT_VIEW
 from keras_bclista.physics.wall import Wall
 
 MAX_TILT = math.radians(32)  # no wave from water enters a metal beyond it
-_STRONG_FRACTION = 0.4  # of the strongest echo: the surface's is the first that is so strong
+STRONG_FRACTION = 0.4  # of the strongest echo: the surface's is the first that is so strong
 _SMOOTHING = 0.1  # the weight of a change in curvature, against one pair's misfit
 _SAME_SHAPE_WAVELENGTHS = 0.05  # rms, in the couplant; such an error costs a tenth of the focus
 
@@ -68,7 +68,7 @@ def find_surface(
     if not echoes:
         return None
     strongest = max(echo.amplitude for echo in echoes)
-    plane = next(echo.wall for echo in echoes if echo.amplitude > _STRONG_FRACTION * strongest)
+    plane = next(echo.wall for echo in echoes if echo.amplitude > STRONG_FRACTION * strongest)
     points, outline = _traced(_facing_pairs(fmc, setup, plane), plane)
     misfit = math.sqrt(abs(np.linalg.eigvalsh(np.cov(points.real, points.imag))[0]))
     return Surface(
@@ -119,7 +119,7 @@ def placement(
     return Placement(height, tilt, Part(outline=corners.tolist()))
 
 
-def first_arrivals(echoes: Echoes, expected: np.ndarray) -> np.ndarray:
+def _first_arrivals(echoes: Echoes, expected: np.ndarray) -> np.ndarray:
     """(pair,): the middle of each A-scan's first strong echo, near the `expected` times."""
     setup = echoes.setup
     reach = setup.probe.aperture / 2 / setup.medium.velocity  # a relief of a quarter aperture
@@ -127,7 +127,7 @@ def first_arrivals(echoes: Echoes, expected: np.ndarray) -> np.ndarray:
     # Over a period or two, since clipping ripples an envelope and noise passes for an echo.
     envelopes = ndimage.gaussian_filter1d(np.abs(echoes.at(expected + lags[:, None])), 4, axis=0)
     envelopes = (envelopes - np.median(np.abs(echoes.traces), 1)) * (lags[:, None] > -expected / 2)
-    is_strong = envelopes > (1 - _STRONG_FRACTION) * envelopes.max(axis=0)
+    is_strong = envelopes > (1 - STRONG_FRACTION) * envelopes.max(axis=0)
     has_begun = np.cumsum(is_strong, axis=0) > 0
     is_first = is_strong & (np.cumsum(has_begun & ~is_strong, axis=0) == 0)
     return np.asarray(expected + lags @ is_first / np.maximum(is_first.sum(axis=0), 1))
@@ -141,17 +141,16 @@ def _facing_pairs(fmc: np.ndarray, setup: Setup, plane: Wall) -> Echoes:
         pairs = pairs[:, spacing <= spacing.min() + plane.depth / 2]
         pairs = pairs[:, :: 1 + pairs.shape[1] // len(some_pairs(setup))]
     peaks = np.abs(fmc[:, pairs[1], pairs[0]]).max(axis=0)  # dead elements are not yet known
-    return Echoes.of(fmc, setup, pairs[:, peaks > _STRONG_FRACTION * np.median(peaks)])
+    return Echoes.of(fmc, setup, pairs[:, peaks > STRONG_FRACTION * np.median(peaks)])
 
 
 def _traced(echoes: Echoes, plane: Wall) -> tuple[np.ndarray, np.ndarray]:
     """A spline over the plane, by Gauss-Newton: on the echoes' envelopes, then on their phases."""
-    setup, wavelength, turn = (
-        echoes.setup,
-        echoes.setup.wavelength,
-        np.exp(1j * math.atan(plane.slope)),
-    )
-    elements, height = setup.probe.along / turn, plane.depth * turn.real
+    setup = echoes.setup
+    wavelength = echoes.setup.wavelength
+    turn = np.exp(1j * math.atan(plane.slope))
+    elements = setup.probe.along / turn
+    height = plane.depth * turn.real
     zone = math.sqrt(wavelength * height)  # an echo tells of no finer detail
     left, right = elements.real[[0, -1]] + np.array([-1, 1]) * (height / 2 + zone)
     x = np.linspace(left, right, math.ceil(16 * (right - left) / zone))
@@ -163,12 +162,14 @@ def _traced(echoes: Echoes, plane: Wall) -> tuple[np.ndarray, np.ndarray]:
     )
     laws = [np.where(firing.weights, firing.delays, np.inf)[:, None] for firing in setup.firings]
     expected = echoes.from_wall(plane)
-    picked, depths = first_arrivals(echoes, expected), np.full(len(identity), height)
+    picked = _first_arrivals(echoes, expected)
+    depths = np.full(len(identity), height)
     for tolerance in np.geomspace(8, 0.05, 20):  # in wavelengths, for a pair to count
         flights = np.abs(x + 1j * (basis @ depths) - elements[:, None]) / setup.medium.velocity
         sent = np.array([np.min(flights + law, axis=0) for law in laws]) if laws else flights
         trips = sent[echoes.first] + flights[echoes.second]
-        arrivals, nodes = trips.min(axis=1) + rays.time_offset(setup), trips.argmin(axis=1)
+        arrivals = trips.min(axis=1) + rays.time_offset(setup)
+        nodes = trips.argmin(axis=1)
         periods = (picked - arrivals) * setup.pulse.frequency
         if tolerance < 0.2:
             values = echoes.at(arrivals)
@@ -180,6 +181,6 @@ def _traced(echoes: Echoes, plane: Wall) -> tuple[np.ndarray, np.ndarray]:
         depths = depths + step / max(np.abs(basis[nodes] @ step).max() / wavelength, 1)
     outline = (x + 1j * (basis @ depths)) * turn
     on_it, on_plane = (abs(echoes.at(each).sum()) for each in (arrivals, expected))
-    if on_it < max(on_plane, _STRONG_FRACTION * np.abs(echoes.at(picked)).sum()):
+    if on_it < max(on_plane, STRONG_FRACTION * np.abs(echoes.at(picked)).sum()):
         outline = (x + 1j * height) * turn
     return outline[nodes], outline[::2]

@@ -1,26 +1,33 @@
 """Chooses a `Setup` for a capture, and records where each choice came from."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pydantic
+from scipy import signal
 
 from keras_bclista.errors import InputError
 from keras_bclista.imaging import direct
+from keras_bclista.imaging.echoes import PULSE_WAVELENGTHS, folded
+from keras_bclista.inspection.frame.surface_watch import SurfaceWatch, watched_pairs
+from keras_bclista.inspection.frame.surveyed import Checks, WallSearch
+from keras_bclista.inspection.frame.table import FAR_AWAY, Doubt
+from keras_bclista.inspection.settings import MM, Settings
 from keras_bclista.inspection.survey import calibration as learned
 from keras_bclista.inspection.survey import faults, footing, placing
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import MIN_FOCUS_GAIN
-from keras_bclista.inspection.survey.options import MM, Options
 from keras_bclista.inspection.survey.pulse import dominant_frequency
-from keras_bclista.inspection.survey.region import blind_spots, choose_grid
-from keras_bclista.inspection.survey.sides import NO_SIDE, find_sides
+from keras_bclista.inspection.survey.region import blind_spots
+from keras_bclista.inspection.survey.sampling import Sample, sampled
+from keras_bclista.inspection.survey.sides import find_sides
 from keras_bclista.inspection.survey.thickness import (
     Calibration,
     calibrated,
+    can_calibrate,
     thickness_warning,
     with_thickness,
 )
@@ -29,7 +36,6 @@ from keras_bclista.inspection.survey.verdict import (
     wrong_model,
     wrong_velocity,
 )
-from keras_bclista.inspection.survey.wall import PULSE_WAVELENGTHS, WallSearch
 from keras_bclista.io import padding
 from keras_bclista.io.capture import Capture
 from keras_bclista.io.geometry import HEIGHTS, TIME_ZEROS
@@ -39,11 +45,14 @@ from keras_bclista.io.nominal import (
     nominal_setup,
     require_imageable,
 )
+from keras_bclista.layers.compiled import eager
 from keras_bclista.physics.outline import Part
 from keras_bclista.physics.record import explain
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import Wall
 
 Choices = Mapping[str, tuple[Any, str]]  # a value in the units of its name, and its source
+Frames = Callable[[], Iterator[np.ndarray]]
 
 _NEGLIGIBLE_PERIODS = 0.1  # firings so little out of step still add up
 
@@ -52,8 +61,8 @@ _NEGLIGIBLE_PERIODS = 0.1  # firings so little out of step still add up
 class Survey:
     """`muting` is (group, time). `verdict` says why the setup does not fit, if it does not.
 
-    It `is_silent` if a back wall was looked for, and neither that nor grain noise was heard.
-    `doubts` are ways in which a flaw may have been missed, so that the result cannot be `clear`.
+    `frame` is the index of the one that was measured. `doubts` are ways in which a flaw may have
+    been missed, so that the result cannot be `clear`.
     """
 
     setup: Setup
@@ -62,23 +71,17 @@ class Survey:
     dead_zone: float
     best_velocity: float | None
     verdict: str | None
-    is_silent: bool
     warnings: tuple[str, ...]
     choices: Choices
-    watch: placing.SurfaceWatch | None = None
+    checks: Checks = field(default_factory=Checks)
+    frame: int = 0
     part: Part | None = None
-    along: np.ndarray | None = None
     doubts: tuple[str, ...] = ()
 
     @property
     def recorded(self) -> slice:
         """The samples that are no padding."""
         return padding.unmuted_span(self.muting)
-
-    def part_in(self, frame: int) -> Part | None:
-        """As the array sees it there, after its move `along` x, in m."""
-        part = self.part
-        return part.seen_from(self.along[frame]) if part and self.along is not None else part
 
     def noting(self, choices: Choices, *warnings: str) -> Self:
         return replace(
@@ -91,25 +94,33 @@ def require_capture(capture: Any) -> None:
         raise InputError(f"capture must come from read_capture, not be a {type(capture).__name__}")
 
 
-def survey(capture: Capture, options: Options) -> Survey:
-    """Work out the setup from the capture's settings and one of its frames."""
+def survey(capture: Capture, options: Settings) -> Survey:
+    """Work out the setup from the capture's settings and a sample of its frames."""
     require_imageable(capture)
-    raw = _reference_frame(capture)
-    span = padding.recorded_span(raw)
+    sample = sampled(capture)
+    span = padding.recorded_span(sample.raw)
+
+    def others() -> Iterator[np.ndarray]:
+        return (faults.without_offsets(capture.fmc(index)[span]) for index in sample.others)
+
     try:
-        if span == slice(0, len(raw)):
-            return _survey(capture, raw, options)
-        return _without_padding(capture, raw, span, options)
+        if span == slice(0, len(sample.raw)):
+            return _survey(capture, sample, others, options)
+        return _without_padding(capture, sample, others, span, options)
     except pydantic.ValidationError as error:
         raise InputError(f"the settings do not fit together: {explain(error)}") from None
 
 
-def _without_padding(capture: Capture, raw: np.ndarray, span: slice, options: Options) -> Survey:
+def _without_padding(
+    capture: Capture, sample: Sample, others: Frames, span: slice, options: Settings
+) -> Survey:
     """Padding would pass for silence. So the `span` is surveyed alone, and the rest is muted."""
     start_us = capture.settings.get("start_us", 0.0)
     later = start_us + span.start / capture.settings["sampling_mhz"]
     recorded = replace(capture, num_samples=span.stop - span.start)
-    found = _survey(recorded.overridden({"start_us": later}, "data"), raw[span], options)
+    raw = sample.raw
+    recorded = recorded.overridden({"start_us": later}, "data")
+    found = _survey(recorded, sample._replace(raw=raw[span]), others, options)
     choices: Choices = {
         "start_us": (start_us, capture.origins.get("start_us", "default")),
         "recorded_samples": ([span.start, span.stop], "data"),
@@ -121,7 +132,8 @@ def _without_padding(capture: Capture, raw: np.ndarray, span: slice, options: Op
     )
 
 
-def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
+def _survey(capture: Capture, sample: Sample, others: Frames, options: Settings) -> Survey:
+    raw = sample.raw
     fmc = faults.without_offsets(raw)
     if options.calibration:
         capture = learned.with_settings(capture, options.calibration)
@@ -154,31 +166,36 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         described, fmc, faults.faulty_elements(echoes, bool(described.firings))
     )
     fmc *= setup.pair_mask
-    analysis = FrameAnalysis(fmc, setup, options)
+    analysis = FrameAnalysis(fmc, setup, options, others)
     calibration = Calibration(setup, {})
+    if options.thickness_range and not analysis.search.is_on:
+        raise InputError(
+            "`thickness_range_mm` needs the direct view, L-L, which alone hears the wall; views "
+            "that skip need one thickness"
+        )
     if options.autofocus and setup.is_angled:
         raise InputError(
             "`autofocus` needs the direct view alone; leave it out, or give `views` L-L"
         )
     # Skip views need the thickness as it is.
-    calibrates = not setup.is_angled and analysis.search.wall
+    calibrates = not setup.is_angled and can_calibrate(analysis, options.thickness)
     if options.autofocus or (is_measured and calibrates):
         calibration = calibrated(analysis, options)
         setup = calibration.setup
-        analysis = FrameAnalysis(fmc, setup, options)
+        analysis = FrameAnalysis(fmc, setup, options, others)
 
     source = capture.origins.get("bandwidth")
     measured = None if source else analysis.measured_pulse(faults.clipped_samples(raw))
     source = source or ("data" if measured else "nominal: no echo to measure")
     setup = setup.replace(pulse=measured or setup.pulse)
-    setup = setup.replace(grid=choose_grid(setup, analysis.dead_zone, analysis.search, options))
+    setup = setup.replace(grid=analysis.grid(setup))
     footing.require_region_in_part(setup)
 
     sides = None
-    if analysis.search.wall and not (
+    if analysis.wall and not (
         setup.medium.water_path or (part and (part.sides or part.is_polygon))
     ):
-        sides = find_sides(analysis.echoes, analysis.search.wall)
+        sides = find_sides(analysis.echoes, analysis.wall)
         setup = setup.replace(part=(part or Part()).replace(sides=sides)) if sides else setup
 
     best = analysis.best_velocity()
@@ -202,10 +219,10 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
             "there or beyond is listed; a crack through the wall looks the same, so check it, or "
             "give `sides_mm`"
             for side in sides or ()
-            if abs(side) < NO_SIDE
+            if abs(side) < FAR_AWAY
         ),
         *[f"elements {numbers} are dead or faulty, and are left out"] * bool(numbers),
-        *blind_spots(setup, analysis.dead_zone, analysis.search, options),
+        *blind_spots(setup, analysis.dead_zone, analysis.search, analysis.readings, options),
     ]
     found = {"detected_dead_elements": numbers, "num_missing_pairs": len(setup.missing_pairs)}
     choices = {
@@ -217,8 +234,12 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         "pulse_bandwidth": (setup.pulse.bandwidth, source),
         "views": (" ".join(setup.views), "flag" if options.views else "the array's tilt"),
         "dead_zone_mm": (analysis.dead_zone / MM, "data"),
+        **(
+            {"thickness_range_mm": (given, "flag")} if (given := options.thickness_range_mm) else {}
+        ),
         **_region_choices(setup, analysis.search, options),
     }
+    doubts = Doubt.MISFIT * bool(misfit) + Doubt.CALIBRATION * bool(calibration.doubts)
     return Survey(
         setup=setup,
         search=analysis.search,
@@ -226,33 +247,22 @@ def _survey(capture: Capture, raw: np.ndarray, options: Options) -> Survey:
         dead_zone=analysis.dead_zone,
         best_velocity=best.value if best else None,
         verdict=misfit,
-        is_silent=analysis.is_silent(),
         warnings=tuple(warnings),
         choices=choices,
         doubts=(*capture.gaps, *calibration.doubts),
         part=setup.part,
-        watch=placing.SurfaceWatch(fmc, setup, surface.plane) if surface.plane else None,
+        checks=_checks(fmc, setup, surface.plane, doubts),
+        frame=sample.reference,
     )
 
 
-def _reference_frame(capture: Capture) -> np.ndarray:
-    """The more complete of the first two frames that can be read and hold a signal."""
-    frames: list[np.ndarray] = []
-    failure = InputError(
-        f"{capture.source} holds no signal: every A-scan is constant; check the export"
-    )
-    for index in range(capture.num_frames):
-        try:
-            raw = capture.fmc(index)
-        except InputError as error:
-            failure = error
-            continue
-        frames += [raw] if faults.recorded_pairs(raw).any() else []
-        if len(frames) == 2:
-            break
-    if not frames:
-        raise failure
-    return max(frames, key=lambda raw: faults.recorded_pairs(raw).sum())
+def _checks(fmc: np.ndarray, setup: Setup, plane: Wall | None, doubts: int) -> Checks:
+    if not plane:
+        return Checks(doubts=doubts)
+    pairs = watched_pairs(setup)
+    traces = folded(fmc, setup, pairs)
+    relief = eager(SurfaceWatch(setup, plane, pairs))(traces[None] / (np.abs(traces).max() or 1))
+    return Checks(doubts=doubts, surface=plane, pairs=pairs.tolist(), relief=relief.tolist())
 
 
 def _frequency(capture: Capture, fmc: np.ndarray) -> float:
@@ -290,7 +300,7 @@ def _immersed(
     return capture.overridden(found, "the surface's echo"), surface
 
 
-def _timed(capture: Capture, fmc: np.ndarray, options: Options, part: Part | None) -> Capture:
+def _timed(capture: Capture, fmc: np.ndarray, options: Settings, part: Part | None) -> Capture:
     """With the time zero of its firings that focuses better. Files do not say which they use."""
     first, centre = (
         faults.as_recorded(
@@ -305,16 +315,18 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options, part: Part | Non
     if np.abs(lags).max() * first.pulse.frequency < _NEGLIGIBLE_PERIODS:
         return capture
     options = replace(options, find_wall=False)
-    if not first.is_angled and (echoes := FrameAnalysis(fmc, first, options).specular):
+    if not first.is_angled and (z := FrameAnalysis(fmc, first, options).clearest_echo()):
         # The whole recording may be too large to image.
         reach = PULSE_WAVELENGTHS * first.wavelength + np.abs(lags).max() * first.medium.velocity
-        # Ring-down may be louder, but it does not rise, and has no time of flight to tell by.
-        z = max(echoes, key=lambda echo: echo.amplitude * echo.rise).wall.depth
-        options = replace(options, z_range=(z - reach, z + reach), depth_range=None, pixel=None)
-    gain = (
-        FrameAnalysis(fmc, centre, options).tfm[0].max()
-        / FrameAnalysis(fmc, first, options).tfm[0].max()
-    )
+        around = (z - reach) / MM, (z + reach) / MM
+        options = replace(options, z_range_mm=around, depth_range_mm=None, pixel_mm=None)
+
+    def focus(setup: Setup) -> float:
+        """The edges do not count, since either time zero may move a louder echo across them."""
+        image = FrameAnalysis(fmc, setup, options).tfm[0]
+        return float(np.max(image.T * signal.windows.tukey(len(image))))
+
+    gain = focus(centre) / focus(first)
     if max(gain, 1 / gain) > MIN_FOCUS_GAIN:
         return capture.overridden({"time_zero": "centre" if gain > 1 else "first"}, "data")
     doubt = (
@@ -324,7 +336,7 @@ def _timed(capture: Capture, fmc: np.ndarray, options: Options, part: Part | Non
     return replace(capture, warnings=(*capture.warnings, doubt))
 
 
-def _region_choices(setup: Setup, search: WallSearch, options: Options) -> Choices:
+def _region_choices(setup: Setup, search: WallSearch, options: Settings) -> Choices:
     grid = setup.grid
     depths = "dead zone to " + (
         "back wall" if search.wall or setup.medium.thickness else "end of recording"

@@ -5,36 +5,44 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from keras_bclista.errors import InputError
+from keras_bclista.inspection.frame.wall_choice import MAX_THICKNESS_ERROR
+from keras_bclista.inspection.settings import MM, Settings
 from keras_bclista.inspection.survey import focus
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
-from keras_bclista.inspection.survey.options import MM, Options
-from keras_bclista.inspection.survey.wall import MAX_THICKNESS_ERROR
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics.setup import Setup
 
 
-def with_thickness(capture: Capture, options: Options) -> tuple[Capture, Options]:
+def with_thickness(capture: Capture, options: Settings) -> tuple[Capture, Settings]:
     """The same in the capture, the options and their part: the flag's, the part's or the file's."""
     part = options.part or capture.drawing
     is_open = capture.origins.get("thickness_mm") in (None, "file")
     if options.thickness:
-        capture = capture.overridden({"thickness_mm": options.thickness / MM}, "flag")
+        capture = capture.overridden({"thickness_mm": options.thickness_mm}, "flag")
     elif is_open and options.part and options.part.thickness:
         capture = capture.overridden({"thickness_mm": options.part.thickness / MM}, "the part")
     if not (stated := capture.settings.get("thickness_mm")):
         return capture, replace(options, part=part)
     if part and not part.is_polygon:
         part = part.replace(thickness=MM * stated)
-    return capture, replace(options, thickness=options.thickness or MM * stated, part=part)
+    return capture, replace(options, thickness_mm=stated, part=part)
 
 
 def thickness_warning(capture: Capture, analysis: FrameAnalysis) -> Iterator[str]:
-    wall, stated = analysis.search.wall, capture.settings.get("thickness_mm")
+    wall = analysis.search.wall
+    stated = capture.settings.get("thickness_mm")
     seen = wall and (wall.depth - float(analysis.setup.top_z(0))) / MM
     if stated and not seen and not analysis.setup.is_angled:
         yield f"no back wall was heard, so the stated thickness of {stated:g} mm is taken unchecked"
-    if stated and seen and abs(seen - stated) > analysis.setup.wavelength / MM:
+    if stated and seen and seen - stated > analysis.setup.wavelength / MM:
         yield f"the wall images at a thickness of {seen:.1f} mm, not at the stated {stated:g} mm"
+
+
+def can_calibrate(analysis: FrameAnalysis, known: float | None) -> bool:
+    """A far thinner wall is a loss or a lamination, and no error of the velocity."""
+    if not (known and analysis.search.wall):
+        return False
+    return known / _seen_thickness(analysis) - 1 < MAX_THICKNESS_ERROR
 
 
 class Calibration(NamedTuple):
@@ -46,9 +54,10 @@ class Calibration(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def calibrated(analysis: FrameAnalysis, options: Options) -> Calibration:
+def calibrated(analysis: FrameAnalysis, options: Settings) -> Calibration:
     """The setup with the velocity or the delay that the known thickness, or the focus, asks for."""
-    before, doubts = analysis.setup, list[str]()
+    before = analysis.setup
+    doubts = list[str]()
     if options.thickness and not options.autofocus:
         value = _from_thickness(analysis, options.thickness, options.calibrate)
         source = "calibrated on the wall"
@@ -59,7 +68,8 @@ def calibrated(analysis: FrameAnalysis, options: Options) -> Calibration:
             raise InputError(
                 f"no echo is curved enough to tell the {options.calibrate}; leave out `autofocus`"
             )
-        value, source = best.value, "autofocus"
+        value = best.value
+        source = "autofocus"
     if options.calibrate == "delay":
         setup = focus.with_delay(before, value)
         return Calibration(setup, {"delay_us": (1e6 * value, source)}, (), tuple(doubts))
@@ -90,8 +100,9 @@ def _seen_thickness(analysis: FrameAnalysis) -> float:
 
 
 def _from_thickness(analysis: FrameAnalysis, known: float, quantity: str) -> float:
-    setup, seen = analysis.setup, _seen_thickness(analysis)
-    if abs(known / seen - 1) > MAX_THICKNESS_ERROR:
+    setup = analysis.setup
+    seen = _seen_thickness(analysis)
+    if seen / known - 1 > MAX_THICKNESS_ERROR:
         raise InputError(
             f"the wall images at a thickness of {seen / MM:.1f} mm, too far from `thickness_mm` "
             f"{known / MM:g} to calibrate; check it, `velocity` and `start_us`"

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from keras_bclista.inspection.frame.wall_choice import MAX_THICKNESS_ERROR
+from keras_bclista.inspection.settings import MM
 from keras_bclista.inspection.survey import faults
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
 from keras_bclista.inspection.survey.focus import MAX_VELOCITY_ERROR, Best, is_clearly_better
-from keras_bclista.inspection.survey.options import MM
-from keras_bclista.inspection.survey.wall import MAX_THICKNESS_ERROR
 from keras_bclista.io.nominal import WATER
 
 _MISFIT_GAIN = 1.3  # in focused amplitude, at a velocity that no metal of this kind has
@@ -18,7 +18,8 @@ _MISFIT = "the model does not fit this capture, so do not trust its flaws: "
 
 def wrong_model(analysis: FrameAnalysis, best: Best | None) -> str | None:
     """`best` is the velocity that focuses best."""
-    setup, wall = analysis.setup, analysis.search.wall
+    setup = analysis.setup
+    wall = analysis.wall
     envelopes = np.abs(analysis.echoes.traces)
     strongest = np.median(envelopes.max(axis=1))
     focused = analysis.focus.amplitude() * (best.gain if best else 1) if analysis.focus else 0

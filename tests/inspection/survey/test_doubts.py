@@ -5,7 +5,7 @@ import pytest
 from specimens import SETUP, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.io.padding import recorded_span
 
@@ -23,12 +23,12 @@ from keras_bclista.io.padding import recorded_span
 )
 def test_a_part_that_the_probe_cannot_inspect(part, region, cause):
     with pytest.raises(kb.InputError, match=cause):
-        survey(opened(specimen()), Options.from_mm(region, part=part))
+        survey(opened(specimen()), Settings(x_range_mm=region, part=part))
 
 
 def test_elements_that_overhang_may_be_left_out():
     capture = opened(specimen(), dead_elements=[1, 2, 3])
-    assert survey(capture, Options(part=kb.Part(sides=(-3e-3, 20e-3)))).setup.part
+    assert survey(capture, Settings(part=kb.Part(sides=(-3e-3, 20e-3)))).setup.part
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_elements_that_overhang_may_be_left_out():
     ],
 )
 def test_a_calibration_that_could_hide_a_loss(wall_mm, quantity, is_doubted, is_named):
-    options = Options.from_mm(thickness_mm=16, calibrate=quantity)
+    options = Settings.checked(thickness_mm=16, calibrate=quantity)
     found = survey(opened(specimen([], wall_mm=wall_mm)), options)
     assert any("may hide a loss" in text for text in found.doubts) == is_doubted
     assert any("more than a metal varies" in text for text in found.warnings) == is_named
@@ -51,7 +51,7 @@ def test_missing_files_reach_the_survey(tmp_path):
     paths = [tmp_path / f"pos_{number}.npy" for number in (1, 2, 6)]
     for path in paths:
         np.save(path, specimen())
-    assert "pos_2.npy and pos_6.npy" in survey(opened(paths), Options()).doubts[0]
+    assert "pos_2.npy and pos_6.npy" in survey(opened(paths), Settings()).doubts[0]
 
 
 @pytest.fixture(scope="module")
@@ -61,9 +61,9 @@ def counts():
 
 @pytest.mark.parametrize(("before", "after"), [(0, 600), (20, 0), (20, 600)])
 def test_padding_changes_nothing_in_the_survey(counts, before, after):
-    plain = survey(opened(counts), Options())
+    plain = survey(opened(counts), Settings())
     padded = np.pad(counts, [(before, after), (0, 0), (0, 0)])
-    found = survey(opened(padded, start_us=1 - before / 25), Options())
+    found = survey(opened(padded, start_us=1 - before / 25), Settings())
     assert found.setup.fmc_shape == padded.shape
     assert found.setup.sampling.times[before] == pytest.approx(1e-6)
     assert found.setup.grid.z == pytest.approx(plain.setup.grid.z)

@@ -3,8 +3,8 @@ import pytest
 from specimens import SETUP, WIDE, opened, specimen
 
 import keras_bclista as kb
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey import faults
-from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.physics.simulation import simulate_wall
 from keras_bclista.physics.wall import Wall
@@ -14,7 +14,7 @@ from keras_bclista.simulation.phantom import Flaw
 
 
 def surveyed(fmc, options=None, **changes):
-    return survey(opened(fmc, **changes), options or Options())
+    return survey(opened(fmc, **changes), options or Settings())
 
 
 @pytest.mark.parametrize("label", [5, None])
@@ -26,18 +26,18 @@ def test_the_pulse_comes_from_the_data(label):
 
 def test_a_known_thickness_calibrates():
     fmc = specimen(wall_mm=16)
-    by_speed = surveyed(fmc, Options.from_mm(thickness_mm=16), velocity=6200).setup
+    by_speed = surveyed(fmc, Settings.checked(thickness_mm=16), velocity=6200).setup
     assert by_speed.medium.velocity == pytest.approx(5900, abs=15)
     by_delay = surveyed(
-        fmc, Options.from_mm(thickness_mm=16, calibrate="delay"), start_us=1.3
+        fmc, Settings.checked(thickness_mm=16, calibrate="delay"), start_us=1.3
     ).setup
     assert by_delay.pulse.delay == pytest.approx(0.3e-6, abs=0.02e-6)
     with pytest.raises(kb.InputError, match="too far"):
-        surveyed(fmc, Options.from_mm(thickness_mm=25))
+        surveyed(fmc, Settings.checked(thickness_mm=12))
 
 
 def test_depths_that_are_gated_out_are_named():
-    behind = surveyed(specimen(wall_mm=16), Options.from_mm(z_range_mm=(6, 24))).warnings
+    behind = surveyed(specimen(wall_mm=16), Settings.checked(z_range_mm=(6, 24))).warnings
     assert any("nothing behind the wall at z = 16.0 mm" in text for text in behind)
 
     immersed = SETUP.replace(medium=SETUP.medium.replace(water_path=2e-3))
@@ -140,11 +140,11 @@ def test_a_wrong_speed_is_named_and_autofocus_mends_it(wall_mm):
     assert f"about {round(found.best_velocity, -1):.0f} m/s" in found.verdict
     slightly_off = surveyed_wide(fmc, velocity=6130)
     assert (slightly_off.verdict, slightly_off.warnings[0][:18]) == (None, "the velocity seems")
-    mended = surveyed_wide(fmc, Options(autofocus=True), velocity=6300)
+    mended = surveyed_wide(fmc, Settings(autofocus=True), velocity=6300)
     assert mended.setup.medium.velocity == pytest.approx(5900, rel=0.005)
     (warning,) = mended.warnings
     assert warning.startswith("the calibration moves the velocity from 6300 to ")
-    late = surveyed_wide(fmc, Options(autofocus=True, calibrate="delay"), start_us=0.6)
+    late = surveyed_wide(fmc, Settings(autofocus=True, calibrate="delay"), start_us=0.6)
     assert late.setup.pulse.delay == pytest.approx(0.6e-6, abs=0.04e-6)
 
 
