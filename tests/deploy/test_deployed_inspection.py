@@ -18,6 +18,7 @@ from keras_bclista.deploy.runtime import load_exported
 from keras_bclista.deploy.signature import Signature
 from keras_bclista.deploy.verify import differences, in_keras
 from keras_bclista.inspection.binding import inspector_of_report
+from keras_bclista.inspection.frame.table import Doubt
 from keras_bclista.models.detector import KINDS
 from keras_bclista.operators.traced import beamformers
 from keras_bclista.training.scoring import sparse_peaks
@@ -67,6 +68,8 @@ def test_a_reports_export_in_onnx_runtime_alone(scan, tmp_path):
     subprocess.run([sys.executable, ROOT / "tests" / "consumer.py", "onnx", model], check=True)
     assert_same(outputs := np.load(f"{model}.out.npz"), result)
     assert outputs["num_flaws"].tolist() == [2, 2, -1, -1, -1]
+    assert outputs["outcome"].tolist() == [1, 1, 2, 2, 2]
+    assert outputs["cause"].tolist() == [0, 0, *[Doubt.UNUSABLE] * 3]
     names = ("x_mm", "z_mm", "length_mm", "height_mm", "probability")
     rows = [[getattr(row, name) for name in names] for row in result.flaws if not row.first_frame]
     np.testing.assert_allclose(outputs["flaws"][0, :2][:, [0, 1, 2, 3, 5]], rows, atol=0.02)
@@ -74,6 +77,7 @@ def test_a_reports_export_in_onnx_runtime_alone(scan, tmp_path):
 
     client = [sys.executable, ROOT / "export/clients/onnx_client.py", model, f"{model}.in.npy"]
     printed = subprocess.check_output([*client, tmp_path / "maps.npy"], text=True)
+    assert "frame 1: flaws" in printed
     assert "frame 1: x = -2.1" in printed
     assert "frame 3: NOT INSPECTED" in printed
     again = kb.reconstruct(specimens.opened(frames[:2]), model)
@@ -101,7 +105,7 @@ def test_a_pass_without_tables_in_onnx_runtime(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(beamformers, "_MAX_TABLE_BYTES", 0)
     frames, model = specimens.specimen(wall_mm=16)[None], tmp_path / "model.onnx"
     inspector = kb.build_inspector(specimens.opened(frames), **specimens.REGION)
-    assert isinstance(inspector.beamform, kind)
+    assert isinstance(inspector.observe.beamform, kind)
     kb.export_model(inspector, model)
     np.save(f"{model}.in.npy", frames)
     subprocess.run([sys.executable, ROOT / "tests" / "consumer.py", "onnx", model], check=True)

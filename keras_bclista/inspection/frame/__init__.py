@@ -1,1 +1,1 @@
-"""Step 2, for each frame, in one Keras model: offsets, wall, solver, evidence and peaks."""
+"""Step 2, in one Keras model: from a frame's raw A-scans to its flaws, wall and outcome."""

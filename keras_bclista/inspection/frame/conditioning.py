@@ -17,52 +17,66 @@ _SWING_RANGE = (1e-30, 1e30)  # in any unit; beyond it, scaling a frame overflow
 
 
 class AScans(NamedTuple):
-    """One frame's. All but `traces` are shaped (1,)."""
+    """One frame's. All but `raw` and `offsets` are shaped (1,)."""
 
-    traces: Tensor  # (1, pair, time), in `unit`s; zero if the frame is not usable
+    raw: Tensor  # (1, pair, time)
+    offsets: Tensor  # (1, pair)
     unit: Tensor  # the largest swing of a raw A-scan
     is_usable: Tensor
     num_lost: Tensor  # A-scans that never change
 
-
-class Conditioner(TableLayer):
-    """Takes each A-scan's offset off, mutes the direct waves, and equalises the pulse.
-
-    Args:
-        setup: With the pulse that the solver expects.
-        pulse: The capture's own.
-        muting: (group, time) weights, from the survey.
-        num_samples: How many of each A-scan are needed.
-
-    Input: (1, pair, time), in any unit. Output: `AScans`.
-    """
-
-    def __init__(
-        self, setup: Setup, pulse: Pulse, muting: np.ndarray, num_samples: int, **kwargs: Any
-    ) -> None:
-        super().__init__(**kwargs)
-        firings, receivers = setup.distinct_pairs
-        self.muting = self.add_table("muting", muting[:, :num_samples])
-        self.recorded = unmuted_span(muting)
-        self.groups = self.add_table("groups", groups(setup)[receivers, firings])
-        self.equalise = filters.TimeFilter(
-            filters.equaliser(pulse, setup.pulse, setup.sampling.rate)
-        )
-
-    def call(self, raw: Tensor) -> AScans:
-        recorded = raw[:, :, self.recorded]
+    @classmethod
+    def of(cls, raw: Tensor, muting: np.ndarray) -> "AScans":
+        recorded = raw[:, :, unmuted_span(muting)]
         swings = ops.max(recorded, axis=2) - ops.min(recorded, axis=2)
         offsets = ops.mean(recorded, axis=2)
-        num_lost, swing = ops.sum(ops.cast(swings <= 0, "int32"), axis=1), ops.max(swings, axis=1)
+        num_lost = ops.sum(ops.cast(swings <= 0, "int32"), axis=1)
+        swing = ops.max(swings, axis=1)
         is_usable = ops.sum(ops.abs(offsets), axis=1) < np.float32(np.inf)
         is_usable &= 2 * num_lost <= raw.shape[1]
         is_usable &= (swing > _SWING_RANGE[0]) & (swing < _SWING_RANGE[1])
-        weight = ops.cast(is_usable, "float32")
-        unit = _without_nan(swing * weight)
+        unit = _without_nan(swing * ops.cast(is_usable, "float32"))
         unit = ops.where(unit > 0, unit, np.float32(1))  # keeps squares within float32 at any gain
-        traces = raw[:, :, : self.muting.shape[1]] - offsets[..., None]
-        traces = _without_nan(traces * gather(self.muting * (weight / unit), self.groups))
-        return AScans(self.equalise(traces)[..., 0], unit, is_usable, num_lost)
+        return cls(raw, offsets, unit, is_usable, num_lost)
+
+    def first(self, num_samples: int) -> Tensor:
+        """The start of every A-scan: in `unit`s, without its offset, and zero if not usable."""
+        return self._scaled(self.raw[:, :, :num_samples], self.offsets)
+
+    def whole(self, places: np.ndarray) -> Tensor:
+        """Likewise, the whole of some."""
+        return self._scaled(*(gather(each, places, axis=1) for each in (self.raw, self.offsets)))
+
+    def _scaled(self, traces: Tensor, offsets: Tensor) -> Tensor:
+        scale = ops.cast(self.is_usable, "float32") / self.unit
+        return _without_nan((traces - offsets[..., None]) * scale)
+
+
+class Equaliser(TableLayer):
+    """Mutes the direct waves, and turns the capture's pulse into another.
+
+    Args:
+        setup: With the capture's own pulse.
+        wanted: The pulse that the next stage expects.
+        muting: (group, time) weights, from the survey.
+        pairs: The (2, pair) firings and receivers of the A-scans.
+
+    Input and output: (1, pair, time).
+    """
+
+    def __init__(
+        self, setup: Setup, wanted: Pulse, muting: np.ndarray, pairs: np.ndarray, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        rows, places = np.unique(groups(setup)[pairs[1], pairs[0]], return_inverse=True)
+        self.muting = self.add_table("muting", muting[rows])
+        self.groups = self.add_table("groups", places)
+        self.filter = filters.TimeFilter(
+            filters.equaliser(setup.pulse, wanted, setup.sampling.rate)
+        )
+
+    def call(self, traces: Tensor) -> Tensor:
+        return self.filter(self.muted(traces))[..., 0]
 
     def muted(self, traces: Tensor) -> Tensor:
         return traces * gather(self.muting, self.groups)

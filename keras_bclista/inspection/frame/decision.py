@@ -16,7 +16,8 @@ from keras_bclista.models.detector import FlawDetector
 from keras_bclista.zoo.loading import load_model
 from keras_bclista.zoo.presets import build_detector
 
-_DEFAULT = "flaw_detector"
+DEFAULT_DETECTOR = "flaw_detector"
+FIRST_DETECTOR = "flaw_detector"  # it decides for what was stored before there were any
 DetectorChoice = FlawDetector | str | os.PathLike[str] | None
 
 
@@ -28,12 +29,12 @@ class FrozenDetector:
 
     def __init__(self, detector: DetectorChoice | dict[str, Any]) -> None:
         is_named = isinstance(detector, str | os.PathLike | None)
-        self.name = str(detector or _DEFAULT) if is_named else "a FlawDetector in memory"
+        self.name = str(detector or DEFAULT_DETECTOR) if is_named else "a FlawDetector in memory"
         if isinstance(detector, dict):
             detector = _unpacked(detector)
         if detector is None or isinstance(detector, str | os.PathLike):
             detector = _loaded(detector) if detector else _default()
-        self._model = model = detector
+        self.model = model = detector
         if not isinstance(model, FlawDetector):
             raise InputError(f"`detector` must be a FlawDetector, not a {type(model).__name__}")
         self._weights = model.get_weights()
@@ -44,7 +45,7 @@ class FrozenDetector:
 
     def __call__(self, features: Features, of_pairs: Features, is_used: Tensor) -> Features:
         """The detector's outputs, without the batch."""
-        model = self._model
+        model = self.model
         inputs = {
             "features": ops.stack([features[name] for name in model.features], -1)[None],
             "pair_features": ops.stack([of_pairs[name] for name in model.pair_features], -1)[None],
@@ -56,9 +57,9 @@ class FrozenDetector:
 
     def get_config(self) -> dict[str, Any]:
         packed = [base64.b64encode(each.astype("<f4").tobytes()).decode() for each in self._weights]
-        stored = {"config": {**self._model.get_config(), "name": None}, "weights": packed}
-        if type(self._model) is not FlawDetector:
-            stored["class_name"] = keras.saving.get_registered_name(type(self._model))
+        stored = {"config": {**self.model.get_config(), "name": None}, "weights": packed}
+        if type(self.model) is not FlawDetector:
+            stored["class_name"] = keras.saving.get_registered_name(type(self.model))
         return stored
 
 
@@ -83,4 +84,4 @@ def _loaded(source: str | os.PathLike[str]) -> Any:
 
 @functools.cache
 def _default() -> FlawDetector:
-    return build_detector(_DEFAULT)
+    return build_detector(DEFAULT_DETECTOR)

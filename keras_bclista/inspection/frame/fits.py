@@ -29,6 +29,10 @@ class Line(NamedTuple):
     direction: Tensor  # of unit length
     reach: Tensor  # m, each way
 
+    @classmethod
+    def of(cls, packed: Tensor) -> "Line":
+        return cls(packed[:2], packed[2:4], packed[4])
+
     def packed(self) -> Tensor:
         return ops.concatenate([self.centre, self.direction, self.reach[None]])
 
@@ -121,8 +125,8 @@ class ShapeFits:
         self.subgrid, self.iq, self.view = subgrid, iq, ops.reshape(view, (1,))
         self.wavelength, self.gram = setup.wavelength, Gram(setup, *setup.pulse.band())
 
-    def _read(self, places: Tensor, gradient: Complex) -> Complex:
-        return self.subgrid.iq(self.iq, self.view, places[..., 0], places[..., 1], gradient)
+    def _read(self, places: Tensor, gradient: Complex, fine: bool = False) -> Complex:
+        return self.subgrid.iq(self.iq, self.view, places[..., 0], places[..., 1], gradient, fine)
 
     def facing(self, place: Tensor, gradient: Complex) -> Tensor:
         """The direction of the face that would mirror the beam there: that of equal phase."""
@@ -180,7 +184,8 @@ class ShapeFits:
 
         offsets = self.wavelength / 10 * (np.indices((5, 5), "float32").reshape(2, -1, 1) - 2)
         shifts = (offsets[0] - self.wavelength / 10) * beam + offsets[1] * aside
-        values = self._read(ops.stack([x, z], axis=1) + shifts[:, None], wavefronts.gradient)
+        places = ops.stack([x, z], axis=1) + shifts[:, None]
+        values = self._read(places, wavefronts.gradient, fine=True)
         sums = Complex(*(ops.matmul(each, weights.T) for each in values))
         explained = ops.square(sums.magnitude()) / (ops.abs(norms) + 1e-20)  # (shift, radius)
         by_radius = ops.max(explained, axis=0)
@@ -201,6 +206,13 @@ def unit(vector: Tensor) -> Tensor:
 
 def length(vector: Tensor) -> Tensor:
     return ops.sqrt(ops.sum(ops.square(vector), axis=-1))
+
+
+def from_segment(places: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    """The distance of each of (place, 2) from the straight line between two."""
+    direction = unit(end - start)
+    along = ops.clip(ops.sum((places - start) * direction, axis=1), 0, length(end - start))
+    return length(places - start - along[:, None] * direction)
 
 
 def perpendicular(direction: Tensor) -> Tensor:

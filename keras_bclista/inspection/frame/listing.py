@@ -5,16 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
+from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, MIN_SIGNIFICANCE
 from keras_bclista.inspection.frame.features.candidates import Candidates, Features
 from keras_bclista.inspection.frame.features.extractor import Observations
 from keras_bclista.inspection.frame.grouping import Groups, grouped
-from keras_bclista.inspection.frame.table import (
-    BELOW_WALL_DB,
-    COLUMNS,
-    MIN_SIGNIFICANCE,
-    HeldBack,
-)
+from keras_bclista.inspection.frame.table import BELOW_WALL_DB, COLUMNS, FAR_AWAY, HeldBack
 from keras_bclista.inspection.frame.wall import Plane
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
@@ -27,7 +22,7 @@ _ON_A_SIDE_WAVELENGTHS = 0.5  # nearer, a flaw's echo merges with the side's
 _REASONS = np.array([HeldBack.ARTEFACT, HeldBack.GEOMETRY, HeldBack.IN_CLUTTER], "int32")
 
 
-class Verdicts(NamedTuple):
+class Decisions(NamedTuple):
     """(candidate,) each."""
 
     reason: Tensor  # a `HeldBack`
@@ -41,30 +36,36 @@ class Verdicts(NamedTuple):
 
 class Listing(TableLayer):
     """Input: the `Observations`, their `Candidates`, and the detector's outputs.
-    Output: `Verdicts`.
+    Output: `Decisions`.
 
     The detector decides within the scope: the region, the part, and the range of levels.
     """
 
     def __init__(
-        self, setup: Setup, dynamic_range_db: float | None, min_probability: float, **kwargs: Any
+        self,
+        setup: Setup,
+        dynamic_range_db: float | None,
+        min_probability: float,
+        min_significance: float,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.dynamic_range_db, self.min_probability = dynamic_range_db, min_probability
-        margin = _ON_A_SIDE_WAVELENGTHS * setup.wavelength
-        self.left, self.right = np.clip((setup.part or Part()).span, -1e3, 1e3) + np.array(
-            [margin, -margin]
-        )
+        self.dynamic_range_db = dynamic_range_db
+        self.min_probability = min_probability
+        self.min_significance = min_significance
+        left, right = np.clip((setup.part or Part()).span, -FAR_AWAY, FAR_AWAY).tolist()
+        self.left = left + _ON_A_SIDE_WAVELENGTHS * setup.wavelength
+        self.right = right - _ON_A_SIDE_WAVELENGTHS * setup.wavelength
 
     def floor(self, plane: Plane) -> Tensor:
         """(1,): the amplitude at which the wall ends the list, or 0 if the strongest echo does."""
         return plane.amplitude * (0.0 if self.dynamic_range_db else 10 ** (-BELOW_WALL_DB / 20))
 
-    def call(self, seen: Observations, at: Candidates, predicted: Features) -> Verdicts:
+    def call(self, seen: Observations, at: Candidates, predicted: Features) -> Decisions:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
         for is_so, why in [
-            ((x < float(self.left)) | (x > float(self.right)), HeldBack.GEOMETRY),
+            ((x < self.left) | (x > self.right), HeldBack.GEOMETRY),
             (at.own(evidence.is_on_edge) > 0, HeldBack.ON_EDGE),
             (at.is_used < 1, HeldBack.IN_CLUTTER),
             (at.own(evidence.is_covered) < 1, HeldBack.OUT_OF_VIEW),
@@ -72,8 +73,7 @@ class Listing(TableLayer):
         ]:
             outside = ops.where(is_so, int(why), outside)
         in_scope = predicted["probability"] * ops.cast(ops.equal(outside, 0), "float32")
-        # The one rule beside the detector, to which a peak of grain noise is like a faint flaw.
-        is_noise = at.amplitude < MIN_SIGNIFICANCE * at.own(seen.levels.around)
+        is_noise = at.amplitude < self.min_significance * at.own(seen.levels.around)
         outside = ops.where(is_noise & ops.equal(outside, 0), int(HeldBack.IN_CLUTTER), outside)
         probability = ops.where(is_noise, 0.0, in_scope)
         groups = grouped(probability, ops.sigmoid(predicted["link"]), at.amplitude)
@@ -98,21 +98,21 @@ class Listing(TableLayer):
         )
         # A peak that only that rule rejects keeps its probability, for the outcome to weigh.
         probability = ops.where(at.amplitude < floor, probability, in_scope)
-        return Verdicts(
+        return Decisions(
             ops.where(is_clutter, int(HeldBack.IN_CLUTTER), reason), probability, groups
         )
 
     def table(
-        self, seen: Observations, at: Candidates, verdicts: Verdicts, unit: Tensor
+        self, seen: Observations, at: Candidates, decisions: Decisions, unit: Tensor
     ) -> Features:
         """`indications` (1, row, column), with the listed peaks before the rejected ones and each
         part strongest first; their `decisions`; and `num_indications` (1,)."""
-        evidence, is_listed = seen.evidence, verdicts.is_listed
+        evidence, is_listed = seen.evidence, decisions.is_listed
         amplitude = at.amplitude * at.is_used
         rank = ops.where(is_listed > 0, amplitude, -1 / (amplitude + 1e-20))
         columns = [1e3 * at.x, 1e3 * at.z, amplitude * unit]
         columns += [at.own(evidence.significance), at.own(evidence.peaks.tfm_only)]
-        columns += [verdicts.reason, at.view, verdicts.probability, verdicts.groups.leader]
+        columns += [decisions.reason, at.view, decisions.probability, decisions.groups.leader]
         rows = ops.stack([ops.cast(each, "float32") for each in columns], axis=1)
         rows = gather(
             ops.where(amplitude[:, None] > 0, rows, 0.0), ops.top_k(rank, rank.shape[0])[1]

@@ -1,36 +1,26 @@
 """Which places lie in the part, and which of them each view covers."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from keras import ops
 
 from keras_bclista.inspection.frame.table import BLIND_WAVELENGTHS
 from keras_bclista.inspection.frame.wall import Plane
-from keras_bclista.inspection.survey.wall import WallSearch
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
+from keras_bclista.models.active_set.scene import Masks
 from keras_bclista.physics.beam import visibility
 from keras_bclista.physics.setup import Setup
-
-
-class Masks(NamedTuple):
-    """(view, z, x) each, of ones and zeros."""
-
-    interior: Tensor  # a wavelength or more above the back wall
-    listed: Tensor  # where a peak may be an indication
-    solved: Tensor  # a little wider, or echoes from beyond would pile up on its edge
-    covered: Tensor  # by the view's beam
-    in_part: Tensor  # covered, and between both surfaces
 
 
 class Region(TableLayer):
     """Input: the back wall's `Plane`. Output: `Masks`."""
 
-    def __init__(self, setup: Setup, search: WallSearch, **kwargs: Any) -> None:
+    def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.grid, self.wavelength, self.open_side = setup.grid, setup.wavelength, search.open_side
-        self.curvature = search.wall.curvature if search.wall else 0.0
+        self.grid = setup.grid
+        self.wavelength = setup.wavelength
         self.has_skips = bool(setup.medium.thickness)
         if self.has_skips:  # (top and back, x)
             self.surfaces = self.add_table(
@@ -41,7 +31,8 @@ class Region(TableLayer):
         self.coverage = self.add_table("coverage", coverage)
 
     def call(self, plane: Plane) -> Masks:
-        x, z = self.grid.x.astype("float32"), self.grid.z.astype("float32")[:, None]
+        x = self.grid.x.astype("float32")
+        z = self.grid.z.astype("float32")[:, None]
         interior, above, reached = (
             1 - ops.cast(self.is_behind(plane, x, z, wavelengths), "float32")
             for wavelengths in (1, BLIND_WAVELENGTHS, -1)
@@ -55,11 +46,7 @@ class Region(TableLayer):
 
     def is_behind(self, plane: Plane, x: Tensor, z: Tensor, wavelengths: float) -> Tensor:
         """Whether each place is less than `wavelengths` above the wall, or outside the part."""
-        height = plane.depth_at(x, self.curvature) - z
-        behind = (plane.amplitude > 0) & (height < wavelengths * self.wavelength)
-        if self.open_side:
-            side, edge = self.open_side
-            behind &= side * (x - edge) < 0
+        behind = plane.hides(x, z, wavelengths * self.wavelength)
         if self.has_skips:  # a corner's echo lies in the surface itself
             column = ops.clip(
                 (x - self.grid.x_start) / self.grid.x_step + 0.5, 0, self.grid.num_x - 1

@@ -18,7 +18,7 @@ _LOBE_ERROR = 0.06  # what other reflectors' lobes put under a peak is known onl
 _TFM_MARGIN = 1.25  # the matched filter may show an echo so much stronger than TFM does
 
 
-class Levels(NamedTuple):
+class ClutterLevels(NamedTuple):
     """(view, peak) each: the rms level of each kind of clutter."""
 
     around: Tensor  # noise and grain
@@ -39,8 +39,11 @@ class Evidence(NamedTuple):
 
 
 class Significance(TableLayer):
-    """Input: `Peaks`, their `Levels`, the `Scene`, the (view, z, x) TFM image, and the fraction of
-    each peak that is `borne_out` by the A-scans with the wall's echo. Output: `Evidence`."""
+    """Input: `Peaks`, their `ClutterLevels`, the `Scene`, the (view, z, x) TFM image, and the
+    fraction of each peak that remains `with_wall`, its echo put back.
+
+    Output: `Evidence`.
+    """
 
     def __init__(self, setup: Setup, muting: np.ndarray, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -58,14 +61,14 @@ class Significance(TableLayer):
         self.edge_strides = (1, max(round(width / 3), 1))
 
     def call(
-        self, peaks: Peaks, levels: Levels, scene: Scene, tfm: Tensor, borne_out: Tensor
+        self, peaks: Peaks, levels: ClutterLevels, scene: Scene, tfm: Tensor, with_wall: Tensor
     ) -> Evidence:
         lobes = _LOBE_ERROR * (images.at(scene.magnitude, peaks.pixel) - peaks.amplitude)
         scaled = levels._replace(stray_waves=_OF_STRAY_WAVES * levels.stray_waves)
         level = ops.max(ops.stack([*scaled, lobes]), axis=0)
         # Small fits to noise can add up, and taking the wall out leaves traces: TFM must agree.
         agreed = images.nearby_max(ops.minimum(scene.magnitude, _TFM_MARGIN * tfm), 1, 1)
-        confirmed = images.at(agreed, peaks.pixel) * ops.minimum(_TFM_MARGIN * borne_out, 1.0)
+        confirmed = images.at(agreed, peaks.pixel) * ops.minimum(_TFM_MARGIN * with_wall, 1.0)
         confirmed = ops.minimum(peaks.amplitude, confirmed)
         passed = images.at(self.passed, peaks.pixel)
         return Evidence(

@@ -21,7 +21,9 @@ def takes_image(solver: Any) -> bool:
 
 
 class WholeGridSolver(TableLayer):
-    """Input: the `Scene`, its `AScans`, and the raw (1, pair, time) ones. Output: a `Fit`.
+    """Input: the `Scene`, its `AScans`, and the (1, pair, time) traces that it shows.
+
+    Output: a `Fit`.
 
     `solver` is a model or an export. `image_of` mutes and back-projects A-scans.
     """
@@ -35,20 +37,23 @@ class WholeGridSolver(TableLayer):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.setup, self.pairs, self.image_of = setup, pairs, image_of
+        self.setup = setup
+        self.pairs = pairs
+        self.image_of = image_of
         self.solver = lambda: solver  # its weights are saved as the `Inspector`'s, not as ours
         self.sensitivity = self.add_table("sensitivity", rays.sensitivity(setup)[None, ..., None])
 
-    def call(self, scene: Scene, scans: AScans, raw: Tensor) -> Fit:
-        solver, shape = self.solver(), (1, *self.setup.map_shape[:2], -1)
+    def call(self, scene: Scene, scans: AScans, traces: Tensor) -> Fit:
+        solver = self.solver()
+        shape = (1, *self.setup.map_shape[:2], -1)
         # The solver sees the capture's own units, as its threshold may be absolute.
         if takes_image(solver):
             scales = self.sensitivity * (rays.column_energy(self.setup) * scans.unit)
             maps = solver({"backprojection": ops.reshape(scene.iq, shape) * scales})
         elif isinstance(solver, Solver):
-            maps = solver(self.pairs.unfold(scans.traces) * scans.unit)
+            maps = solver(self.pairs.unfold(traces) * scans.unit)
         else:
-            traces = raw if solver.takes_raw_frames else scans.traces * scans.unit
+            traces = scans.raw if solver.takes_raw_frames else traces * scans.unit
             maps = foreign(solver, self.pairs.unfold(traces), solver.setup.map_shape)
         maps /= scans.unit
 

@@ -153,3 +153,11 @@ def test_a_grating_lobe_is_no_flaw_but_a_flaw_within_it_is():
     result = kb.reconstruct(capture, x_range_mm=(-4, 20), z_range_mm=(16, 29))
     found = sorted((flaw.first_frame, round(flaw.x_mm), round(flaw.z_mm)) for flaw in result.flaws)
     assert found == [(0, 0, 25), (1, 0, 25), (1, 15, 22)]
+
+
+def test_a_crack_that_mirrors_the_beam_past_the_arrays_end(tmp_path, bclista):
+    flags = "--elements 16 --wall-mm 16 --flaw -3 8 -6 --crack 2 12 3 10"
+    bclista("simulate", *flags.split(), "--out", tmp_path / "plate.mfmc")
+    crack = kb.reconstruct(kb.read_capture(tmp_path / "plate.mfmc")).flaws[0]
+    assert (crack.x_mm, crack.length_mm) == pytest.approx((2, 3), abs=0.5)
+    assert crack.angle_deg == pytest.approx(10, abs=2)

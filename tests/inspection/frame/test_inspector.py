@@ -125,7 +125,7 @@ def test_a_crowd_takes_more_rounds_and_loses_no_echo():
     inspector = kb.build_inspector(opened(fmc, start_us=0), z_range_mm=(4, 20), find_wall=False)
     outputs = inspector(fmc[None])
     rows = np.asarray(outputs["indications"][0, : outputs["num_indications"][0]])
-    assert len(places) > inspector.solve.mosaic.num_windows
+    assert len(places) > inspector.observe.solve.mosaic.num_windows
     assert np.linalg.norm(rows[:, None, :2] - places, axis=2).min(axis=0).max() < 0.15
     assert (len(rows), rows[:, 4].sum()) == (len(places), 0)  # none is listed from TFM alone
 

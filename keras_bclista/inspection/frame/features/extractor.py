@@ -14,7 +14,7 @@ from keras_bclista.inspection.frame.features.candidates import (
     log_ratio,
     squashed,
 )
-from keras_bclista.inspection.frame.significance import Evidence, Levels
+from keras_bclista.inspection.frame.significance import ClutterLevels, Evidence
 from keras_bclista.inspection.frame.table import MAX_CANDIDATES
 from keras_bclista.inspection.frame.wall import Plane
 from keras_bclista.layers import images
@@ -35,9 +35,8 @@ class Observations(NamedTuple):
     fit: Fit
     tfm: Tensor
     plane: Plane
-    coupling: Tensor  # (1,), as `BackWall.coupling` gives it
     evidence: Evidence
-    levels: Levels
+    levels: ClutterLevels
     is_behind: Tensor  # (view, peak): the back wall
     analytic: Tensor  # (pair, time, 2): a sample of the matched A-scans
     along: Tensor  # how far the array has moved along the part's x, in m
@@ -56,21 +55,28 @@ class FeatureExtractor(TableLayer):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.setup, self.subgrid, self.surfaces = setup, subgrid, surfaces
+        self.setup = setup
+        self.subgrid = subgrid
+        self.surfaces = surfaces
         self.sampled = self.add_table("sampled", sampled)
         self.sensitivity = self.add_table(
             "sensitivity", rays.sensitivity(setup).reshape(setup.views_shape)
         )
-        grid, width = setup.grid, beam.typical_psf_width(setup, setup.grid.z.mean())
+        grid = setup.grid
+        width = beam.typical_psf_width(setup, setup.grid.z.mean())
         area = np.sum(beam.visibility(setup) >= 1) * grid.x_step * grid.z_step
         self.log_num_cells = math.log(1 + area / (width * setup.wavelength))
 
     def call(self, seen: Observations) -> tuple[Candidates, Beam, Features, Features]:
-        setup, subgrid, scene = self.setup, self.subgrid, seen.scene
+        setup = self.setup
+        subgrid = self.subgrid
+        scene = seen.scene
         at = self._candidates(seen)
-        its_beam, surfaces = Beam.of(at.wavefronts, subgrid), self.surfaces(seen.plane, at.x)
+        its_beam = Beam.of(at.wavefronts, subgrid)
+        surfaces = self.surfaces(seen.plane, at.x)
         has_wall = ops.cast(seen.plane.amplitude > 0, "float32")
         wall_image = seen.tfm * (has_wall / (seen.plane.amplitude + 1e-20))
+        sparse = images.nearby_max(images.magnitude(seen.fit.maps), 1, 1)
         features = {
             **self._of_levels(at, seen, has_wall),
             **{name: value * ops.ones_like(at.x) for name, value in self._of_probe().items()},
@@ -78,9 +84,10 @@ class FeatureExtractor(TableLayer):
             **place.of_surfaces(subgrid, at, its_beam, surfaces, scene.magnitude, wall_image),
             **shape.of_shape(setup, subgrid, at, its_beam, scene.magnitude),
             **shape.of_views(setup, subgrid, at, scene.magnitude, scene.masks.covered),
+            **shape.of_sparse_map(setup, subgrid, at, its_beam, sparse),
             **focus.of_focus(at, its_beam, seen.analytic, self.sampled, subgrid.turn),
         }
-        of_pairs = pairs.of_pairs(setup, subgrid, at, its_beam, scene.iq, scene.magnitude)
+        of_pairs = pairs.of_pairs(setup, subgrid, at, its_beam, scene, sparse)
         return at, its_beam, features, of_pairs
 
     def _candidates(self, seen: Observations) -> Candidates:
@@ -88,18 +95,21 @@ class FeatureExtractor(TableLayer):
         ratio = ops.reshape(peaks.amplitude / (seen.levels.around + 1e-20), (-1,))
         ratio, index = ops.top_k(ratio, min(MAX_CANDIDATES, ratio.shape[0]))
         x, z, amplitude = (gather(ops.reshape(each, (-1,)), index) for each in peaks[:3])
-        view, is_used = index // peaks.x.shape[1], ops.cast(ratio > _MIN_OVER_CLUTTER, "float32")
+        view = index // peaks.x.shape[1]
+        is_used = ops.cast(ratio > _MIN_OVER_CLUTTER, "float32")
         return Candidates(
             index, is_used, view, x, z, amplitude, self.subgrid.wavefronts(view, x, z)
         )
 
     def _of_levels(self, at: Candidates, seen: Observations, has_wall: Tensor) -> Features:
-        evidence, amplitude = seen.evidence, at.amplitude
+        evidence = seen.evidence
+        amplitude = at.amplitude
 
         def under(image: Tensor) -> Tensor:
             return at.own(images.at(image, evidence.peaks.pixel))
 
-        image, significance = under(seen.scene.magnitude), at.own(evidence.significance)
+        image = under(seen.scene.magnitude)
+        significance = at.own(evidence.significance)
         reflectivity = amplitude / under(self.sensitivity)
         counts = at.is_used * (1 - at.own(seen.is_behind)) * at.own(evidence.is_covered)
         return {
@@ -127,7 +137,8 @@ class FeatureExtractor(TableLayer):
         }
 
     def _of_probe(self) -> dict[str, float]:
-        setup, firing = self.setup, self.setup.firings[:1]
+        setup = self.setup
+        firing = self.setup.firings[:1]
         # Where most elements do not fire, every receiver still counts as a firing of its own.
         heard = setup.pair_mask.sum(axis=0)
         num_firings = np.sum(heard > heard.max() / 2)

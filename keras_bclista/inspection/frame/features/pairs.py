@@ -15,8 +15,10 @@ from keras_bclista.inspection.frame.features.candidates import (
     log_ratio,
     squashed,
 )
+from keras_bclista.layers import images
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.compiled import product
+from keras_bclista.models.active_set.scene import Scene
 from keras_bclista.operators.traced.gram import Complex
 from keras_bclista.operators.traced.rays import Legs, RoundTrips
 from keras_bclista.operators.traced.subgrid import Subgrid, mean_over_pairs
@@ -25,14 +27,18 @@ from keras_bclista.physics.setup import Setup
 
 
 def of_pairs(
-    setup: Setup, subgrid: Subgrid, at: Candidates, beam: Beam, iq: Tensor, magnitude: Tensor
+    setup: Setup, subgrid: Subgrid, at: Candidates, beam: Beam, scene: Scene, sparse: Tensor
 ) -> Features:
-    wavelength, (cosine, sine) = setup.wavelength, (each[:, None] for each in beam.along)
-    dx, dz = at.x[:, None] - at.x, at.z[:, None] - at.z
+    """`sparse` is the (view, z, x) magnitude of the sparse map."""
+    wavelength = setup.wavelength
+    cosine, sine = (each[:, None] for each in beam.along)
+    dx = at.x[:, None] - at.x
+    dz = at.z[:, None] - at.z
     level = log_ratio(at.amplitude, at.amplitude[:, None])
 
     # Counted from the top surface, a multiple takes twice as long and a shear leg 1.4 x.
-    medium, rate = setup.medium, setup.sampling.rate
+    medium = setup.medium
+    rate = setup.sampling.rate
     surface = rays.time_offset(setup) + 2 * medium.water_path / medium.couplant_velocity
     delays = (legs.delays for legs in at.wavefronts.trips)
     periods = (
@@ -41,12 +47,15 @@ def of_pairs(
     periods = ops.maximum(periods, 1.0)
 
     fractions = np.linspace(0.25, 1, 4, dtype="float32")
-    way = (
-        own[:, None, None] - fractions * each[..., None] for own, each in [(at.x, dx), (at.z, dz)]
+    way = subgrid.place(
+        at.x[:, None, None] - fractions * dx[..., None],
+        at.z[:, None, None] - fractions * dz[..., None],
     )
-    between = subgrid.nearest(magnitude, at.view[:, None, None], *way)
+    pixels = subgrid.pixel(at.view[:, None, None], *way)
+    between = images.at(scene.magnitude, pixels)
+    sparse_between = images.at(sparse, pixels)[..., :-1]
     weaker = ops.minimum(at.amplitude[:, None], at.amplitude)
-    value = subgrid.iq(iq, at.view, at.x, at.z, at.wavefronts.gradient)
+    value = subgrid.iq(scene.iq, at.view, at.x, at.z, at.wavefronts.gradient)
     phase = ops.stack(value.masked(1 / value.magnitude()), axis=1)
     direction = ops.stack(beam.along, axis=1)
     overlaps = _overlaps(setup, subgrid, at)
@@ -62,6 +71,7 @@ def of_pairs(
         "periods_later": squashed(periods[:, None] - periods),
         "times_as_late": ops.clip(periods[:, None] / periods, 0, 3.5),
         "saddle": log_ratio(ops.min(between[..., :-1], axis=2), weaker),
+        "sparse_saddle": ops.maximum(log_ratio(ops.min(sparse_between, axis=2), weaker), -2),
         "level_at_other": log_ratio(between[..., -1], at.amplitude[:, None]),
         "phase_cosine": product(phase, phase, transpose_b=True),
         "beam_cosine": product(direction, direction, transpose_b=True),

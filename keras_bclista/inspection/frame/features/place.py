@@ -13,6 +13,7 @@ from keras_bclista.inspection.frame.features.candidates import (
     log_ratio,
     squashed,
 )
+from keras_bclista.inspection.frame.table import FAR_AWAY
 from keras_bclista.inspection.frame.wall import Plane
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
@@ -25,29 +26,33 @@ _FAR_WAVELENGTHS = 10.0  # a surface further off might as well not be there
 
 class Surfaces(TableLayer):
     """Input: the back wall's `Plane`, and any x. Output: the z of the top and of the back wall,
-    as heard or else as stated. An unknown wall lies a kilometre down."""
+    as heard or else as stated. An unknown wall lies `FAR_AWAY`."""
 
-    def __init__(self, setup: Setup, curvature: float, **kwargs: Any) -> None:
+    def __init__(self, setup: Setup, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.grid, self.curvature, x = setup.grid, curvature, setup.grid.x
+        self.grid = setup.grid
+        x = setup.grid.x
         self.stated = self.add_table(
-            "stated", np.array([setup.top_z(x), np.fmin(setup.back_z(x), 1e3)])
+            "stated", np.array([setup.top_z(x), np.fmin(setup.back_z(x), FAR_AWAY)])
         )
 
     def call(self, plane: Plane, x: Tensor) -> tuple[Tensor, Tensor]:
         grid = self.grid
         column = ops.clip((x - grid.x_start) / grid.x_step + 0.5, 0, grid.num_x - 1)
         top, back = (gather(self.stated[side], ops.cast(column, "int32")) for side in (0, 1))
-        return top, ops.where(plane.amplitude > 0, plane.depth_at(x, self.curvature), back)
+        return top, ops.where(plane.amplitude > 0, plane.depth_at(x), back)
 
 
 def of_place(
     setup: Setup, at: Candidates, beam: Beam, surfaces: tuple[Tensor, Tensor], along: Tensor
 ) -> Features:
     """`along` is how far the array has moved along x since the part was stated."""
-    part, wavelength, x = setup.part or Part(), setup.wavelength, at.x + along
+    part = setup.part or Part()
+    wavelength = setup.wavelength
+    x = at.x + along
     top, back = surfaces
-    left, right = np.clip(part.span, -1e3, 1e3).tolist()
+    has_back = ops.cast(back < FAR_AWAY, "float32")
+    left, right = np.clip(part.span, -FAR_AWAY, FAR_AWAY).tolist()
     to_side = ops.minimum(x - left, right - x)
 
     def near(distance: Tensor, unit: Tensor = wavelength) -> Tensor:
@@ -56,7 +61,7 @@ def of_place(
     features = {
         "below_top": near(at.z - top),
         "above_back": near(back - at.z),
-        "fraction_of_thickness": ops.clip((at.z - top) / (back - top), -0.5, 1.5),
+        "fraction_of_thickness": ops.clip((at.z - top) / (back - top), -0.5, 1.5) * has_back,
         "from_side": near(to_side),
         "from_side_in_psfs": near(to_side, beam.psf_width),
         "beyond_aperture": near(ops.abs(at.x) - setup.probe.aperture / 2, beam.psf_width)
@@ -98,12 +103,14 @@ def of_surfaces(
 ) -> Features:
     """A crack from a surface images all the way to it, and any flaw shades the back wall.
     `wall_image` is the TFM image over the wall's amplitude, or zero."""
-    features, view, x = {}, at.view[:, None], at.x[:, None]
+    features = {}
+    view = at.view[:, None]
+    x = at.x[:, None]
     fractions = np.linspace(0.25, 1, 4, dtype="float32")
     for name, z in zip(("top", "back"), surfaces, strict=True):
         way = at.z[:, None] + fractions * (z - at.z)[:, None]
         levels = log_ratio(subgrid.linear(magnitude, view, x, way), at.amplitude[:, None])
-        is_known = ops.cast(z < 1e2, "float32")
+        is_known = ops.cast(z < FAR_AWAY, "float32")
         features[f"image_at_{name}"] = levels[:, -1] * is_known
         features[f"image_towards_{name}"] = ops.min(levels, axis=1) * is_known
     beside = x + beam.psf_width[:, None] * np.array([-2, 0, 2], "float32")

@@ -58,6 +58,22 @@ def of_shape(
     return features
 
 
+def of_sparse_map(
+    setup: Setup, subgrid: Subgrid, at: Candidates, beam: Beam, sparse: Tensor
+) -> Features:
+    """The solver draws a hole as a dot, and a face as a line."""
+    aside = ops.maximum(beam.psf_width, setup.wavelength)[:, None] * _both_sides([0, 0.6])
+    x = at.x[:, None] + aside * beam.along.imag[:, None]
+    z = at.z[:, None] - aside * beam.along.real[:, None]
+    levels = log_ratio(subgrid.nearest(sparse, at.view[:, None], x, z), at.amplitude[:, None])
+    own, left, _, right = ops.unstack(ops.maximum(levels, -2), axis=1)
+    return {
+        "sparse": own,
+        "sparse_beside_max": ops.maximum(left, right),
+        "sparse_beside_min": ops.minimum(left, right),
+    }
+
+
 def _both_sides(offsets: ArrayLike) -> np.ndarray:
     return np.concatenate([np.negative(offsets), offsets], dtype="float32")
 
