@@ -1,1 +1,1 @@
-"""Step 3: from indications to flaws, and the wall's profile."""
+"""Step 3: runs the frames, and joins their findings."""

@@ -1,32 +1,27 @@
-"""Whether a frame without a flaw shows that sound entered the part, under the whole array."""
+"""Which frames without a flaw do not show that sound entered the part."""
 
 import statistics
-from collections import Counter
-from typing import Any
+from collections.abc import Sequence
 
-# Of the back wall's echo, or -10 dB. A probe that is moved by hand varies by about 6 dB.
-_MIN_WALL_ECHO = 0.316
-_MIN_GRAIN_NOISE = 0.5  # of the other frames', which varies less
-_MIN_USUAL_DEPTH = 0.9  # of the surveyed wall's; a thinner one is louder, and sets no standard
+from keras_bclista.inspection.frame.table import MIN_WALL_ECHO, Doubt
+from keras_bclista.inspection.frame.wall_choice import MAX_THICKNESS_ERROR
+from keras_bclista.inspection.scan.record import FrameRecord
+
+_MIN_GRAIN_NOISE = 0.5  # of the other frames', which varies less than a wall's echo
 
 
-def mark_lost_coupling(
-    records: list[dict[str, Any]], wall_depth_mm: float | None, chance: Counter[int]
-) -> None:
-    """It goes by the back wall's echo, or by grain noise if no wall was surveyed.
-
-    `chance` counts the flaws in each frame that may be noise.
-    """
-    empty = [record for record in records if record.get("num_flaws") == chance[record["frame"]]]
+def uncoupled(records: Sequence[FrameRecord], wall_depth_mm: float | None) -> set[int]:
+    """Those that say so themselves, and those that have faded against the others: by the back
+    wall's echo, or by grain noise if the scan has no usual wall."""
+    empty = [each for each in records if not each.num_flaws and not each.has(Doubt.THICKER)]
     if wall_depth_mm is None:
-        usual = statistics.median([record["background"] for record in empty] or [0])
-        for record in empty:
-            record["lost_coupling"] = record["background"] < _MIN_GRAIN_NOISE * usual
-        return
-    walls = [record["wall"] for record in records if record.get("wall")]
-    usual_walls = [wall for wall in walls if wall["depth_mm"] > _MIN_USUAL_DEPTH * wall_depth_mm]
-    best = max((wall["amplitude"] for wall in usual_walls), default=0)
-    for record in empty:
-        wall = record["wall"]
-        is_heard = wall and wall["amplitude"] >= _MIN_WALL_ECHO * best
-        record["lost_coupling"] = not (is_heard and wall["coupling"] >= _MIN_WALL_ECHO)
+        least = _MIN_GRAIN_NOISE * statistics.median([each.background for each in empty] or [0])
+        faded = {each.frame for each in empty if each.background < least}
+    else:
+        walls = [each.wall for each in records if each.wall]
+        # A thinner wall is louder, and sets no standard.
+        thinnest = (1 - MAX_THICKNESS_ERROR) * wall_depth_mm
+        usual = (wall for wall in walls if wall["depth_mm"] > thinnest)
+        least = MIN_WALL_ECHO * max((wall["amplitude"] for wall in usual), default=0)
+        faded = {each.frame for each in empty if each.wall and each.wall["amplitude"] < least}
+    return faded | {each.frame for each in empty if each.has(Doubt.LOST_COUPLING)}

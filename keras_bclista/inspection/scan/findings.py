@@ -3,17 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_bclista.imaging.peaks import Peak, size_at_half_height
-from keras_bclista.inspection.frame.table import FLAW_COLUMNS
-from keras_bclista.inspection.scan.frame import Echo, Frame, Kind
-from keras_bclista.inspection.scan.profile import Loss, thinning, wall_profile
-from keras_bclista.inspection.scan.rows import SPARSE, TFM_ONLY, Flaw, Indication
-from keras_bclista.physics.views import DIRECT_VIEW
-from keras_bclista.physics.wall import Wall, thickness_above
+from keras_bclista.inspection.frame.table import FLAW_COLUMNS, HeldBack
+from keras_bclista.inspection.scan.rows import SPARSE, TFM_ONLY, Flaw, Indication, Kind
+from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import thickness_above
 
 # A row's kind and the surface that it breaks, for each of the detector's kinds.
 _KINDS: tuple[tuple[Kind, str], ...] = (
@@ -34,6 +32,20 @@ class FlawFinding:
     indications: list[Indication]
 
 
+class Echo(NamedTuple):
+    """A row of the `Inspector`'s indications, and its decision."""
+
+    x_mm: float
+    z_mm: float
+    amplitude: float
+    significance: float
+    tfm_only: float
+    held_back: int  # a `HeldBack`
+    view: float
+    probability: float
+    group: float  # the same for all echoes of one flaw
+
+
 @dataclass(frozen=True)
 class Findings:
     """`wall_mm` is the metal above the wall at each x of the grid, or NaN. `rejected` are the clear
@@ -43,68 +55,47 @@ class Findings:
     held_back: list[Indication]
     wall_mm: np.ndarray
     rejected: list[Indication]
+    echoes: list[Echo]
 
 
 def frame_findings(
-    frames: Mapping[str, Frame],
-    table: np.ndarray,
-    index: int,
-    probe: np.ndarray,
-    brightness: np.ndarray,
-    usual: Wall | None,
+    setup: Setup, outputs: Mapping[str, np.ndarray], index: int, probe: np.ndarray
 ) -> Findings:
-    """`table` holds the `Inspector`'s flaws. `usual` is the surveyed wall, and `brightness` its
-    `wall_brightness`."""
-    first = frames.get(DIRECT_VIEW) or next(iter(frames.values()))
-    listed = [echo for frame in frames.values() for echo in frame.echoes]
+    """One frame's `outputs` of the `Inspector`, as rows. Nothing is decided here."""
+    table = np.concatenate([outputs["indications"], outputs["decisions"]], axis=1)
+    echoes = [Echo(*row) for row in table.tolist() if row[2] > 0]
+    echoes.sort(key=lambda echo: -echo.amplitude)
+    listed = [echo for echo in echoes if not echo.held_back]
+    flaws = [
+        dict(zip(FLAW_COLUMNS, values, strict=True))
+        for values in outputs["flaws"][: outputs["num_flaws"]].tolist()
+    ]
+    images = np.split(outputs["tfm"], len(setup.views))
 
-    def rows(echoes: Iterable[Echo]) -> list[Indication]:
-        ordered = sorted(echoes, key=lambda echo: -echo.amplitude)
-        return [_indication(frames[echo.view], echo, index, probe) for echo in ordered]
+    def rows(chosen: Iterable[Echo]) -> list[Indication]:
+        return [_indication(setup, images[int(echo.view)], echo, index, probe) for echo in chosen]
 
-    flaws = [dict(zip(FLAW_COLUMNS, values, strict=True)) for values in table.tolist()]
-
-    def owner(echo: Echo) -> int:
-        """The first row of its group; a close pair has two. A hole may have taken in a group."""
-
-        def remoteness(at: int) -> float:
-            place = 1e-3 * complex(flaws[at]["x_mm"], flaws[at]["z_mm"])
-            return 0 if flaws[at]["group"] == echo.group else abs(place - echo.position)
-
-        return min(range(len(flaws)), key=remoteness)
-
-    owners = {echo: owner(echo) for echo in listed}
-    surface, losses = wall_profile(first, brightness)
-    found = {}
-    for at, row in enumerate(flaws):
-        echoes = [echo for echo in listed if owners[echo] == at]
-        own = {echo.view for echo in listed if echo.group == row["group"]}
-        flaw = _flaw(row, index, [view for view in frames if view in own])
-        found[at] = FlawFinding(_unless_walled(flaw, first), row["amplitude"], rows(echoes))
-
-    # The detector takes some pits for holes and some holes for pits. The wall's own image shows
-    # whether the wall is gone, and the graph has only the image without it.
-    measured = []
-    for loss in losses:
-        groups = {echo.group for echo in loss.echoes}
-        parts = [found.pop(at) for at in list(found) if flaws[at]["group"] in groups]
-        if parts or not loss.echoes:
-            surface = np.fmin(surface, loss.surface)
-            probability = max((each.flaw.probability for each in parts), default=1)
-            evidence = [row for each in parts for row in each.indications]
-            flaw = _of_loss(first, loss, first.wall, index, probability)
-            measured.append(FlawFinding(flaw, loss.amplitude, evidence))
-    if thinned := thinning(first, usual, surface):
-        measured.append(
-            FlawFinding(_of_loss(first, thinned, usual, index, 1), thinned.amplitude, [])
+    def owner(echo: Echo) -> dict[str, float]:
+        """The first row of its group; a close pair has two. A hole or a loss may have taken in a
+        group."""
+        own = (row for row in flaws if row["group"] == echo.group)
+        return next(own, None) or min(
+            flaws, key=lambda row: math.hypot(row["x_mm"] - echo.x_mm, row["z_mm"] - echo.z_mm)
         )
 
-    others = [echo for frame in frames.values() for echo in frame.held_back]
+    def finding(row: dict[str, float]) -> FlawFinding:
+        views = {row["view"], *(echo.view for echo in listed if echo.group == row["group"])}
+        flaw = _flaw(row, index, [setup.views[int(view)] for view in sorted(views)])
+        own = (echo for echo in listed if owner(echo) is row)
+        return FlawFinding(flaw, row["amplitude"], rows(own))
+
+    clear = (HeldBack.GEOMETRY, HeldBack.ARTEFACT)
     return Findings(
-        flaws=measured + list(found.values()),
-        held_back=rows(echo for echo in others if not echo.is_rejected),
-        wall_mm=1e3 * thickness_above(first.setup, surface),
-        rejected=rows(echo for echo in others if echo.is_rejected),
+        flaws=[finding(row) for row in flaws],
+        held_back=rows(echo for echo in echoes if echo.held_back not in (HeldBack.NO, *clear)),
+        wall_mm=1e3 * thickness_above(setup, 1e-3 * outputs["wall_profile_mm"].astype(float)),
+        rejected=rows(echo for echo in echoes if echo.held_back in clear),
+        echoes=echoes,
     )
 
 
@@ -130,31 +121,28 @@ def _db(amplitude: float, reference: float) -> float:
     return 20 * math.log10(amplitude / reference)
 
 
-def _size_mm(frame: Frame, position: complex) -> tuple[float, float]:
-    width, height = size_at_half_height(
-        frame.tfm, frame.setup, Peak(position.real, position.imag, 0)
-    )
-    return 1e3 * width, 1e3 * height
-
-
-def _indication(frame: Frame, echo: Echo, index: int, probe: np.ndarray) -> Indication:
-    width, height = (math.nan, math.nan) if echo.held_back else _size_mm(frame, echo.position)
+def _indication(
+    setup: Setup, tfm: np.ndarray, echo: Echo, index: int, probe: np.ndarray
+) -> Indication:
+    width = height = math.nan
+    if not echo.held_back:
+        width, height = size_at_half_height(tfm, setup, Peak(1e-3 * echo.x_mm, 1e-3 * echo.z_mm, 0))
     x, y, z = (1e3 * probe).tolist()
     return Indication(
         frame=index,
-        x_mm=1e3 * echo.position.real,
-        z_mm=1e3 * echo.position.imag,
+        x_mm=echo.x_mm,
+        z_mm=echo.z_mm,
         amplitude_db=0.0,
         amplitude=echo.amplitude,
-        width_mm=width,
-        height_mm=height,
+        width_mm=1e3 * width,
+        height_mm=1e3 * height,
         found_by=TFM_ONLY if echo.tfm_only else SPARSE,
         probe_x_mm=x,
         probe_y_mm=y,
         probe_z_mm=z,
-        view=echo.view,
+        view=setup.views[int(echo.view)],
         significance=echo.significance,
-        held_back=echo.held_back.name.lower() if echo.held_back else "",
+        held_back=HeldBack(echo.held_back).name.lower() if echo.held_back else "",
         probability=echo.probability,
     )
 
@@ -176,33 +164,3 @@ def _flaw(row: Mapping[str, float], index: int, views: list[str]) -> Flaw:
         breaks_surface=surface,
         diameter_mm=row["diameter_mm"] or math.nan,
     )
-
-
-def _unless_walled(flaw: Flaw, frame: Frame) -> Flaw:
-    """A short loss with no gap under it is a point."""
-    width = (
-        1e3 * frame.psf_width(1e-3 * complex(flaw.x_mm, flaw.z_mm))
-        if flaw.kind == "wall_loss"
-        else 0
-    )
-    if not (frame.wall and flaw.length_mm < 2 * width):
-        return flaw
-    size = max(width, flaw.length_mm)
-    return replace(
-        flaw, kind="point", length_mm=size, height_mm=size, angle_deg=math.nan, breaks_surface=""
-    )
-
-
-def _of_loss(frame: Frame, loss: Loss, wall: Wall | None, index: int, probability: float) -> Flaw:
-    assert wall
-    x, z = loss.top.real, loss.top.imag
-    row = dict.fromkeys(FLAW_COLUMNS, 0.0) | {
-        "kind": _KINDS.index(("wall_loss", "back")),
-        "x_mm": 1e3 * x,
-        "z_mm": 1e3 * z,
-        "depth_mm": 1e3 * (z - frame.top(x)),
-        "length_mm": 1e3 * loss.width,
-        "height_mm": 1e3 * float(wall.depth_at(x) - z),
-        "probability": probability,
-    }
-    return _flaw(row, index, [frame.setup.views[0]])

@@ -6,17 +6,16 @@ from dataclasses import replace
 
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.report import summary
-from keras_bclista.inspection.report.outcome import is_covered
+from keras_bclista.inspection.report.outcome import Coverage
 from keras_bclista.inspection.report.result import Result
 from keras_bclista.inspection.report.store import FrameStore, ImageStore
-from keras_bclista.inspection.scan.coupling import mark_lost_coupling
+from keras_bclista.inspection.scan.coupling import uncoupled
 from keras_bclista.inspection.scan.findings import ranked
-from keras_bclista.inspection.scan.frames import Inspected
-from keras_bclista.inspection.scan.joining import drop_fading_ends, joined, without_chance_peaks
+from keras_bclista.inspection.scan.frames import Inspected, Scan
+from keras_bclista.inspection.scan.joining import joined, without_chance_peaks, without_fading_ends
 from keras_bclista.inspection.scan.path import ScanPath
+from keras_bclista.inspection.scan.record import Failure, FrameRecord
 from keras_bclista.inspection.scan.rows import Flaw
-from keras_bclista.inspection.survey.survey import Survey
-from keras_bclista.io.capture import Capture
 from keras_bclista.physics.outline import Part
 from keras_bclista.physics.setup import Setup
 
@@ -27,13 +26,14 @@ class Gathered:
     def __init__(
         self, setup: Setup, chosen: range, progress: Callable[[int, int], None] | None
     ) -> None:
-        self._chosen, self._progress = chosen, progress
+        self._chosen = chosen
+        self._progress = progress
         self._images = ImageStore(setup, len(chosen))
         self._walls = FrameStore(len(chosen), (setup.grid.num_x,))
         self.records: dict[int, Inspected] = {}
 
     def add(self, inspected: Inspected) -> None:
-        index = inspected.record["frame"]
+        index = inspected.record.frame
         if images := inspected.images:
             self._images.put(index - self._chosen.start, images["reflectivity"], images["tfm"])
             self._walls.put(index - self._chosen.start, images["wall_mm"])
@@ -41,40 +41,35 @@ class Gathered:
         if self._progress:
             self._progress(len(self.records), len(self._chosen))
 
-    def result(
-        self, capture: Capture, survey: Survey, path: ScanPath | None, show_held_back: bool
-    ) -> Result:
+    def result(self, scan: Scan, path: ScanPath | None) -> Result:
+        survey = scan.survey
         frames = [self.records[index] for index in self._chosen]
-        records = [frame.record for frame in frames]
-        if all("error" in record for record in records):
-            raise InputError(records[-1]["error"])
+        records = [each.record for each in frames if isinstance(each.record, FrameRecord)]
+        failures = [each.record for each in frames if isinstance(each.record, Failure)]
+        if not records:
+            raise InputError(failures[-1].error)
         found = [finding for frame in frames for finding in frame.flaws]
         held_back = [row for frame in frames for row in frame.held_back]
         wall_depth_mm = 1e3 * survey.search.wall.depth if survey.search.wall else None
-        mark_lost_coupling(records, wall_depth_mm, Counter())
+        wavelength_mm = 1e3 * survey.setup.wavelength
         if path:
-            inspected = [record["frame"] for record in records if is_covered(record)]
-            found = joined(found, path, inspected, 1e3 * survey.setup.wavelength)
-            for record in records:
-                record["along_mm"] = float(path.along[record["frame"]])
-                record["across_mm"] = float(path.across[record["frame"]])
-                record["scan_mm"] = path.scan_mm(record["along_mm"], record["across_mm"])
+            lost = uncoupled(records, wall_depth_mm)
+            inspected = [each.frame for each in records if each.frame not in lost]
+            found = joined(found, path, inspected, wavelength_mm)
         # Noise in an uncoupled frame can pass for a flaw, and would vouch for that frame.
-        confirmed, by_chance = without_chance_peaks(found, len(records))
+        confirmed, by_chance = without_chance_peaks(found, len(frames))
         chance = Counter(each.flaw.first_frame for each in found)
         chance -= Counter(each.flaw.first_frame for each in confirmed)
-        mark_lost_coupling(records, wall_depth_mm, chance)
+        sure = [_less_chance_peaks(record, chance[record.frame]) for record in records]
         if path:  # without one nothing could confirm a marginal peak, so it stays
-            found, held_back = confirmed, held_back + by_chance * show_held_back
-            drop_fading_ends(records, found, path, 1e3 * survey.setup.wavelength)
-            for row in by_chance:
-                self.records[row.frame].record["num_in_clutter"] += 1
-            for frame, count in chance.items():
-                self.records[frame].record["num_flaws"] -= count
+            found = confirmed
+            held_back += by_chance if scan.show_held_back else []
+            records = without_fading_ends(sure, found, path, wavelength_mm)
+        coverage = Coverage(records, failures, uncoupled(sure, wall_depth_mm), path)
         flaws, indications = ranked(found, held_back)
         if (part := survey.part) and part.weld:
             flaws = [_placed_in_weld(flaw, part, survey.setup) for flaw in flaws]
-        report = summary.summarise(capture, survey, records, found)
+        report = summary.summarise(scan, coverage, found)
         merged, by_view = self._images.finish()
         return Result(
             survey.setup,
@@ -86,6 +81,11 @@ class Gathered:
             self._walls.finish(),
             by_view,
         )
+
+
+def _less_chance_peaks(record: FrameRecord, count: int) -> FrameRecord:
+    counts = record.counts | {"num_in_clutter": record.counts["num_in_clutter"] + count}
+    return replace(record, num_flaws=record.num_flaws - count, counts=counts)
 
 
 def _placed_in_weld(flaw: Flaw, part: Part, setup: Setup) -> Flaw:

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from itertools import takewhile
 
 import numpy as np
 from scipy import optimize
 
-from keras_bclista.inspection.frame.table import MIN_SIGNIFICANCE
+from keras_bclista.imaging.peaks import MIN_SIGNIFICANCE
 from keras_bclista.inspection.scan.findings import FlawFinding
 from keras_bclista.inspection.scan.path import ScanPath, Stations
+from keras_bclista.inspection.scan.record import FrameRecord
 from keras_bclista.inspection.scan.rows import Flaw, Indication
 
 _SAME_PLACE_WAVELENGTHS = 1.0  # a flaw's image moves less from frame to frame
@@ -52,7 +53,8 @@ def joined(
         moved = replace(each.flaw, x_mm=each.flaw.x_mm + float(path.along[frame]))
         by_frame.setdefault(frame, []).append(replace(each, flaw=moved))
 
-    stations, reach = path.stations, _SAME_PLACE_WAVELENGTHS * wavelength_mm
+    stations = path.stations
+    reach = _SAME_PLACE_WAVELENGTHS * wavelength_mm
     looked_at = np.cumsum(np.isin(range(len(stations.stretch)), stations.of_frame[inspected]))
 
     def are_linked(earlier: int, later: int) -> bool:
@@ -64,15 +66,20 @@ def joined(
 
     tracks: list[list[FlawFinding]] = []
     for frame in sorted(by_frame, key=lambda frame: (stations.of_frame[frame], frame)):
-        findings, here = by_frame[frame], stations.of_frame[frame]
-        near = [
-            track
-            for track in tracks
-            if are_linked(stations.of_frame[track[-1].flaw.first_frame], here)
-        ]
-        apart = np.array(
-            [[_apart(track[-1].flaw, each.flaw) for track in near] for each in findings]
-        )
+        findings = by_frame[frame]
+        here = stations.of_frame[frame]
+
+        def is_recent(flaw: Flaw, here: int = here) -> bool:
+            return are_linked(stations.of_frame[flaw.first_frame], here)
+
+        near = []
+        apart = np.empty((len(findings), 0))
+        for track in tracks:
+            latest_first = (each.flaw for each in reversed(track))
+            if recent := list(takewhile(is_recent, latest_first)):
+                gaps = [min(_apart(member, each.flaw) for member in recent) for each in findings]
+                near.append(track)
+                apart = np.column_stack([apart, gaps])
         pairs = zip(*optimize.linear_sum_assignment(np.minimum(apart, reach)), strict=True)
         owners = {row: near[column] for row, column in pairs if apart[row, column] < reach}
         for row, each in enumerate(findings):
@@ -85,35 +92,40 @@ def joined(
     ]
 
 
-def drop_fading_ends(
-    records: list[dict[str, Any]], found: list[FlawFinding], path: ScanPath, wavelength_mm: float
-) -> None:
-    """Takes from each frame's "unexplained" echoes those that continue one of the joined flaws.
+def without_fading_ends(
+    records: list[FrameRecord], found: list[FlawFinding], path: ScanPath, wavelength_mm: float
+) -> list[FrameRecord]:
+    """Less those `unexplained` echoes that continue one of the joined flaws.
 
     As the probe leaves a flaw, its echo stays in the image for longer than the detector lists it.
     Only an echo below the flaw's 6 dB drop goes, so that none could have changed its length.
     """
-    station, stretch = path.stations.of_frame, path.stations.stretch
-    echoing = [record for record in records if record.get("unexplained")]
+    station = path.stations.of_frame
+    stretch = path.stations.stretch
+    left = {record.frame: list(record.unexplained) for record in records if record.unexplained}
     for each in found:
-        flaw, rows = each.flaw, each.indications
+        flaw = each.flaw
+        rows = each.indications
         if flaw.kind == "wall_loss":  # an echo above a loss is no part of it
             continue
         shown = station[[flaw.first_frame, flaw.last_frame, *(row.frame for row in rows)]]
-        first, last = shown.min(), shown.max()
-        for record in sorted(echoing, key=lambda record: abs(station[record["frame"]] - shown[0])):
-            here, along = station[record["frame"]], path.along[record["frame"]]
+        first = shown.min()
+        last = shown.max()
+        for frame in sorted(left, key=lambda frame: abs(station[frame] - shown[0])):
+            here = station[frame]
             if (
                 max(first - here, here - last) - 1 > _MAX_MISSED_STATIONS
                 or stretch[here] != stretch[first]
             ):
                 continue
-            for echo in list(record["unexplained"]):
-                distance = _distance(flaw, complex(echo["x_mm"] + along, echo["z_mm"]))
+            for echo in list(left[frame]):
+                distance = _distance(flaw, complex(echo["x_mm"] + path.along[frame], echo["z_mm"]))
                 is_faint = echo["amplitude"] < each.amplitude / 2
                 if is_faint and distance < _SAME_PLACE_WAVELENGTHS * wavelength_mm:
-                    record["unexplained"].remove(echo)
-                    first, last = min(first, here), max(last, here)
+                    left[frame].remove(echo)
+                    first = min(first, here)
+                    last = max(last, here)
+    return [replace(record, unexplained=left.get(record.frame, [])) for record in records]
 
 
 def _apart(first: Flaw, second: Flaw) -> float:
@@ -163,10 +175,12 @@ def _whole(track: list[FlawFinding], path: ScanPath) -> FlawFinding:
     is_loss = track[0].flaw.kind == "wall_loss"
     sizes = np.array([each.flaw.height_mm if is_loss else each.amplitude for each in track])
     frames = np.array([each.flaw.first_frame for each in track])
-    best, main = track[sizes.argmax()].flaw, sizes >= sizes.max() / 2
+    best = track[sizes.argmax()].flaw
+    main = sizes >= sizes.max() / 2
     length = abs(best.length_mm * math.cos(math.radians(np.nan_to_num(best.angle_deg))))
     shown = path.stations.of_frame[frames[main]]
-    start, end = path.stations.starts_mm[shown.min()], path.stations.ends_mm[shown.max()]
+    start = path.stations.starts_mm[shown.min()]
+    end = path.stations.ends_mm[shown.max()]
     if not path.is_in_plane:
         length = round(float(end - start), 6)
     heights = (

@@ -18,6 +18,7 @@ from keras_bclista.inspection.binding import ModelChoice
 from keras_bclista.inspection.frame.model import Inspector
 from keras_bclista.inspection.scan.findings import FlawFinding
 from keras_bclista.inspection.scan.frames import Inspected
+from keras_bclista.inspection.scan.record import Failure, FrameRecord
 from keras_bclista.inspection.scan.rows import Flaw, Indication
 from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.io.capture import Capture
@@ -66,8 +67,9 @@ def discard(folder: Path) -> None:
 
 
 class Journal:
-    def __init__(self, folder: Path, run: dict[str, Any]) -> None:
-        self._folder, run = folder, json.loads(json.dumps(run))
+    def __init__(self, folder: Path, run: dict[str, Any], capture: Capture, frames: range) -> None:
+        self._folder = folder
+        run = json.loads(json.dumps(run))
         if not holds_a_run(folder):
             with files.new_file(folder / _RUN) as path:
                 path.write_text(json.dumps(run, indent=1), "utf-8")
@@ -76,6 +78,9 @@ class Journal:
         except (OSError, ValueError, TypeError):
             earlier = {}
         if differing := sorted(key for key in {*run, *earlier} if run.get(key) != earlier.get(key)):
+            # Other samples give another survey, and are then the cause to name.
+            for _ in self._stored(capture, frames):
+                pass
             # The checksums change with any setting, so they are named only if no setting is.
             differing = [key for key in differing if not key.startswith("the ")] or differing
             raise InputError(
@@ -84,21 +89,21 @@ class Journal:
             )
 
     def add(self, inspected: Inspected) -> None:
-        if "error" in inspected.record:  # the file may be readable next time
+        if isinstance(inspected.record, Failure):  # the file may be readable next time
             return
         rows = {
-            "record": inspected.record,
+            "record": asdict(inspected.record),
             "flaws": [asdict(finding) for finding in inspected.flaws],
             "held_back": [asdict(row) for row in inspected.held_back],
         }
-        path = self._path(inspected.record["frame"])
+        path = self._path(inspected.record.frame)
         with (partial := path.with_suffix(".partial")).open("wb") as file:
             images: dict[str, Any] = inspected.images or {}
             np.savez(file, rows=json.dumps(rows, default=float), **images)
         os.replace(partial, path)
 
-    def finished(self, capture: Capture, indices: Iterable[int]) -> Iterator[Inspected]:
-        """A frame that a power cut has damaged counts as unfinished.
+    def _stored(self, capture: Capture, indices: Iterable[int]) -> Iterator[tuple[Any, Any]]:
+        """Each frame's rows and images. One that a power cut has damaged counts as unfinished.
 
         The capture is known by its samples, so its file may move.
         """
@@ -116,6 +121,10 @@ class Journal:
                     f"{self._folder} holds an unfinished run of a capture whose frame {index} is "
                     "not this one's; give another `out`, or delete that folder to start again"
                 )
+            yield rows, images
+
+    def finished(self, capture: Capture, indices: Iterable[int]) -> Iterator[Inspected]:
+        for rows, images in self._stored(capture, indices):
             flaws = [
                 FlawFinding(
                     Flaw(**each["flaw"]),
@@ -125,7 +134,7 @@ class Journal:
                 for each in rows["flaws"]
             ]
             yield Inspected(
-                rows["record"],
+                FrameRecord(**rows["record"]),
                 flaws,
                 [Indication(**row) for row in rows["held_back"]],
                 images or None,

@@ -29,12 +29,12 @@ class Stations:
 class ScanPath:
     """Each frame's place in mm from the file's first: `along` the results' x, and `across` it.
 
-    `rulers` turn either into the file's own coordinate: a start in mm, and a direction of 1 or -1.
+    `file_axes` turn either into the file's own coordinate: a start in mm, and a sign.
     """
 
     along: np.ndarray
     across: np.ndarray
-    rulers: tuple[tuple[float, float], ...] = ((0, 1), (0, 1))
+    file_axes: tuple[tuple[float, float], ...] = ((0, 1), (0, 1))
 
     @classmethod
     def of_positions(cls, positions: np.ndarray, heading: tuple[float, float, float]) -> Self:
@@ -45,8 +45,8 @@ class ScanPath:
         furthest = aside[np.linalg.norm(aside, axis=1).argmax()]
         sideways = furthest / (np.linalg.norm(furthest) + 1e-30)
         signs = [(way, np.sign(way[np.abs(way).argmax()])) for way in (direction, sideways)]
-        rulers = tuple((1e3 * sign * positions[0] @ way, sign) for way, sign in signs)
-        return cls(along.round(6), (aside @ sideways).round(6), rulers)
+        file_axes = tuple((1e3 * sign * positions[0] @ way, sign) for way, sign in signs)
+        return cls(along.round(6), (aside @ sideways).round(6), file_axes)
 
     @classmethod
     def of_steps(cls, num_frames: int, step_mm: float, along: bool) -> Self:
@@ -61,7 +61,7 @@ class ScanPath:
     def scan_mm(self, along: float, across: float) -> float:
         """A place's coordinate along the scan, as the file's positions count it."""
         (start, sign), moved = (
-            (self.rulers[0], along) if self.is_in_plane else (self.rulers[1], across)
+            (self.file_axes[0], along) if self.is_in_plane else (self.file_axes[1], across)
         )
         return round(float(start + sign * moved), 6)
 

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
-from keras_bclista.inspection.scan.frame import Kind
 from keras_bclista.physics.views import DIRECT_VIEW
 
+Kind = Literal["point", "planar", "wall_loss"]
 SPARSE, TFM_ONLY = "sparse", "tfm_only"
 
 

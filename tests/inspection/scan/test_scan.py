@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from keras_bclista.inspection.scan.findings import FlawFinding
-from keras_bclista.inspection.scan.joining import drop_fading_ends, joined, without_chance_peaks
+from keras_bclista.inspection.scan.joining import joined, without_chance_peaks, without_fading_ends
 from keras_bclista.inspection.scan.path import ScanPath
+from keras_bclista.inspection.scan.record import FrameRecord
 from keras_bclista.inspection.scan.rows import Flaw, Indication
 
 FLAW = Flaw(1, "point", 0, 8, 8, 1, 1, np.nan, 0, "L-L", 0, 0)  # at x = 0, z = 8 mm
@@ -38,9 +39,10 @@ def test_a_marginal_peak_needs_a_second_frame():
 def test_only_a_flaws_fading_end_is_explained_by_it(frames, x_mm, amplitude, left):
     flaw = replace(FLAW, first_frame=4, last_frame=6)
     echo = {"x_mm": x_mm, "z_mm": 8, "amplitude": amplitude}
-    records = [{"frame": frame, "unexplained": [echo]} for frame in frames]
-    drop_fading_ends(records, [FlawFinding(flaw, 1, [])], ScanPath.of_steps(20, 1, False), 1.2)
-    assert [record["frame"] for record in records if record["unexplained"]] == left
+    records = [FrameRecord(frame, unexplained=[echo]) for frame in frames]
+    path = ScanPath.of_steps(20, 1, False)
+    records = without_fading_ends(records, [FlawFinding(flaw, 1, [])], path, 1.2)
+    assert [record.frame for record in records if record.unexplained] == left
 
 
 LINE = [(0, y) for y in range(14)]
@@ -72,3 +74,12 @@ def test_however_a_scan_is_driven_it_gives_the_same_flaws(drive):
     assert [flaw.scan_length_mm for flaw in flaws] == pytest.approx([2, 2], abs=0.2)
     assert sorted(flaw.scan_mm for flaw in flaws) == pytest.approx([1.5, 11.5], abs=0.3)
     assert [flaw.x_mm + places[0, 0] for flaw in flaws] == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_a_finding_joins_any_member_of_a_flaw():
+    found = [
+        FlawFinding(replace(FLAW, x_mm=slip, first_frame=n, last_frame=n), 1, [])
+        for n, slip in enumerate([0, 0.1, 0.75, -0.65, 0])
+    ]
+    (whole,) = joined(found, ScanPath.of_steps(5, 1, False), list(range(5)), 1.18)
+    assert (whole.flaw.first_frame, whole.flaw.last_frame) == (0, 4)

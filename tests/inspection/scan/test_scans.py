@@ -13,7 +13,8 @@ import wedge
 from scipy import special
 
 import keras_bclista as kb
-from keras_bclista.inspection.scan import cluster, frames
+from keras_bclista import workers
+from keras_bclista.inspection.scan import frames
 from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.simulation.phantom import Flaw, Phantom
 
@@ -138,7 +139,7 @@ def test_a_killed_run_resumes_and_refuses_other_settings(scan, tmp_path, bclista
 
 @pytest.mark.slow
 def test_two_workers_of_which_one_is_killed(scan, unbroken):
-    with cluster.connected(2, None) as client:
+    with workers.connected(2, None) as client:
         pids = client.run(lambda: psutil.Process().pid)
         listening = {
             each.laddr.ip
