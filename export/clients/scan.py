@@ -77,10 +77,14 @@ def describe(outputs: Outputs) -> list[str]:
     """One frame's findings, as far as the export has them."""
     if not np.isfinite(outputs["reflectivity"]).all():
         return ["NOT INSPECTED: the frame is damaged or silent"]
+    lines = []
+    if "outcome" in outputs:
+        names = ["clear", "flaws", f"INCONCLUSIVE, with cause {int(outputs['cause'])}"]
+        lines.append(names[int(outputs["outcome"])])
     if "indications" not in outputs:
-        return []
+        return lines
     wall, count = float(outputs["wall_depth_mm"]), int(outputs["num_indications"])
-    lines = [
+    lines += [
         f"{count} indications; "
         + (f"back wall at {wall:.2f} mm" if wall > 0 else "no back wall seen")
     ]

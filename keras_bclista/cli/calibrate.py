@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from keras_bclista.calibration.calibrate import DEFAULT_PHYSICS, Explained, calibrate_capture
-    from keras_bclista.inspection.survey.options import Options
+    from keras_bclista.inspection.settings import Settings
     from keras_bclista.inspection.survey.survey import survey
     from keras_bclista.physics.parameters import chosen
 
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     learn = chosen(" ".join(arguments.learn or DEFAULT_PHYSICS).replace(",", " ").split())
     capture, scores = options.capture(arguments, arguments.file), list[Explained]()
     with terminal.progress("Calibrating"):
-        found = survey(capture, Options.from_mm(**options.region(arguments, capture)))
+        found = survey(capture, Settings.checked(**options.region(arguments, capture)))
         learned = calibrate_capture(capture, found, learn, scores.append)
     with files.new_file(arguments.out) as path:
         path.write_text(learned.to_json() + "\n", "utf-8")

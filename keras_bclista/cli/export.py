@@ -68,7 +68,7 @@ def _model(arguments: argparse.Namespace) -> "SetupModel":
     from keras_bclista.cli import sources
     from keras_bclista.inspection import binding
     from keras_bclista.inspection.frame.model import Inspector
-    from keras_bclista.inspection.survey.options import Options
+    from keras_bclista.inspection.settings import Settings
     from keras_bclista.models.solver import Solver
     from keras_bclista.zoo.loading import load_model
     from keras_bclista.zoo.records import range_warning
@@ -77,7 +77,7 @@ def _model(arguments: argparse.Namespace) -> "SetupModel":
     settings, decision = (arguments.dynamic_range_db, arguments.exact), options.decision(arguments)
     if source and not (arguments.solver_only or sources.named_setup(source)):
         capture = options.capture(arguments, source)
-        wanted = Options.from_mm(**options.region(arguments, capture))
+        wanted = Settings.checked(**options.region(arguments, capture))
         survey, inspector = binding.bind(capture, name, wanted, *settings, **decision)
         for warning in (survey.verdict, *survey.warnings):
             terminal.warn(warning)

@@ -1,12 +1,14 @@
 """Flags that several commands share."""
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from keras_bclista.cli import part
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.frame.table import MIN_PROBABILITY
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.io.geometry import KEYS, TIME_ZEROS, flag
 
 if TYPE_CHECKING:
@@ -32,19 +34,6 @@ _MEASUREMENT = {
     "thickness_mm": "the wall's known thickness, for skip views or to calibrate on",
 }
 _OTHER_FLAGS = {"couplant_velocity": ["--wedge-velocity"]}
-_REGION = (
-    "x_range_mm",
-    "z_range_mm",
-    "pixel_mm",
-    "thickness_mm",
-    "calibrate",
-    "find_wall",
-    "autofocus",
-    "views",
-    "depth_range_mm",
-    "immersed",
-    "calibration",
-)
 
 
 def _numbers(text: str) -> list[int]:
@@ -103,34 +92,10 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
 
 def add_region(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("region (chosen from the data unless given)")
-    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "MM"}
-    group.add_argument("--x-range", dest="x_range_mm", **pair, help="from the array's centre")
-    group.add_argument("--z-range", dest="z_range_mm", **pair, help="depth below the array's face")
-    group.add_argument("--pixel-mm", type=float, metavar="X", help="default: a quarter wavelength")
-    group.add_argument("--depth-range", dest="depth_range_mm", **pair, help="depth in the part")
-    group.add_argument(
-        "--views", nargs="+", metavar="VIEW", help="wave paths, such as T-T TT-T TT-TT or L-L"
-    )
-    group.add_argument(
-        "--immersed",
-        action="store_true",
-        help="find the surface's height, tilt and shape from its echo",
-    )
-    group.add_argument(
-        "--autofocus", action="store_true", help="calibrate on what focuses the echoes best"
-    )
-    group.add_argument(
-        "--calibrate",
-        choices=("velocity", "delay"),
-        default="velocity",
-        help="what the thickness or the focus corrects (default: velocity)",
-    )
-    group.add_argument(
-        "--calibration", type=Path, metavar="FILE", help="the physics that bclista calibrate fitted"
-    )
-    group.add_argument(
-        "--no-wall", dest="find_wall", action="store_false", help="do not look for a back wall"
-    )
+    for setting in fields(Settings):
+        if arguments := dict(setting.metadata):
+            name = arguments.pop("flag")
+            group.add_argument(name, dest=setting.name, default=setting.default, **arguments)
     part.add_arguments(parser, "the part (flags override a file's drawing)")
 
 
@@ -192,7 +157,8 @@ def region(arguments: argparse.Namespace, capture: "Capture | None" = None) -> d
     if any(getattr(arguments, name) is not None for name in part.NAMES):
         thickness = capture.settings.get("thickness_mm") if capture else arguments.thickness_mm
         stated = part.described(arguments, thickness, capture.drawing if capture else None)
-    return {**{key: getattr(arguments, key) for key in _REGION}, "part": stated}
+    given = vars(arguments) | {"part": stated}
+    return {setting.name: given[setting.name] for setting in fields(Settings)}
 
 
 def capture(arguments: argparse.Namespace, source: str | Path | list[Path]) -> "Capture":
@@ -205,20 +171,19 @@ def capture(arguments: argparse.Namespace, source: str | Path | list[Path]) -> "
 
 def setup(arguments: argparse.Namespace, source: str | None) -> "Setup | None":
     from keras_bclista.cli.sources import named_setup
-    from keras_bclista.inspection.survey.options import Options
     from keras_bclista.inspection.survey.survey import survey
 
     named = named_setup(source) if source else None
     if source and not named:
         opened = capture(arguments, source)
-        measured = survey(opened, Options.from_mm(**region(arguments, opened))).setup
+        measured = survey(opened, Settings.checked(**region(arguments, opened))).setup
         # Presets and training scenes assume a pulse without a tail.
         return measured.replace(pulse=measured.pulse.gabor())
     flags = [*measurement(arguments).values(), arguments.geometry, arguments.elements]
     flags += [arguments.keep_firings]
     if (
         any(value is not None for value in flags)
-        or Options.from_mm(**region(arguments)) != Options()
+        or Settings.checked(**region(arguments)) != Settings()
     ):
         raise InputError(
             "measurement and region flags apply only when the setup comes from a capture file"

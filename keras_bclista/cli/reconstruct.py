@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from keras_bclista import files
+from keras_bclista import files, workers
 from keras_bclista.cli import options, terminal
 from keras_bclista.cli.summary import print_summary
 from keras_bclista.errors import InputError
@@ -109,9 +109,7 @@ def run(arguments: argparse.Namespace) -> None:
     with contextlib.ExitStack() as stack:
         client = None
         if arguments.workers is not None or arguments.scheduler:
-            from keras_bclista.inspection.scan.cluster import connected
-
-            client = stack.enter_context(connected(arguments.workers, arguments.scheduler))
+            client = stack.enter_context(workers.connected(arguments.workers, arguments.scheduler))
         if _are_separate(arguments):
             _several(arguments, client)
             return
@@ -195,8 +193,6 @@ def _settings(arguments: argparse.Namespace, capture: "Capture") -> dict[str, An
 
 def _several(arguments: argparse.Namespace, client: Any) -> None:
     """A cluster takes scans by the frame, and other files whole."""
-    from keras_bclista.inspection.scan import cluster
-
     failures, sent = 0, []
     folders: list[Path] = []
 
@@ -218,13 +214,13 @@ def _several(arguments: argparse.Namespace, client: Any) -> None:
             if client and capture.num_frames == 1:
                 there = target._replace(folder=target.folder.absolute())
                 work = capture.reopen, capture.checksum(0), there, settings
-                sent.append((path, target, cluster.submit(client, _on_worker, *work)))
+                sent.append((path, target, workers.submit(client, _on_worker, *work)))
             else:
                 print(f"\n{path}")
                 image(capture, target, client=client, **settings)
     for path, target, future in sent:
         with announced(path):
-            flaws, report = cluster.first_finished(client, [future]).result()
+            flaws, report = workers.first_finished(client, [future]).result()
             if earlier_report(target.folder).get("capture_id") != target.capture_id:
                 raise InputError(f"a worker wrote to its own {target.folder}; share `out` with it")
             print(f"\n{path}")

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,11 +19,11 @@ from keras_bclista.inspection.report import summary
 from keras_bclista.inspection.report.reference import ReferenceHole
 from keras_bclista.inspection.report.result import Result
 from keras_bclista.inspection.scan import cluster
-from keras_bclista.inspection.scan.frames import FrameWork
+from keras_bclista.inspection.scan.frames import FrameWork, Scan
 from keras_bclista.inspection.scan.gathered import Gathered
 from keras_bclista.inspection.scan.journal import Journal, holds_a_run, identity
 from keras_bclista.inspection.scan.path import ScanPath
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import require_capture
 from keras_bclista.io.capture import Capture
 from keras_bclista.physics.outline import Part
@@ -52,19 +51,20 @@ def build_inspector(
     """The Keras model that `reconstruct` would run on each frame, to call, save or export.
 
     Args:
-        capture: From `read_capture`. Its first frames decide the setup.
+        capture: From `read_capture`. Frames from all over it decide the setup.
         model: The solver, as in `reconstruct`.
         dynamic_range_db: How far below a frame's strongest flaw the list reaches. By default it
             reaches 40 dB below the back wall's echo.
         exact: Solve every pixel with the exact operator.
         detector: A `FlawDetector`, its preset or its file.
         min_probability: From which a flaw is listed.
-        **region: Those arguments of `reconstruct` from `x_range_mm` to `part`, and `calibration`.
+        **region: Those arguments of `reconstruct` from `x_range_mm` to `part`, `calibration`
+            and `thickness_range_mm`.
 
     Returns:
         An `Inspector`.
     """
-    options = Options.from_mm(**region)
+    options = Settings.checked(**region)
     return bind(
         capture,
         model,
@@ -107,6 +107,7 @@ def reconstruct(
     probe_name: str | None = None,
     operator: str | None = None,
     calibration: Setup | str | os.PathLike[str] | None = None,
+    thickness_range_mm: tuple[float, float] | None = None,
 ) -> Result:
     """Image every frame of a capture, and list its flaws.
 
@@ -147,27 +148,17 @@ def reconstruct(
         operator: Who made the capture.
         calibration: What `calibrate` returned, or its JSON file. It gives the velocity, the pulse,
             the elements' gains, delays and directivity, and the scattering pattern.
+        thickness_range_mm: The least and the greatest thickness of a sound wall. The region reaches
+            the greatest, and a loss is measured against the least.
 
     Returns:
         A `Result`.
     """
-    options = Options.from_mm(
-        x_range_mm,
-        z_range_mm,
-        pixel_mm,
-        thickness_mm,
-        calibrate,
-        find_wall,
-        autofocus,
-        views,
-        depth_range_mm,
-        immersed,
-        part,
-        calibration,
-    )
+    options = Settings.among(locals())
     asked_range = None if dynamic_range_db is _DEFAULT_RANGE else dynamic_range_db
     require_capture(capture)
-    chosen, path = _chosen(capture, frames), _scan_path(capture, scan_step_mm, scan_along)
+    chosen = _chosen(capture, frames)
+    path = _scan_path(capture, scan_step_mm, scan_along)
     if isinstance(reference, Capture):  # first, so that a bad one costs no scan
         reference = reconstruct(reference, immersed=immersed)
     hole = None if reference is None else ReferenceHole.of(reference)
@@ -180,34 +171,36 @@ def reconstruct(
         detector=detector,
         min_probability=min_probability,
     )
-    survey = survey.noting(summary.range_choices(survey, asked_range, min_probability))
-    if hole:
-        survey = survey.noting({}, *hole.doubts(survey.setup))
+    choices = summary.range_choices(survey, asked_range, min_probability)
+    if scan_step_mm:
+        choices["scan_step_mm"] = scan_step_mm, "flag"
+    survey = survey.noting(choices, *(hole.doubts(survey.setup) if hole else ()))
+    along = None
     if path:
-        # A part is stated as in the file's first frame, and measured in the first that is run.
-        origin = 0 if part or capture.drawing else path.along[chosen.start]
-        survey = replace(survey, along=1e-3 * (path.along - origin))
+        # A part is stated as in the file's first frame, and measured in the survey's.
+        origin = 0 if part or capture.drawing else path.along[chosen[survey.frame]]
+        along = 1e-3 * (path.along - origin)
+    scan = Scan(capture, survey, along, show_held_back)
     gathered = Gathered(survey.setup, chosen, progress)
     with files.claimed(Path(checkpoint)) if checkpoint else contextlib.nullcontext():
         journal = None
         if checkpoint and (len(chosen) > 1 or holds_a_run(Path(checkpoint))):
             asked = {"frames": [chosen.start, chosen.stop], "show_held_back": show_held_back}
-            journal = Journal(Path(checkpoint), identity(survey, inspector, model, **asked))
+            run = identity(survey, inspector, model, **asked)
+            journal = Journal(Path(checkpoint), run, capture, chosen)
             for inspected in journal.finished(capture, chosen):
                 gathered.add(inspected)
 
         left = [index for index in chosen if index not in gathered.records]
         if client and left:
-            stream = cluster.spread(client, capture, survey, inspector, left, show_held_back)
+            stream = cluster.spread(client, scan, inspector, left)
         else:
-            stream = FrameWork(capture, survey, inspector, len(left), show_held_back).over(left)
+            stream = FrameWork(scan, inspector, len(left)).over(left)
         for inspected in stream:
             if journal:
                 journal.add(inspected)
             gathered.add(inspected)
-    if scan_step_mm:
-        survey = survey.noting({"scan_step_mm": (scan_step_mm, "flag")})
-    result = gathered.result(capture, survey, path, show_held_back)
+    result = gathered.result(scan, path)
     names = {"part": part_name, "probe": probe_name, "operator": operator}
     result.report["identifiers"] |= {key: str(name) for key, name in names.items() if name}
     result.report["settings"]["detector"] = {

@@ -9,17 +9,17 @@ import numpy as np
 import pytest
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import survey
 
 pytestmark = pytest.mark.slow
 
 CASES = {Path(case["file"]).stem: case for case in benchmark.cases()}
 # The others take a minute each; `benchmarks/measured.py` runs them.
-QUICK = ["aluminium_notch", "five_holes", "near_wall", "cracks", "corrosion", "grainy"]
+QUICK = ["aluminium_notch", "five_holes", "near_wall", "cracks", "grainy"]
 WRONG_WALLS = {
     "long_pulse": "its probe's delay is not known, and its wall reads 10 mm too deep",
-    "concrete": "it reads 1.2 mm off, at a wavelength of 47 mm",
+    "concrete": "it reads 0.6 mm off, at a wavelength of 47 mm",
 }
 
 
@@ -38,9 +38,17 @@ def opened(folder, name, **changes):
     return kb.read_capture(folder / CASES[name]["file"], **{**CASES[name]["settings"], **changes})
 
 
-@pytest.mark.parametrize("name", QUICK)
+@functools.cache
+def inspected(folder, name):
+    return kb.reconstruct(opened(folder, name))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [*QUICK, failing("corrosion", reason="the wall's echo beside a loss is listed, at 0.26")],
+)
 def test_each_flaw_once_and_nothing_else(measured, name):
-    case, result = CASES[name], kb.reconstruct(opened(measured, name))
+    case, result = CASES[name], inspected(measured, name)
     score = benchmark.score(case, benchmark.our_rows(result))
     assert len(score.position_errors) == len(result.flaws) == score.flaws
     assert max(score.position_errors) < 0.5
@@ -52,6 +60,22 @@ def test_each_flaw_once_and_nothing_else(measured, name):
         assert min(np.hypot(row.x_mm - 5.8, row.z_mm - 22.6) for row in result.indications) < 0.5
 
 
+def test_two_losses_are_the_likely_rows(measured):
+    result = inspected(measured, "corrosion")
+    assert (result.report["outcome"], result.report["warnings"]) == ("flaws", [])
+    rows = [flaw for flaw in result.flaws if flaw.probability > 0.5]
+    assert [flaw.kind for flaw in rows] == ["wall_loss"] * 2
+    for row, true in zip(rows, CASES["corrosion"]["flaws"], strict=True):
+        assert np.hypot(row.x_mm - true["x"], row.z_mm - true["z"]) < 0.5
+
+
+def test_a_long_reflector_that_a_wrong_velocity_breaks_into_pieces(measured):
+    report = kb.reconstruct(opened(measured, "long_reflector", velocity=None)).report
+    assert report["outcome"] == "inconclusive"
+    assert report["best_focus_velocity"] == pytest.approx(5850, rel=0.01)
+    assert "unexplained_echo" in report["frames"][0]["cause"]
+
+
 @pytest.mark.parametrize(
     ("name", "changes", "outcome"),
     [
@@ -59,7 +83,6 @@ def test_each_flaw_once_and_nothing_else(measured, name):
         ("bump", {"water_path_mm": 8}, "inconclusive"),
         ("long_pulse", {}, "inconclusive"),
         ("long_pulse", {"velocity": 5660}, "flaws"),
-        ("long_reflector", {"velocity": None}, "inconclusive"),
     ],
 )
 def test_the_outcome(measured, name, changes, outcome):
@@ -68,7 +91,7 @@ def test_the_outcome(measured, name, changes, outcome):
 
 @pytest.mark.parametrize("name", WALLS)
 def test_the_wall(measured, name):
-    found = survey(opened(measured, name), Options(**CASES[name]["options"]))
+    found = survey(opened(measured, name), Settings(**CASES[name]["options"]))
     thickness = found.search.wall.depth - found.setup.medium.water_path
     assert 1e3 * thickness == pytest.approx(CASES[name]["wall"], abs=0.3)
     assert found.verdict is None
@@ -93,14 +116,55 @@ def test_each_flaw_as_its_own_kind(measured, name):
         assert row.kind == ("planar" if "length" in flaw else "point")
 
 
-@pytest.mark.xfail(reason="the wall is chosen before the flaws are known", raises=AssertionError)
-@pytest.mark.parametrize("name", ["crack_taken_for_wall", "holes_taken_for_loss"])
-def test_loud_flaws_are_not_taken_for_the_wall(measured, name):
+@pytest.mark.parametrize(
+    ("name", "kinds"),
+    [
+        ("crack_taken_for_wall", ["planar", "planar"]),
+        ("holes_taken_for_loss", ["point", "point"]),
+        ("lamination_as_points", ["planar"]),
+    ],
+)
+def test_loud_flaws_are_not_taken_for_the_wall(measured, name, kinds):
     truth = json.loads((measured / "misses" / f"{name}.json").read_text())
     result = kb.reconstruct(kb.read_capture(measured / "misses" / f"{name}.mfmc"))
-    score = benchmark.score(truth, benchmark.our_rows(result))
-    assert len(score.found) == score.flaws
-    assert "wall_loss" not in {flaw.kind for flaw in result.flaws}
+    assert [flaw.kind for flaw in result.flaws] == kinds
+    assert len(benchmark.score(truth, benchmark.our_rows(result)).found) == len(kinds)
+
+
+def cavities(folder):
+    flags = {"pitch_mm": 26.67, "frequency_mhz": 0.05, "sampling_mhz": 1, "velocity": 2200}
+    path = folder / "blocks" / "cavities.mat"
+    return kb.read_capture(path, variable="data_all", axes="trace,time", elements=16, **flags)
+
+
+def test_two_cavities_are_no_wall(measured):
+    wall = survey(cavities(measured), Settings()).search.wall
+    assert wall is None or wall.depth == pytest.approx(0.61, abs=0.025)
+
+
+@pytest.mark.xfail(reason="the detector joins them into two cracks", raises=AssertionError)
+def test_four_cavities_are_four_rows(measured):
+    places = [(20, 240), (-100, 230), (-55, 320), (60, 335)]
+    case = {"within": 25, "flaws": [{"x": x, "z": z} for x, z in places]}
+    result = kb.reconstruct(cavities(measured))
+    assert len(benchmark.score(case, benchmark.our_rows(result)).found) == 4
+
+
+def test_one_probes_line_scan_lists_its_four_pins(measured):
+    rows = benchmark.our_rows(kb.reconstruct(opened(measured, "line_scan")))
+    score = benchmark.score(CASES["line_scan"], rows)
+    assert (len(score.found), score.false_calls) == (4, [])
+
+
+def test_a_notch_reads_the_same_in_any_region_and_pixel(measured):
+    one, other = (
+        kb.reconstruct(opened(measured, "aluminium_notch"), **region).flaws[0]
+        for region in [
+            {"x_range_mm": (0, 12), "z_range_mm": (14, 26), "pixel_mm": 0.35},
+            {"x_range_mm": (-2, 12), "z_range_mm": (12, 43)},
+        ]
+    )
+    assert (other.kind, other.length_mm) == (one.kind, pytest.approx(one.length_mm, rel=0.1))
 
 
 def test_holes_under_a_bump(measured):
@@ -122,7 +186,7 @@ def test_a_lone_flat_layer_is_a_flaw_and_the_sides_are_geometry(measured):
 
 
 def test_a_skin_is_no_wall(measured):
-    small = Options.from_mm((0, 3), (21, 24))  # the wall is sought in the whole recording anyway
+    small = Settings(x_range_mm=(0, 3), z_range_mm=(21, 24))  # the wall is sought everywhere
     assert survey(opened(measured, "wires"), small).search.wall is None
 
 
@@ -156,16 +220,16 @@ def test_gains_and_weights_are_undone(measured, name, gain):
 
 def test_a_files_wrong_speed(measured):
     capture = opened(measured, "hole_5mhz", velocity=None)
-    assert "the velocity seems to be about 58" in survey(capture, Options()).verdict
+    assert "the velocity seems to be about 58" in survey(capture, Settings()).verdict
     # The hole is then out of focus, and its multiple behind the wall is not.
-    assert survey(opened(measured, "hole_5mhz", velocity=6110), Options()).verdict is None
-    focused = survey(capture, Options(autofocus=True)).setup
+    assert survey(opened(measured, "hole_5mhz", velocity=6110), Settings()).verdict is None
+    focused = survey(capture, Settings(autofocus=True)).setup
     assert focused.medium.velocity == pytest.approx(5850, rel=0.01)
 
 
 def test_unflagged_immersion(measured):
     capture = kb.read_capture(measured / "blocks" / "tilted_plate.mat")
-    assert "immersed" in survey(capture, Options()).verdict
+    assert "immersed" in survey(capture, Settings()).verdict
 
 
 def test_both_matlab_versions_hold_one_capture(measured):

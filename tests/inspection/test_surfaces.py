@@ -10,8 +10,8 @@ from stored_echoes import full_wave
 from wedge import FLAGS, TOP, WELD, places
 
 import keras_bclista as kb
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey import placing
-from keras_bclista.inspection.survey.options import Options
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.simulation.fullwave.recording import long_enough
 from keras_bclista.simulation.phantom import Crack, Flaw, Phantom
@@ -78,7 +78,7 @@ def test_a_pipes_inspector_exports(immersed, tmp_path):
 
 
 def test_a_stated_height_is_kept_and_the_shape_is_measured(immersed):
-    found = survey(opened(immersed["pipe"], water_path_mm=8.1), Options())
+    found = survey(opened(immersed["pipe"], water_path_mm=8.1), Settings())
     assert (found.verdict, found.setup.medium.water_path) == (None, pytest.approx(8.1e-3))
     assert found.setup.part.outer_radius == pytest.approx(40e-3, rel=0.03)
 
@@ -86,7 +86,7 @@ def test_a_stated_height_is_kept_and_the_shape_is_measured(immersed):
 @pytest.mark.parametrize(("radius", "is_wrong"), [(40e-3, False), (20e-3, True)])
 def test_a_stated_radius_is_used_and_checked(immersed, radius, is_wrong):
     found = survey(
-        opened(immersed["pipe"], water_path_mm=8), Options(part=kb.Part(outer_radius=radius))
+        opened(immersed["pipe"], water_path_mm=8), Settings(part=kb.Part(outer_radius=radius))
     )
     assert found.setup.part.outer_radius == radius
     assert ("the surface's own echo" in (found.verdict or "")) == is_wrong
@@ -105,7 +105,7 @@ def test_a_surface_that_moves_in_a_scan_is_named(immersed):
 
 def test_a_side_is_taken_on_evidence():
     block = recorded("side", kb.Part(thickness=24e-3, sides=(-0.04, 11e-3)), [], 0, 16)
-    found = survey(opened(block), Options())
+    found = survey(opened(block), Settings())
     assert found.setup.part.sides[1] == pytest.approx(11e-3, abs=0.5e-3)
     assert any("was taken for a side" in text for text in found.warnings)
 
@@ -115,7 +115,7 @@ def test_a_side_is_taken_on_evidence():
 def test_a_flaw_that_makes_a_corner_with_the_wall_is_no_side(flaw):
     name = f"corner_{type(flaw).__name__.lower()}"
     block = recorded(name, kb.Part(thickness=24e-3), [flaw], 0, 16)
-    assert survey(opened(block), Options()).setup.part is None
+    assert survey(opened(block), Settings()).setup.part is None
 
 
 @pytest.mark.slow
@@ -173,7 +173,7 @@ def test_a_flaw_is_not_taken_for_the_surface_under_a_wedge(shapes):
 
 
 def test_a_given_thickness_is_taken_where_no_wall_echoes():
-    found = survey(specimens.opened(specimens.specimen()), Options.from_mm(thickness_mm=14))
+    found = survey(specimens.opened(specimens.specimen()), Settings.checked(thickness_mm=14))
     assert found.setup.grid.z[-1] == pytest.approx(14e-3, abs=3e-3)
     assert any("14 mm is taken unchecked" in text for text in found.warnings)
 

@@ -7,7 +7,7 @@ import specimens
 from wedge import FLAGS, TOP, WELD, places
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.physics import beam
 from keras_bclista.physics.simulation import simulate_wall
@@ -127,4 +127,4 @@ def test_few_transmitters():
 def test_an_impossible_wedge_view_or_angle(changes, options, cause):
     fmc = np.random.default_rng(0).standard_normal((80, 24, 24))
     with pytest.raises(kb.InputError, match=cause):
-        survey(kb.read_capture(fmc, **FLAGS | changes), Options.from_mm(**options))
+        survey(kb.read_capture(fmc, **FLAGS | changes), Settings.checked(**options))

@@ -1,1 +1,1 @@
-"""What is written for people: tables, pictures and `report.json`."""
+"""Step 4, for people: tables, pictures, the page and `report.json`."""

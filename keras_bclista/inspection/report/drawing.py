@@ -12,10 +12,8 @@ from keras_bclista.inspection.scan.rows import Flaw, Indication
 from keras_bclista.physics.outline import Part
 from keras_bclista.physics.setup import Setup
 
-_POINTS = 257
 
-
-class Drawn(NamedTuple):
+class ReportContent(NamedTuple):
     setup: Setup
     flaws: list[Flaw]
     report: dict[str, Any]
@@ -60,7 +58,7 @@ def part_lines(setup: Setup, along_mm: float = 0.0) -> dict[str, np.ndarray]:
     deepest = setup.grid.z[-1] - setup.medium.water_path + 2 * setup.wavelength
     if part.span[0] >= right or part.span[1] <= left:
         return {}
-    lines = {"outline": part.boundary(left, right, deepest, (right - left) / _POINTS)}
+    lines = {"outline": part.boundary(left, right, deepest, setup.grid.x_step)}
     if (weld := part.weld) and part.thickness:
         heights = np.unique([0, min(weld.land, part.thickness), part.thickness])
         one, other, centre = (

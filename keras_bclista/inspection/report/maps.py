@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_bclista.imaging.echoes import WALL_IMAGE_WAVELENGTHS
 from keras_bclista.inspection.report.levels import Levels, decibels
 from keras_bclista.inspection.report.outcome import is_covered
 from keras_bclista.inspection.report.store import Images, release
@@ -13,7 +14,6 @@ from keras_bclista.inspection.scan.rows import Flaw
 from keras_bclista.physics.setup import Setup
 
 _MAX_COLUMNS = 1200
-_CLEAR_OF_THE_WALL_WAVELENGTHS = 2
 _MIN_THICKNESS_SPAN = 0.1  # of the nominal wall; a smaller one would colour the noise
 
 
@@ -94,7 +94,7 @@ def scan_maps(
         image, row = np.fmax.reduce(heard / levels.unit), axis.row(record["frame"])
         release(*(view.tfm for view in views.values()))
         wall = 1e-3 * (record["wall"] or {}).get("depth_mm", np.inf)
-        above = grid.z < wall - _CLEAR_OF_THE_WALL_WAVELENGTHS * setup.wavelength
+        above = grid.z < wall - WALL_IMAGE_WAVELENGTHS * setup.wavelength
         columns = np.rint((x + along[index] - left) / step).astype(int).clip(0, len(x_mm) - 1)
         side[row] = np.fmax(side[row], np.fmax.reduce(image, axis=1))
         np.fmax.at(plan[row], columns, np.fmax.reduce(image[above], axis=0, initial=np.nan))

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from keras_bclista.errors import with_flags
-from keras_bclista.inspection.report.drawing import Drawn, ends_of, part_lines
+from keras_bclista.inspection.report.drawing import ReportContent, ends_of, part_lines
 from keras_bclista.inspection.report.head import capture_name, head, readable_settings
 from keras_bclista.inspection.report.levels import decibels
 from keras_bclista.inspection.report.maps import ScanAxis
@@ -26,12 +26,21 @@ _MOST_FLAWS, _MOST_FRAMES, _MOST_PIXELS = 1000, 1000, 450
 _STEPS_PER_DB, _ABSENT = 4, 255
 
 
-def page(drawn: Drawn) -> str:
-    setup, report, flaws, maps = drawn.setup, drawn.report, drawn.flaws, drawn.maps
-    records, listed, frames = report["frames"], flaws[:_MOST_FLAWS], _frames(drawn)
+def page(content: ReportContent) -> str:
+    setup = content.setup
+    report = content.report
+    flaws = content.flaws
+    maps = content.maps
+    records = report["frames"]
+    listed = flaws[:_MOST_FLAWS]
+    frames = _frames(content)
     height = 1e3 * setup.medium.water_path
-    x, depth = 1e3 * setup.grid.x, 1e3 * setup.grid.z - height
-    layers, spans = drawn.levels.layers(drawn.views, 0), drawn.spans()
+    x = 1e3 * setup.grid.x
+    depth = 1e3 * setup.grid.z - height
+    layers = content.levels.layers(content.views, 0)
+    spans = content.spans()
+    part_moves = bool(setup.part and not setup.part.outer_radius)
+    lines = part_lines(setup, -report["surface"].get("at_along_mm", 0) if part_moves else 0)
     data = {
         "x": _axis(x),
         "depth": _axis(depth),
@@ -43,13 +52,14 @@ def page(drawn: Drawn) -> str:
         "frames": frames,
         "part": [
             {"name": name, "x": _rounded(line.real), "depth": _rounded(line.imag)}
-            for name, line in part_lines(setup).items()
+            for name, line in lines.items()
         ],
-        "part_moves": bool(setup.part and not setup.part.outer_radius),
+        "part_moves": part_moves,
         "flaws": [_flaw(flaw, height, maps.axis, spans[flaw.flaw]) for flaw in listed],
-        "scan": len(records) > 1 and _scan(drawn),
+        "scan": len(records) > 1 and _scan(content),
     }
-    usable, pixels = sum("error" not in record for record in records), max(len(x), len(depth))
+    usable = sum("error" not in record for record in records)
+    pixels = max(len(x), len(depth))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -60,7 +70,7 @@ def page(drawn: Drawn) -> str:
         report=report,
         headline=headline(report, len(flaws)),
         head=head(report),
-        reference=drawn.levels.text,
+        reference=content.levels.text,
         titles=list(columns),
         rows=list(zip(*columns.values(), strict=True)),
         settings=list(readable_settings(report)),
@@ -73,20 +83,23 @@ def page(drawn: Drawn) -> str:
     )
 
 
-def _frames(drawn: Drawn) -> dict[int, Any]:
+def _frames(content: ReportContent) -> dict[int, Any]:
     """By their numbers, as many as there is room for."""
-    records, height = drawn.report["frames"], 1e3 * drawn.setup.medium.water_path
+    records = content.report["frames"]
+    height = 1e3 * content.setup.medium.water_path
     frames: dict[int, Any] = {}
-    room, geometry = FRAME_BYTES, drawn.geometry
-    for row in _most_wanted(records, drawn.flaws[:_MOST_FLAWS]):
+    room = FRAME_BYTES
+    geometry = content.geometry
+    for row in _most_wanted(records, content.flaws[:_MOST_FLAWS]):
         pictures = [
-            [_packed(_levels(image, drawn.maps.top_db)) for image in layer[:2]]
-            for layer in drawn.levels.layers(drawn.views, row).values()
+            [_packed(_levels(image, content.maps.top_db)) for image in layer[:2]]
+            for layer in content.levels.layers(content.views, row).values()
         ]
         if (room := room - sum(len(image) for pair in pictures for image in pair)) < 0 and frames:
             break
-        wall = 1e3 * wall_z(drawn.setup, 1e-3 * drawn.wall_mm[row, None]) - height
-        walls, number = _rounded(_shrunk(wall, np.fmin)[0]), records[row]["frame"]
+        wall = 1e3 * wall_z(content.setup, 1e-3 * content.wall_mm[row, None]) - height
+        walls = _rounded(_shrunk(wall, np.fmin)[0])
+        number = records[row]["frame"]
         room -= 6 * len(walls)
         frames[number] = {
             "images": pictures,
@@ -97,15 +110,16 @@ def _frames(drawn: Drawn) -> dict[int, Any]:
                 if each.frame == number
             ],
             "along": records[row].get("along_mm", 0),
-            "place": drawn.maps.axis.places[number],
+            "place": content.maps.axis.places[number],
         }
-        for view in drawn.views.values():
+        for view in content.views.values():
             release(view.reflectivity, view.tfm)
     return frames
 
 
-def _scan(drawn: Drawn) -> dict[str, Any]:
-    maps, edges = drawn.maps, drawn.maps.axis.edges
+def _scan(content: ReportContent) -> dict[str, Any]:
+    maps = content.maps
+    edges = content.maps.axis.edges
     scan = {
         "label": maps.axis.label,
         "is_in_mm": maps.axis.is_in_mm,
@@ -116,7 +130,7 @@ def _scan(drawn: Drawn) -> dict[str, Any]:
         "thickness": None,
     }
     if np.isfinite(maps.thickness_mm).any():
-        low, high = maps.thickness_range(drawn.report)
+        low, high = maps.thickness_range(content.report)
         thinnest = float(np.nanmin(maps.thickness_mm))
         step = max(float(np.nanmax(maps.thickness_mm)) - thinnest, 0.1) / (_ABSENT - 1)
         values = _packed(_by_row((maps.thickness_mm - thinnest) / step, np.minimum), _MOST_FRAMES)
@@ -135,7 +149,8 @@ def _rounded(values: np.ndarray) -> list[float | None]:
 
 def _most_wanted(records: list[dict[str, Any]], flaws: list[Flaw]) -> list[int]:
     """Rows: each flaw's strongest frame, and then the others, ever more closely spaced."""
-    first, bits = records[0]["frame"], len(records).bit_length()
+    first = records[0]["frame"]
+    bits = len(records).bit_length()
     evenly = sorted(range(len(records)), key=lambda row: f"{row:0{bits}b}"[::-1])
     rows = dict.fromkeys([*(flaw.strongest_frame - first for flaw in flaws), *evenly])
     return [row for row in rows if "error" not in records[row]]

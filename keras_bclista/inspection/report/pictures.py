@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from keras_bclista.errors import with_flags
-from keras_bclista.inspection.report.drawing import Drawn, ends_of, part_lines
+from keras_bclista.inspection.report.drawing import ReportContent, ends_of, part_lines
 from keras_bclista.inspection.report.head import capture_name
 from keras_bclista.inspection.report.levels import decibels
 from keras_bclista.inspection.report.outcome import headline
@@ -49,8 +49,8 @@ _LINES: dict[str, dict[str, Any]] = {
 _WALL: dict[str, Any] = {"color": "#4d9fff", "linewidth": 1.2}
 
 
-def _colours(drawn: Drawn) -> dict[str, Any]:
-    return {"cmap": "magma", "vmin": drawn.maps.top_db - _SHOWN_DB, "vmax": drawn.maps.top_db}
+def _colours(content: ReportContent) -> dict[str, Any]:
+    return {"cmap": "magma", "vmin": content.maps.top_db - _SHOWN_DB, "vmax": content.maps.top_db}
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -58,30 +58,31 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.linspace(centres[0] - half, centres[-1] + half, len(centres) + 1)
 
 
-def _title(figure: Figure, drawn: Drawn, shown: str = "") -> None:
-    report = drawn.report
+def _title(figure: Figure, content: ReportContent, shown: str = "") -> None:
+    report = content.report
     scope = (
         f"{capture_name(report)}{shown}. Covers {report.get('scope', 'the region shown')}. "
-        f"0 dB is {drawn.levels.text}."
+        f"0 dB is {content.levels.text}."
     ).encode(errors="replace")
-    lines = headline(report, len(drawn.flaws)), textwrap.fill(scope.decode(), 130)
+    lines = headline(report, len(content.flaws)), textwrap.fill(scope.decode(), 130)
     figure.suptitle("\n".join(lines), parse_math=False)
 
 
-def frame_picture(drawn: Drawn, frame: int) -> Figure:
+def frame_picture(content: ReportContent, frame: int) -> Figure:
     """The TFM envelope beside the sparse image, with the flaws drawn in and listed underneath.
 
     Several views get a row each, and then a merged one.
     """
-    setup, report = drawn.setup, drawn.report
-    grid, record, layers = (
-        setup.grid,
-        report["frames"][frame],
-        drawn.levels.layers(drawn.views, frame),
-    )
-    number, along = record["frame"], record.get("along_mm", 0)
-    here, spans = drawn.maps.axis.places[number], drawn.spans()
-    listed = [flaw for flaw in drawn.flaws if spans[flaw.flaw][0] <= here <= spans[flaw.flaw][1]]
+    setup = content.setup
+    report = content.report
+    grid = setup.grid
+    record = report["frames"][frame]
+    layers = content.levels.layers(content.views, frame)
+    number = record["frame"]
+    along = record.get("along_mm", 0)
+    here = content.maps.axis.places[number]
+    spans = content.spans()
+    listed = [flaw for flaw in content.flaws if spans[flaw.flaw][0] <= here <= spans[flaw.flaw][1]]
     titles = "TFM envelope", f"Sparse image ({Path(report['settings']['model']['value']).name})"
 
     shape = float(np.clip(grid.num_z * grid.z_step / (grid.num_x * grid.x_step), 0.3, 1.4))
@@ -92,22 +93,26 @@ def frame_picture(drawn: Drawn, frame: int) -> Figure:
     footer_height = 0.17 * (footer[1].count("\n") + 1)
     figure = Figure(figsize=(13, height + 2.3 + footer_height), dpi=120, layout="constrained")
     rows = figure.add_gridspec(2, height_ratios=[height + 1.3, footer_height + 0.1])
-    upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    upper = figure.add_subfigure(rows[0])
+    lower = figure.add_subfigure(rows[1])
     panels = upper.subplots(len(layers), 2, sharex=True, sharey=True, squeeze=False)
     # Under a wedge the array's height means nothing to an inspector.
-    top, surface = 1e3 * setup.medium.water_path * setup.is_angled, 1e3 * setup.medium.water_path
-    x, z = 1e3 * grid.x + along, 1e3 * grid.z - top
-    extent, lines = (*_edges(x)[[0, -1]], *_edges(z)[[-1, 0]]), part_lines(setup, along)
+    top = 1e3 * setup.medium.water_path * setup.is_angled
+    surface = 1e3 * setup.medium.water_path
+    x = 1e3 * grid.x + along
+    z = 1e3 * grid.z - top
+    extent = (*_edges(x)[[0, -1]], *_edges(z)[[-1, 0]])
+    lines = part_lines(setup, along - report["surface"].get("at_along_mm", 0))
     for row, (view, (*images, seen)) in zip(panels, layers.items(), strict=True):
         for axes, title, image in zip(row, titles, images, strict=True):
             shown = axes.imshow(
-                decibels(image), extent=extent, interpolation="nearest", **_colours(drawn)
+                decibels(image), extent=extent, interpolation="nearest", **_colours(content)
             )
             axes.autoscale(False)
             axes.set_facecolor("0.6")  # what was not imaged
             _shade(axes, x, z, seen)
             axes.set_title(f"{view}: " * setup.is_angled + title, parse_math=False)
-            axes.plot(x, 1e3 * wall_z(setup, 1e-3 * drawn.wall_mm[frame]) - top, **_WALL)
+            axes.plot(x, 1e3 * wall_z(setup, 1e-3 * content.wall_mm[frame]) - top, **_WALL)
             for kind, line in lines.items():
                 axes.plot(line.real + along, line.imag + surface - top, **_LINES[kind])
             if setup.is_angled and not setup.is_curved:
@@ -119,7 +124,9 @@ def frame_picture(drawn: Drawn, frame: int) -> Figure:
     upper.colorbar(shown, ax=panels, label="dB", shrink=0.9)
 
     keys = _legend_keys(listed, record["wall"])
-    geometry = [(row.x_mm + along, row.z_mm - top) for row in drawn.geometry if row.frame == number]
+    geometry = [
+        (row.x_mm + along, row.z_mm - top) for row in content.geometry if row.frame == number
+    ]
     for axes in panels[-1]:
         axes.set_xlabel("x (mm)")
         _mark(axes, [replace(flaw, z_mm=flaw.z_mm - top) for flaw in listed])
@@ -134,7 +141,7 @@ def frame_picture(drawn: Drawn, frame: int) -> Figure:
         lower.text(
             0.05, 1, text, va="top", family="monospace", size=8.5, color=colour, parse_math=False
         )
-    _title(figure, drawn, f", frame {number} shown" * (report["num_frames"] > 1))
+    _title(figure, content, f", frame {number} shown" * (report["num_frames"] > 1))
     return figure
 
 
@@ -193,10 +200,12 @@ def _number(axes: Axes, flaw: Flaw, place: complex, side: int) -> None:
     )
 
 
-def overview(drawn: Drawn) -> Figure:
+def overview(content: ReportContent) -> Figure:
     """A scan's side view, its C-scan, and its remaining thickness."""
-    maps, depth = drawn.maps, 1e3 * (drawn.setup.grid.z - drawn.setup.medium.water_path)
-    has_wall, edges = np.isfinite(maps.thickness_mm).any(), maps.axis.edges
+    maps = content.maps
+    depth = 1e3 * (content.setup.grid.z - content.setup.medium.water_path)
+    has_wall = np.isfinite(maps.thickness_mm).any()
+    edges = maps.axis.edges
     figure = Figure(figsize=(12, 8 + 3 * has_wall), dpi=120, layout="constrained")
     panels = figure.subplots(2 + has_wall, 1, sharex=True)
     views = [
@@ -204,11 +213,12 @@ def overview(drawn: Drawn) -> Figure:
         (maps.plan, maps.x_mm, "x_mm", "x (mm)", "C-scan, without the back wall"),
     ]
     for axes, (view, centres, column, label, title) in zip(panels, views, strict=False):
-        shown = axes.pcolormesh(edges, _edges(centres), decibels(view.T), **_colours(drawn))
+        shown = axes.pcolormesh(edges, _edges(centres), decibels(view.T), **_colours(content))
         axes.set(ylabel=label, title=title, xlim=edges[[0, -1]], ylim=_edges(centres)[[0, -1]])
-        for flaw in drawn.flaws[:_MAX_MARKED]:
+        for flaw in content.flaws[:_MAX_MARKED]:
             style = {**_MARKS[flaw.kind], "linestyle": "-", "marker": "|", "markersize": 6}
-            extent, place = maps.axis.extent(flaw), getattr(flaw, column)
+            extent = maps.axis.extent(flaw)
+            place = getattr(flaw, column)
             axes.plot(extent, [place] * 2, **style, path_effects=_OUTLINED)
             if flaw.flaw <= _MAX_NUMBERED:
                 is_right = extent[1] > np.interp(0.9, [0, 1], edges[[0, -1]])
@@ -218,7 +228,7 @@ def overview(drawn: Drawn) -> Figure:
                 )
     figure.colorbar(shown, ax=panels[:2], label="TFM envelope (dB)")
     if has_wall:
-        low, high = maps.thickness_range(drawn.report)
+        low, high = maps.thickness_range(content.report)
         shown = panels[2].pcolormesh(
             edges, _edges(maps.x_mm), maps.thickness_mm.T, cmap="RdBu", vmin=low, vmax=high
         )
@@ -229,7 +239,7 @@ def overview(drawn: Drawn) -> Figure:
         axes.invert_yaxis()
     panels[-1].set_xlabel(f"{maps.axis.label}; grey was not inspected")
     panels[-1].xaxis.get_major_locator().set_params(integer=not maps.axis.is_in_mm)
-    if keys := _legend_keys(drawn.flaws, None):
+    if keys := _legend_keys(content.flaws, None):
         figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
-    _title(figure, drawn)
+    _title(figure, content)
     return figure

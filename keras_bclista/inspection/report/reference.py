@@ -12,11 +12,11 @@ from scipy import ndimage
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.report.result import Result
 from keras_bclista.inspection.scan.rows import Flaw
+from keras_bclista.inspection.survey.calibration import MAX_PITCH_RATIO
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
 _MAX_FREQUENCY_RATIO = 1.3  # attenuation shifts one probe's echoes by less
-_MAX_PITCH_RATIO = 1.01
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class ReferenceHole:
         own, report = self.result.setup, self.result.report
         for name, ours, theirs, max_ratio in [
             ("number of elements", setup.probe.num_elements, own.probe.num_elements, 1),
-            ("pitch (mm)", 1e3 * setup.probe.pitch, 1e3 * own.probe.pitch, _MAX_PITCH_RATIO),
+            ("pitch (mm)", 1e3 * setup.probe.pitch, 1e3 * own.probe.pitch, MAX_PITCH_RATIO),
             ("MHz", 1e-6 * setup.pulse.frequency, 1e-6 * own.pulse.frequency, _MAX_FREQUENCY_RATIO),
         ]:
             if max(ours / theirs, theirs / ours) > max_ratio:

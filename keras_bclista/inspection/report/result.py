@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_bclista import files
 from keras_bclista.inspection.report import pictures, tables
-from keras_bclista.inspection.report.drawing import Drawn
+from keras_bclista.inspection.report.drawing import ReportContent
 from keras_bclista.inspection.report.folder import OVERVIEW, REPORT, replaceable
 from keras_bclista.inspection.report.levels import Levels
 from keras_bclista.inspection.report.maps import scan_maps
@@ -83,13 +83,13 @@ class Result:
         tables.write_rows(folder / "indications.csv", Indication, self.indications)
         tables.write_wall(folder / "wall.csv", records[0]["frame"], self.x_mm, wall)
         write_npz(folder / "result.npz", arrays)
-        drawn = Drawn(
+        content = ReportContent(
             self.setup, self.flaws, self.report, views, levels, maps, wall, self.indications
         )
-        (folder / "report.html").write_text(page(drawn), "utf-8", "replace")
-        pictures.frame_picture(drawn, shown).savefig(folder / "image.png")
+        (folder / "report.html").write_text(page(content), "utf-8", "replace")
+        pictures.frame_picture(content, shown).savefig(folder / "image.png")
         if is_scan:
-            pictures.overview(drawn).savefig(folder / OVERVIEW)
+            pictures.overview(content).savefig(folder / OVERVIEW)
         written = {path.name: files.checksum(path) for path in sorted(folder.iterdir())}
         (folder / REPORT).write_text(
             json.dumps({**self.report, "files": written}, indent=2), "utf-8"

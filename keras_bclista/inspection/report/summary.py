@@ -1,9 +1,8 @@
 """The content of `report.json`: what was used, what was found, and what to doubt."""
 
-import collections
 import datetime
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,28 +11,30 @@ from keras_bclista import __version__
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB
 from keras_bclista.inspection.frame.table import (
     BELOW_WALL_DB,
-    BLIND_WAVELENGTHS,
     MAX_CANDIDATES,
     MIN_PROBABILITY,
-    MIN_SIGNIFICANCE,
-    HeldBack,
 )
 from keras_bclista.inspection.report import surveyed
-from keras_bclista.inspection.report.outcome import JsonObject, decide, in_frames, is_covered
-from keras_bclista.inspection.scan.findings import Findings, FlawFinding
-from keras_bclista.inspection.scan.frame import Echo, Frame
-from keras_bclista.inspection.scan.rows import TFM_ONLY
-from keras_bclista.inspection.survey.survey import Choices, Survey
-from keras_bclista.io.capture import Capture
+from keras_bclista.inspection.report.outcome import (
+    Coverage,
+    JsonObject,
+    conclude,
+    in_frames,
+    is_covered,
+)
+from keras_bclista.inspection.scan.findings import FlawFinding
+from keras_bclista.inspection.scan.frames import Scan
+from keras_bclista.inspection.survey.survey import Survey
 from keras_bclista.physics.outline import nominal
 from keras_bclista.physics.setup import Setup
 from keras_bclista.release import release
 
 REPORT_FORMAT = 1
-_SURFACE_WAVELENGTHS = 6
 
 
-def range_choices(survey: Survey, asked: float | None, min_probability: float) -> Choices:
+def range_choices(
+    survey: Survey, asked: float | None, min_probability: float
+) -> dict[str, tuple[Any, str]]:
     choices = {"dynamic_range_db": (asked or DYNAMIC_RANGE_DB, "flag" if asked else "default")}
     is_default = min_probability == MIN_PROBABILITY
     choices["min_probability"] = (min_probability, "default" if is_default else "flag")
@@ -42,84 +43,15 @@ def range_choices(survey: Survey, asked: float | None, min_probability: float) -
     return choices
 
 
-def frame_record(
-    index: int,
-    probe: np.ndarray,
-    frames: Mapping[str, Frame],
-    findings: Findings,
-    outputs: Mapping[str, np.ndarray],
-    num_clipped_traces: int,
-) -> JsonObject:
-    frame = next(iter(frames.values()))
-    listed = [echo for each in frames.values() for echo in each.echoes]
-    held = [echo for each in frames.values() for echo in each.held_back]
-    seen = findings.wall_mm[np.isfinite(findings.wall_mm)]
-    wall = frame.wall and {
-        "depth_mm": round(1e3 * frame.wall.depth, 3),
-        "tilt_degrees": round(float(np.degrees(np.arctan(frame.wall.slope))), 2),
-        "blind_zone_mm": round(1e3 * BLIND_WAVELENGTHS * frame.setup.wavelength, 2),
-        "amplitude": frame.wall_amplitude,
-        "coupling": round(float(outputs["wall_coupling"]), 3),
-        "min_thickness_mm": round(float(seen.min()), 3) if len(seen) else None,
-    }
-    held_back = collections.Counter(echo.held_back for echo in held)
-    leading = [finding.indications[0] for finding in findings.flaws if finding.indications]
-    clear = sum(echo.significance > MIN_SIGNIFICANCE for echo in listed + held)
-    return {
-        "frame": index,
-        "probe_position_mm": (1e3 * probe).tolist() if np.isfinite(probe).all() else None,
-        "wall": wall,
-        "explained": round(float(outputs["explained"]), 4),
-        "background": float(np.median(outputs["tfm"])),
-        "lost_coupling": False,  # until the other frames are known
-        "num_flaws": len(findings.flaws),
-        "num_indications": len(listed),
-        **{f"num_{reason.name.lower()}": held_back[reason] for reason in list(HeldBack)[1:]},
-        "num_tfm_only": sum(_is_tfm_only(finding) for finding in findings.flaws),
-        "num_cut_off": sum(_is_cut_off(row.x_mm, row.z_mm, frame) for row in leading),
-        "num_from_outside": sum(_is_from_outside(echo, frame) for echo in held),
-        "likeliest_in_clutter": _likeliest_in_clutter(held),
-        "is_full": clear > 0.8 * MAX_CANDIDATES,
-        "num_clipped_traces": num_clipped_traces,
-        "num_lost_pairs": int(outputs["num_lost_pairs"]),
-    }
-
-
-def _likeliest_in_clutter(held: list[Echo]) -> JsonObject | None:
-    faint = (echo for echo in held if echo.held_back == HeldBack.IN_CLUTTER)
-    if not (echo := max(faint, key=lambda echo: echo.probability, default=None)):
-        return None
-    x, z = 1e3 * echo.position.real, 1e3 * echo.position.imag
-    return {"x_mm": round(x, 2), "z_mm": round(z, 2), "probability": round(echo.probability, 3)}
-
-
-def _is_tfm_only(finding: FlawFinding) -> bool:
-    main = [row for row in finding.indications if row.amplitude > finding.amplitude / 2]
-    return bool(main) and all(row.found_by == TFM_ONLY for row in main)
-
-
-def _is_from_outside(echo: Echo, frame: Frame) -> bool:
-    """An immersed surface always piles on the top edge, which is no news."""
-    surface, reach = frame.setup.medium.water_path, _SURFACE_WAVELENGTHS * frame.setup.wavelength
-    is_surface = surface and echo.position.imag < min(surface + reach, frame.setup.grid.z[:3].max())
-    return echo.held_back == HeldBack.ON_EDGE and not is_surface
-
-
-def _is_cut_off(x_mm: float, z_mm: float, frame: Frame) -> bool:
-    x, z = 1e3 * frame.setup.grid.x, 1e3 * frame.setup.grid.z
-    to_edge = min(x_mm - x[0], x[-1] - x_mm, z_mm - z[0], z[-1] - z_mm)
-    return bool(to_edge < 1e3 * frame.setup.wavelength / 8)
-
-
-def summarise(
-    capture: Capture, survey: Survey, records: list[JsonObject], found: list[FlawFinding]
-) -> JsonObject:
+def summarise(scan: Scan, coverage: Coverage, found: list[FlawFinding]) -> JsonObject:
+    capture, survey = scan[:2]
+    records = _frame_entries(coverage)
     imaged = [record for record in records if "error" not in record]
     walls = [record["wall"] for record in imaged if record["wall"]]
     depth = float(np.median([wall["depth_mm"] for wall in walls])) if walls else None
     height = 1e3 * survey.setup.medium.water_path
     least = [wall["min_thickness_mm"] for wall in walls if wall["min_thickness_mm"]]
-    outcome = decide(survey, records, len(found), capture.num_frames)
+    outcome = conclude(scan, coverage, len(found))
     return {
         "format_version": REPORT_FORMAT,
         "version": __version__,
@@ -143,6 +75,7 @@ def summarise(
             "height_mm": height,
             "tilt_deg": round(math.degrees(survey.setup.probe.tilt), 3),
             **_shape(survey.setup),
+            **_origin(scan, coverage),
         },
         "best_focus_velocity": survey.best_velocity and round(survey.best_velocity, 1),
         "explained": float(np.mean([record["explained"] for record in imaged])),
@@ -155,6 +88,26 @@ def summarise(
         "survey": surveyed.to_report(survey),
         "frames": records,
     }
+
+
+def _frame_entries(coverage: Coverage) -> list[JsonObject]:
+    entries = {each.frame: each.to_report() for each in coverage.failures}
+    for record in coverage.records:
+        is_lost = record.frame in coverage.uncoupled
+        entries[record.frame] = record.to_report() | {"lost_coupling": is_lost}
+    if path := coverage.path:
+        for frame, entry in entries.items():
+            entry["along_mm"] = float(path.along[frame])
+            entry["across_mm"] = float(path.across[frame])
+            entry["scan_mm"] = path.scan_mm(entry["along_mm"], entry["across_mm"])
+    return [entries[frame] for frame in coverage.frames]
+
+
+def _origin(scan: Scan, coverage: Coverage) -> JsonObject:
+    """Where along x the array stood when the part was as the setup has it."""
+    if scan.along is None:
+        return {}
+    return {"at_along_mm": round(coverage.along_mm(0) - 1e3 * float(scan.along[0]), 6)}
 
 
 def _shape(setup: Setup) -> JsonObject:
@@ -171,15 +124,15 @@ def _plain(value: Any) -> Any:
 
 
 def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
-    usual = 1e3 * survey.search.wall.depth if survey.search.wall else np.inf
+    least = 1e3 * (survey.search.depths[0] - survey.setup.wavelength) if survey.search.depths else 0
+    doubted = {record.get("doubted_depth_mm") or np.inf for record in records}
 
-    def wall_moved(record: JsonObject) -> bool:
-        depth = record["wall"]["depth_mm"] if record["wall"] else np.inf
-        return bool(
-            is_covered(record)
-            and depth != usual
-            and abs(depth - usual) > 1e3 * survey.setup.wavelength
-        )
+    def is_thinner(record: JsonObject) -> bool:
+        return bool(record["wall"]) and record["wall"]["depth_mm"] < least
+
+    def has_lost_wall(record: JsonObject) -> bool:
+        is_expected = survey.search.wall and "thicker" not in record["cause"]
+        return bool(is_expected and is_covered(record) and not record["wall"])
 
     def having(test: str | Callable[[JsonObject], bool]) -> list[int]:
         imaged = (record for record in records if "error" not in record)
@@ -202,8 +155,13 @@ def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
         "echoes in the region are clipped, so amplitudes read low and artefacts may appear": having(
             "num_clipped_traces"
         ),
-        "the wall is lost or at another depth than in the first frame, which may be wall loss "
-        "or a large flat flaw": having(wall_moved),
+        "the wall is thinner under the whole array, and is listed as a loss; a lamination that "
+        "is wider than the array looks the same": having(is_thinner),
+        "the wall is not heard, which may be a loss of wall or a large flaw": having(has_lost_wall),
+        f"the flat echo at z = {min(doubted):.1f} mm may be a wall, a ply or a lamination, so "
+        "imaging went on below it; if it is the wall, give `thickness_mm`": having(
+            "doubted_depth_mm"
+        ),
         "some A-scans dropped out and were fitted as zeros": having("num_lost_pairs"),
     }
     return [in_frames(frames, len(records)) + text for text, frames in affected.items() if frames]

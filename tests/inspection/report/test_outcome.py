@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 import pytest
+from keras import ops
 from specimens import FLAWS, REGION, SETUP, WIDE, opened, specimen
 
 import keras_bclista as kb
-from keras_bclista.inspection.survey.options import Options
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.survey import survey
 from keras_bclista.physics.simulation import simulate_wall
 from keras_bclista.physics.wall import Wall
@@ -80,11 +81,33 @@ def test_a_strong_echo_that_is_not_listed_is_not_clear(probability):
     assert tuple(map(float, place)) == pytest.approx((1, 11), abs=0.3)
 
 
-def test_a_likely_flaw_under_the_noise_floor_is_named(monkeypatch):
-    from keras_bclista.inspection.frame import listing
+def test_a_rejected_echo_counts_beside_a_listed_flaw():
+    class DoubtsTheWeaker(kb.FlawDetector):
+        def call(self, inputs, training=False):
+            outputs = super().call(inputs)
+            is_strongest = inputs["features"][..., self.features.index("of_strongest")] > -0.01
+            doubted = ops.minimum(outputs["probability"], 0.2)
+            return outputs | {"probability": ops.where(is_strongest, 0.99, doubted)}
 
-    monkeypatch.setattr(listing, "MIN_SIGNIFICANCE", 1e3)  # so that the flaw is under it
-    result = kb.reconstruct(opened(plate(16, [Flaw(1, 11, -24)])), **REGION)
+    preset = kb.from_preset("flaw_detector")
+    detector = DoubtsTheWeaker.from_config(preset.get_config())
+    detector.set_weights(preset.get_weights())
+    fmc = plate(16, [Flaw(-3, 8, 8), Flaw(2, 11, -2)])
+    result = kb.reconstruct(opened(fmc), detector=detector)
+    assert (len(result.flaws), result.report["outcome"]) == (1, "inconclusive")
+    assert result.report["frames"][0]["cause"] == ["unexplained_echo"]
+
+
+def test_a_flat_echo_that_may_be_no_wall_is_named():
+    fmc = specimen([Flaw(-2, 14)], WIDE, snr_db=40) + simulate_wall(WIDE, Wall(depth=4.2e-3), 10)
+    report = kb.reconstruct(opened(fmc, start_us=0), **REGION).report
+    assert any("flat echo at z = 4.2 mm may be a wall" in text for text in report["warnings"])
+
+
+def test_a_likely_flaw_under_a_detectors_noise_floor_is_named():
+    detector = kb.from_preset("flaw_detector")
+    detector.min_significance = 1e3  # so that the flaw is under it
+    result = kb.reconstruct(opened(plate(16, [Flaw(1, 11, -24)])), detector=detector, **REGION)
     assert (result.flaws, result.report["outcome"]) == ([], "inconclusive")
     place = re.search(r"x = (\S+), z = (\S+) mm may be a flaw", result.report["warnings"][0])
     assert tuple(map(float, place.groups())) == pytest.approx((1, 11), abs=0.3)
@@ -104,11 +127,10 @@ def test_a_wall_is_followed_to_any_thinness_and_not_to_its_multiple():
 def test_a_focus_behind_the_wall_casts_doubt_on_it_unless_it_mirrors_a_flaw():
     def surveyed(flaws, wall_mm, **options):
         fmc = specimen(flaws, WIDE, snr_db=40) + simulate_wall(WIDE, Wall(depth=1e-3 * wall_mm), 10)
-        return survey(opened(fmc, start_us=0), Options.from_mm(**options))
+        return survey(opened(fmc, start_us=0), Settings.checked(**options))
 
     skin = surveyed([Flaw(-2, 14)], 4.2)
     assert (skin.search.wall, skin.setup.grid.z[-1] > 14e-3) == (None, True)
-    assert "flat echo at z = 4.2 mm may be a wall" in skin.warnings[0]
     assert surveyed([Flaw(-2, 14)], 4.2, thickness_mm=4.2).search.wall
     assert surveyed([Flaw(2, 8), Flaw(2, 22, -4)], 15).search.wall
 
@@ -137,7 +159,7 @@ def under_a_wedge(tilt_deg, height_mm):
 def test_a_wedges_own_echo_checks_its_geometry(tilt_deg, height_mm, is_wrong):
     stated = {"wedge_angle_deg": 36, "water_path_mm": 9, "couplant_velocity": 2330}
     capture = opened(under_a_wedge(tilt_deg, height_mm), start_us=0, shear_velocity=3230, **stated)
-    verdict = survey(capture, Options()).verdict
+    verdict = survey(capture, Settings()).verdict
     assert bool(verdict) == is_wrong
     if is_wrong:
         found = re.search(r"centre (\S+) mm high and tilts it by (\S+) ", verdict).groups()

@@ -13,9 +13,8 @@ import pytest
 import specimens
 
 import keras_bclista as kb
-from keras_bclista import files
+from keras_bclista import files, workers
 from keras_bclista.errors import Notice
-from keras_bclista.inspection.scan import cluster
 from keras_bclista.io.mfmc_writer import write_mfmc
 
 SMALL = ["--x-range", -4, 4, "--z-range", 6, 13]
@@ -163,19 +162,19 @@ def test_a_worker_that_sees_other_data_is_refused(tmp_path):
 
 
 def test_a_worker_of_another_release_is_refused(monkeypatch):
-    monkeypatch.setattr(cluster, "release", lambda: "0.0")
+    monkeypatch.setattr(workers, "release", lambda: "0.0")
     with (
         distributed.Client(n_workers=1, **LOCAL) as client,
         pytest.raises(kb.InputError, match="install the same everywhere"),
     ):
-        cluster.submit(client, abs, -1).result()
+        workers.submit(client, abs, -1).result()
 
 
 @pytest.mark.filterwarnings("error::keras_bclista.errors.Notice")
 def test_a_scheduler_without_workers_is_reported(monkeypatch):
-    monkeypatch.setattr(cluster, "_PATIENCE_S", 0.05)
+    monkeypatch.setattr(workers, "_PATIENCE_S", 0.05)
     with (
         distributed.Client(n_workers=0, **LOCAL) as client,
         pytest.raises(Notice, match="has no workers"),
     ):
-        cluster.first_finished(client, [cluster.submit(client, abs, -1)])
+        workers.first_finished(client, [workers.submit(client, abs, -1)])
