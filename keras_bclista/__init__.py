@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from keras_bclista.datasets.corpus import CorpusDataset
     from keras_bclista.datasets.mixed import MixedDataset
     from keras_bclista.deploy.export import export_model
+    from keras_bclista.detector.own_part import examples_from_sound, fine_tune_detector
     from keras_bclista.detector.training import train_detector
     from keras_bclista.errors import InputError
     from keras_bclista.imaging.tfm import TFM
-    from keras_bclista.inspection.detector.own_part import examples_from_sound, fine_tune_detector
     from keras_bclista.inspection.frame.model import Inspector
     from keras_bclista.inspection.pipeline import build_inspector, reconstruct
     from keras_bclista.inspection.report.result import Result
@@ -107,7 +107,7 @@ _PLAIN_MODULES = {
     "models.linear": ["linear_operator", "lipschitz"],
     "datasets.corpus": ["CorpusDataset"],
     "datasets.mixed": ["MixedDataset"],
-    "inspection.detector.own_part": ["examples_from_sound", "fine_tune_detector"],
+    "detector.own_part": ["examples_from_sound", "fine_tune_detector"],
     "detector.training": ["train_detector"],
     "training.trainer": ["Plan", "train"],
     "physics.pulse": ["Pulse"],

@@ -2,7 +2,6 @@
 
 import gc
 import pickle
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,18 +11,18 @@ import tensorflow as tf
 
 from keras_bclista import files
 from keras_bclista.detector import labels
+from keras_bclista.detector.captures import VELOCITY_ERROR, captured, with_fewer_pairs
 from keras_bclista.detector.dataset import Example
+from keras_bclista.detector.huddles import examples_of_huddles
 from keras_bclista.detector.virtual import with_virtual_flaws
 from keras_bclista.errors import InputError
 from keras_bclista.inspection.pipeline import build_inspector
-from keras_bclista.io import formats, plain
-from keras_bclista.io.mfmc_writer import write_mfmc
 from keras_bclista.layers.compiled import eager
 from keras_bclista.models.detector import CLASSES, IGNORED
 from keras_bclista.physics.setup import Setup
 from keras_bclista.simulation.corpus import cache, instrument
 from keras_bclista.simulation.corpus.frames import drawing_of
-from keras_bclista.simulation.corpus.specimens import Specimen
+from keras_bclista.simulation.corpus.specimens import LONE_HOLE, Specimen
 
 _KINDS = {
     "hole": "point",
@@ -33,11 +32,9 @@ _KINDS = {
     "root crack": "planar_from_back",
     "toe crack": "planar_from_top",
 }
-_VELOCITY_ERROR = 0.006  # the deviation of a stated one
-_THINNED = 0.25  # of the full matrices lose firings, as with `keep_firings`
-_WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4}  # in the loss
+_LOSS_WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4, "huddle": 0.7}
 _FRAMES_PER_WORKER = 50  # a process keeps each frame's graphs, and grows
-_NUM_VIRTUAL = 5  # examples of a frame; they cost little once it is surveyed
+_NUM_VIRTUAL = 3  # examples of a frame; they cost little once it is surveyed
 
 
 def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterator[dict]:
@@ -45,18 +42,21 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
 
     Unless it is `as_scored`, the user errs in the velocity, and may give less to go by.
     """
-    simulated, rng = cache.load(corpus, seed), np.random.default_rng([seed, index, 1])
-    specimen, (setup, flawed, sound) = simulated.specimen, instrument.record(simulated, index)
-    stretch = 1 if as_scored or setup.is_angled else 1 + rng.normal(0, _VELOCITY_ERROR)
-    with tempfile.TemporaryDirectory() as folder:
-        write_mfmc(Path(folder, "a.mfmc"), setup, [flawed, sound], np.zeros((2, 3)))
-        capture = formats.open_capture(Path(folder, "a.mfmc"), plain.Hints(None, None, None, None))
-        capture = capture.overridden({"velocity": stretch * setup.medium.velocity}, "flag")
-        if not (as_scored or setup.firings) and rng.random() < _THINNED:
-            capture = capture.with_firings(int(rng.choice([1, 2, 4, 8, 16])))
-        first = capture.part(range(1))
-        inspector = build_inspector(first, **_options(rng, specimen, as_scored))
-        flawed, sound = capture.fmc(0), capture.fmc(1)
+    simulated = cache.load(corpus, seed)
+    rng = np.random.default_rng([seed, index, 1])
+    specimen = simulated.specimen
+    if specimen.kind == LONE_HOLE:
+        yield from examples_of_huddles(simulated, index, rng)
+        return
+    setup, flawed, sound = instrument.record(simulated, index)
+    stretch = 1 if as_scored or setup.is_angled else 1 + rng.normal(0, VELOCITY_ERROR)
+    capture = captured(setup, [flawed, sound], stretch)
+    if not (as_scored or setup.firings):
+        capture = with_fewer_pairs(rng, capture, specimen)
+    options = _options(rng, specimen, as_scored)
+    inspector = build_inspector(capture.part(range(1)), **options)
+    flawed = capture.fmc(0)
+    sound = capture.fmc(1)
     features, surface = eager(inspector.features), setup.medium.water_path
     of_sound, wall = features(sound[None]), inspector.search.wall
 
@@ -85,7 +85,7 @@ def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterato
     is_level = specimen.kind not in ("tapered", "pipe")
     back = surface + stretch * specimen.thickness if is_level else np.inf
     of_sound["in_part"] = of_sound["in_part"] * (from_outline(_pixels(inspector.setup)) > 0)
-    for turn in range(1 if as_scored else _NUM_VIRTUAL):
+    for turn in range(0 if as_scored else _NUM_VIRTUAL):
         fmc, known = (flawed, true) if turn % 2 else (sound, [])
         fmc, flaws = with_virtual_flaws(rng, inspector.setup, fmc, of_sound, back, known)
         yield labelled(features(fmc[None]), flaws, "virtual")
@@ -154,4 +154,4 @@ def loaded(paths: list[Path]) -> list[Example]:
         # With no drawing, a bead's echo is like a root crack's, and must not teach to reject one.
         is_unknown = (each["own/is_angled"] > each["own/has_weld"]) & (each["own/significance"] > 1)
         each["class"][is_unknown & (each["class"] == CLASSES.index("geometry"))] = IGNORED
-    return [{**each, "weight": _WEIGHTS[each["origin"]]} for each in examples]
+    return [{**each, "weight": _LOSS_WEIGHTS[each["origin"]]} for each in examples]

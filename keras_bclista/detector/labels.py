@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_bclista.inspection.frame.table import MIN_SIGNIFICANCE
+from keras_bclista.imaging.peaks import MIN_SIGNIFICANCE
 from keras_bclista.models.detector import CLASSES, IGNORED, KINDS
 
 _WITHIN_WAVELENGTHS = 0.5  # of a flaw, as in the scores; its strongest echo may be twice as far

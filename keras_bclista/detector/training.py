@@ -1,6 +1,7 @@
 """Trains a `FlawDetector` with `fit`, and calibrates its probabilities."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import keras
 import numpy as np
@@ -8,7 +9,6 @@ from scipy import optimize, special
 
 from keras_bclista.detector.dataset import DetectorExamples, Example, can_be_listed
 from keras_bclista.inspection.frame.grouping import grouped
-from keras_bclista.inspection.frame.table import MIN_SIGNIFICANCE
 from keras_bclista.models.detector import IGNORED, FlawDetector
 
 _WEIGHT_DECAY = 0.1  # the corpus holds only some hundred different flaws
@@ -16,14 +16,20 @@ _MIN_CALIBRATED = 0.03  # noise lies below, and would outnumber all that could b
 
 
 def train_detector(
-    training: Sequence[Example], validation: Sequence[Example], epochs: int = 16
+    training: Sequence[Example],
+    validation: Sequence[Example],
+    epochs: int = 16,
+    start: FlawDetector | None = None,
+    **config: Any,
 ) -> FlawDetector:
-    """A new detector, trained as `flaw_detector` was.
+    """A new detector, trained as the presets were.
 
     Args:
         training: From `CorpusDataset.detector_examples` or `examples_from_sound`.
         validation: Others, on whose real flaws its probabilities are calibrated.
         epochs: Of `fit`.
+        start: A trained detector to carry on from. It may have fewer features.
+        **config: Further arguments of `FlawDetector`.
 
     Returns:
         A `FlawDetector` of all the features that the examples hold.
@@ -33,16 +39,37 @@ def train_detector(
         [name.removeprefix(prefix) for name in training[0] if name.startswith(prefix)]
         for prefix in ("own/", "pair/")
     )
-    detector = FlawDetector(features, pair_features)
+    detector = FlawDetector(features, pair_features, **config)
     frames = DetectorExamples(training, detector).frames
     detector.scale.adapt(np.concatenate([each["features"] for each in frames]))
     pairs = [each["pair_features"] for each in frames[::5]]
     detector.scale_pairs.adapt(
         np.concatenate([each.reshape(-1, each.shape[2]) for each in pairs], dtype="float32")
     )
+    if start:
+        _carry_over(start, detector)
     train(detector, training, epochs, validation=validation)
     calibrate(detector, [each for each in validation if each.get("origin") != "virtual"])
     return detector
+
+
+def _carry_over(old: FlawDetector, new: FlawDetector) -> None:
+    """The `new` one then decides as the `old` did, and gives its further features no weight."""
+    for scale, names, first in [
+        ("scale", "features", lambda detector: detector.hidden),
+        ("scale_pairs", "pair_features", lambda detector: detector.rounds[0].of_pair),
+    ]:
+        rows = [getattr(new, names).index(name) for name in getattr(old, names)]
+        kernel, bias = first(old).get_weights()
+        widened = np.zeros(first(new).kernel.shape, np.float32)
+        widened[rows] = kernel
+        first(new).set_weights([widened, bias])
+        low, high, mean, deviation = getattr(new, scale).get_weights()
+        mean[rows], deviation[rows] = getattr(old, scale).get_weights()[2:]
+        getattr(new, scale).set_weights([low, high, mean, deviation])
+    for source, target in zip(old.trainable_weights, new.trainable_weights, strict=True):
+        if source.shape == target.shape:
+            target.assign(source)
 
 
 def train(
@@ -74,7 +101,7 @@ def rows(detector: FlawDetector, example: Example) -> Iterator[tuple[float, int,
         return
     predicted = detector.predict_on_batch(DetectorExamples([example], detector)[0][0])
     probability = predicted["probability"][0] * can_be_listed(example)
-    probability *= 10 ** example["own/over_around"] >= MIN_SIGNIFICANCE  # as in `Listing`
+    probability *= 10 ** example["own/over_around"] >= detector.min_significance  # as in `Listing`
     groups = grouped(probability, special.expit(predicted["link"][0]), example["amplitude"])
     leaders, of_groups = map(np.asarray, groups)
     for leader in np.flatnonzero((of_groups > 0) & (example["class"] != IGNORED)):

@@ -6,7 +6,7 @@ import pytest
 import specimens
 
 import keras_bclista as kb
-from keras_bclista.detector import labels
+from keras_bclista.detector import labels, training
 from keras_bclista.inspection.frame.grouping import grouped
 from keras_bclista.models.detector import CLASSES
 
@@ -41,6 +41,24 @@ def test_a_detector_is_saved_as_a_keras_file_and_as_a_preset(tmp_path):
         kb.from_preset(tmp_path / "preset"),
     ):
         np.testing.assert_array_equal(again(inputs)["probability"], detector(inputs)["probability"])
+
+
+def test_a_detector_with_more_features_starts_from_the_olds_decisions():
+    old = kb.from_preset("flaw_detector")
+    new = kb.FlawDetector(["more", *old.features], [*old.pair_features, "more"])
+    new.calibration.assign(old.calibration)
+    training._carry_over(old, new)
+    inputs = inputs_for(new, 5)
+    for name, scale, own in [
+        ("features", old.scale, np.s_[1:]),
+        ("pair_features", old.scale_pairs, np.s_[:-1]),
+    ]:
+        inputs[name][..., own] = inputs[name][..., own].clip(scale.low, scale.high)
+    fewer = {
+        "features": inputs["features"][..., 1:],
+        "pair_features": inputs["pair_features"][..., :-1],
+    }
+    np.testing.assert_allclose(new(inputs)["class"], old(inputs | fewer)["class"], atol=1e-3)
 
 
 def test_a_chain_of_links_is_one_flaw_and_an_artefact_leads_none():
