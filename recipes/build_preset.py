@@ -1,14 +1,24 @@
 """Rebuild a preset in saved_models/ from its seed. A run that is killed resumes."""
 
 import argparse
+import subprocess
+import sys
 from pathlib import Path
 
-from universal import first_data, second_data, train_universal, train_universal_v2
+from universal import (
+    first_data,
+    second_data,
+    third_data,
+    train_universal,
+    train_universal_v2,
+    train_universal_v3,
+)
 
 import keras_bclista as kb
 
 ROOT = Path(__file__).parents[1]
 SEED = 0
+LONE_HOLES = "corpus --start 20000 --count 40 --split training"
 
 
 def bcfista_paper_64(work: Path) -> kb.BCFISTA:
@@ -56,9 +66,15 @@ def bclista_universal_v2(work: Path) -> kb.BCLISTA:
     return train_universal_v2(SEED, 40, work)
 
 
+def bclista_universal_v3(work: Path) -> kb.BCLISTA:
+    subprocess.run([sys.executable, "-m", "keras_bclista", *LONE_HOLES.split()], check=True)
+    return train_universal_v3(SEED, 20, work)
+
+
 RANGES = {
     bclista_universal: first_data(SEED, ROOT).trained_range,
     bclista_universal_v2: second_data(SEED, ROOT).trained_range,
+    bclista_universal_v3: third_data(SEED, ROOT).trained_range,
 }
 PRESETS = {
     bcfista_paper_64: "The paper's baseline: 5 steps of BC-FISTA at 64 elements.",
@@ -70,6 +86,7 @@ PRESETS = {
     bclista_plus_64_v2: "Our best on the paper's problem at 64 elements.",
     bclista_plus_128_v2: "Our best on the paper's problem at 128 elements.",
     bclista_universal_v2: "The default, for measured captures: any probe, wedge or plane wave.",
+    bclista_universal_v3: "For measured captures with close flaws: trained on full-wave echoes.",
 }
 
 

@@ -15,6 +15,10 @@ def second_data(seed: int, folder: Path) -> kb.MixedDataset:
     return kb.MixedDataset(96, "rays", seed=seed, folder=folder)
 
 
+def third_data(seed: int, folder: Path) -> kb.MixedDataset:
+    return kb.MixedDataset(96, "echoes", seed=seed, folder=folder)
+
+
 def train_universal(seed: int, epochs: int, folder: Path) -> kb.BCLISTA:
     model = kb.BCLISTA(kb.Setup.demo(), 16, "factored", variant="gated")
     return _trained(model, first_data(seed, folder), epochs, 0.025, kb.FlawLoss(), folder, "auto")
@@ -25,6 +29,13 @@ def train_universal_v2(seed: int, epochs: int, folder: Path) -> kb.BCLISTA:
     model = kb.from_preset("bclista_universal", engine="factored")
     loss = kb.FlawLoss(floor=0.01)  # as far down as `reconstruct` lists
     return _trained(model, second_data(seed, folder), epochs, 0.01, loss, folder, True)
+
+
+def train_universal_v3(seed: int, epochs: int, folder: Path) -> kb.BCLISTA:
+    """Carries the second on to huddles of full-wave echoes."""
+    model = kb.from_preset("bclista_universal_v2", engine="factored")
+    loss = kb.FlawLoss(floor=0.01)
+    return _trained(model, third_data(seed, folder), epochs, 0.006, loss, folder, True)
 
 
 def _trained(

@@ -1,1 +1,1 @@
-"""Scenes of many setups, on which one set of weights learns to suit them all."""
+"""Scenes of many setups, and the corpus, as data for `fit`."""

@@ -1,12 +1,14 @@
 """The corpus as training data: for a solver, for the detector, or frame by frame."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import keras
 import numpy as np
 
+from keras_bclista.datasets.echoes import around, back_projections
 from keras_bclista.datasets.geometries import NUM_X, NUM_Z
 from keras_bclista.datasets.mixed import Batch, batch_of
 from keras_bclista.datasets.stocks import Imager
@@ -15,10 +17,6 @@ from keras_bclista.detector.dataset import Example
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.imaging import direct
 from keras_bclista.inspection.survey import faults
-from keras_bclista.operators import SpectralEngine
-from keras_bclista.physics import rays
-from keras_bclista.physics.parts import Grid
-from keras_bclista.physics.setup import Setup
 from keras_bclista.simulation.corpus import cache, instrument
 from keras_bclista.simulation.corpus.frames import LabelledFrame, frames_of
 from keras_bclista.simulation.corpus.specimens import draw_specimen, split_of
@@ -50,7 +48,8 @@ class CorpusDataset(keras.utils.PyDataset):
     Args:
         split: "training", "validation" or "test".
         folder: Of the corpus; by default that of `bclista corpus`.
-        count: Of its first seeds, among which the split lies. By default all that it holds.
+        count: Of its seeds, among which the split lies. By default all that it holds.
+        start: The first of those seeds.
         batch_size: In scenes.
         seed: A batch depends only on this, on `epoch` and on its number.
     """
@@ -61,6 +60,7 @@ class CorpusDataset(keras.utils.PyDataset):
         folder: str | os.PathLike[str] | None = None,
         count: int | None = None,
         *,
+        start: int = 0,
         batch_size: int = 8,
         seed: int = 0,
     ) -> None:
@@ -69,8 +69,10 @@ class CorpusDataset(keras.utils.PyDataset):
             raise InputError(f"unknown split {split!r}; choose from {', '.join(_SPLITS)}")
         self.split = split
         self.folder = Path(folder) if folder else cache.default_folder()
-        seeds = cache.held(self.folder) if count is None else range(require_count("count", count))
-        self.seeds = [each for each in seeds if split_of(each) == split]
+        seeds: Iterable[int] = cache.held(self.folder)
+        if count is not None:
+            seeds = range(start + require_count("count", count))
+        self.seeds = [each for each in seeds if each >= start and split_of(each) == split]
         if not self.seeds:
             raise InputError(f"{self.folder} holds no {split} specimen; run bclista corpus")
         self.batch_size = require_count("batch_size", batch_size)
@@ -92,7 +94,7 @@ class CorpusDataset(keras.utils.PyDataset):
         self, folder: str | os.PathLike[str], num_frames: int | None = None, workers: int = 1
     ) -> list[Example]:
         """For `train_detector`, from up to two frames of each specimen. `folder` keeps them, and
-        each frame takes about 15 s."""
+        each frame takes about 10 s."""
         is_scored = self.split != "training"
         indices = [0, 2, 0, 3] if is_scored else [0, 2, 1, 3]  # the kinds of firings in turn
         frames = [
@@ -129,14 +131,13 @@ def _patch(simulated: cache.Simulated) -> _Patch:
         1e-3 * each.outline_mm(specimen.part, recorded.medium.water_path)
         for each in specimen.defects
     ]
-    setup = _around(recorded, rng.choice(outlines[rng.integers(len(outlines))]), rng)
+    setup = around(recorded, rng.choice(outlines[rng.integers(len(outlines))]), rng)
     sound, flawed = (faults.without_offsets(each) for each in (sound, flawed))
     muting = direct.muting(sound, setup)
     both = np.array(
         [direct.muted(each, setup, muting) for each in (flawed - sound, sound)], np.float32
     )
-    images = np.asarray(SpectralEngine(setup).adjoint(both)) @ [1, 1j]
-    images /= rays.sensitivity(setup) * rays.column_energy(setup)
+    images = back_projections(setup, both)
     images /= np.abs(images[0]).max() or 1
 
     gram, pixels = Imager(setup).gram, np.ravel(setup.grid.x + 1j * setup.grid.z[:, None])
@@ -148,20 +149,3 @@ def _patch(simulated: cache.Simulated) -> _Patch:
     )
     overlap = float(np.linalg.eigvalsh(gram)[-1])
     return _Patch(images[0], images[1], target.reshape(NUM_Z, NUM_X), gram, overlap)
-
-
-def _around(recorded: Setup, place: complex, rng: np.random.Generator) -> Setup:
-    """With a small grid that holds the `place`, in the direct view."""
-    view = "T-T" if recorded.is_angled else "L-L"
-    pixel = recorded.in_view(view).wavelength / 4
-    left, top = (
-        place.real - rng.uniform(0.3, 0.7) * NUM_X * pixel,
-        place.imag - rng.uniform(0.3, 0.7) * NUM_Z * pixel,
-    )
-    top = max(top, float(recorded.top_z(place.real)) + 2 * pixel)
-    grid = Grid(x_start=left, x_step=pixel, num_x=NUM_X, z_start=top, z_step=pixel, num_z=NUM_Z)
-    # Stated positions free the pixels' width from the pitch.
-    probe = recorded.probe.replace(positions=recorded.probe.along.tolist())
-    return recorded.replace(
-        probe=probe, pulse=recorded.pulse.gabor(), grid=grid, views=(view,), quadrature=True
-    )

@@ -16,19 +16,23 @@ from scipy import ndimage
 from keras_bclista import files, memory
 from keras_bclista.datasets import geometries
 from keras_bclista.datasets.captures import stock_from_captures
+from keras_bclista.datasets.echoes import ECHOES_RANGE, stock_of_echoes
 from keras_bclista.datasets.stocks import Stock, make_stock
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.inspection.frame.table import BELOW_WALL_DB
 from keras_bclista.physics.setup import Setup, require_setup
 from keras_bclista.simulation import scenes
+from keras_bclista.simulation.corpus import cache
 from keras_bclista.training import probes
 
 Batch = tuple[dict[str, np.ndarray], np.ndarray]
 # How each kind of scenes draws its setups and its stocks, and the range of those setups.
 _KINDS = {
     "rays": (geometries.random_geometry, make_stock, geometries.RANGE),
+    "echoes": (geometries.random_geometry, make_stock, ECHOES_RANGE),
     "captures": (probes.random_probe, stock_from_captures, probes.TRAINED_RANGE),
 }
+_HUDDLE_RANGE_DB = 26  # a hole's creeping wave hides weaker neighbours
 _ACTIVE_SET_SHARE = 0.6  # of the batches
 
 
@@ -40,11 +44,15 @@ class MixedDataset(keras.utils.PyDataset):
             a number, to draw so many from the family that the universal presets were trained on.
         scenes: "rays" are those of `bclista_universal_v2`: points, pairs and cracks over 40 dB, in
             most batches solved only around their echoes, as `reconstruct` does. "captures" are the
-            "realistic" ones of `SyntheticDataset`, and of `bclista_universal`.
+            "realistic" ones of `SyntheticDataset`, and of `bclista_universal`. With "echoes", as
+            for `bclista_universal_v3`, every other drawn setup has instead huddles of a hole's
+            full-wave echo.
         batches_per_epoch: Of `batch_size` scenes each.
         batch_size: In scenes.
         seed: A batch depends only on this, on `epoch` and on its number.
         folder: Keeps each setup's flaws, which take some seconds to simulate, for a later run.
+        corpus: The folder that holds the lone holes for "echoes"; by default that of
+            `bclista corpus`.
     """
 
     def __init__(
@@ -56,6 +64,7 @@ class MixedDataset(keras.utils.PyDataset):
         batch_size: int = 8,
         seed: int = 0,
         folder: str | os.PathLike[str] | None = None,
+        corpus: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
         if scenes not in _KINDS:
@@ -69,6 +78,7 @@ class MixedDataset(keras.utils.PyDataset):
         self.batch_size = require_count("batch_size", batch_size)
         self.seed = seed
         self.folder = None if folder is None else Path(folder)
+        self.corpus = Path(corpus) if corpus else cache.default_folder()
         self.epoch = 0
         self._stocks: dict[int, Stock] = {}
 
@@ -97,18 +107,24 @@ class MixedDataset(keras.utils.PyDataset):
         if not 0 <= index < len(self):
             raise IndexError(index)
         rng = np.random.default_rng([self.seed, self.epoch, index])
-        stock = self._stock(int(rng.integers(self.num_setups)))
+        number = int(rng.integers(self.num_setups))
+        stock = self._stock(number)
         if self.scenes == "captures":
             drawn = [_mixture(stock, scenes.flaw_levels(rng), rng) for _ in range(self.batch_size)]
             images, targets, _ = zip(*drawn, strict=True)
             return batch_of(images, targets, stock.gram, stock.overlap)
         is_active_set = rng.random() < _ACTIVE_SET_SHARE
-        masked = [_scene(stock, is_active_set, rng) for _ in range(self.batch_size)]
+        levels = _huddled_levels if self._has_echoes(number) else _spread_levels
+        drawn_levels = (levels(stock, rng) for _ in range(self.batch_size))
+        masked = [_scene(stock, each, is_active_set, rng) for each in drawn_levels]
         images, targets, supports = zip(*masked, strict=True)
         # `reconstruct` knows the norm only roughly.
         overlap = stock.overlap * np.exp(rng.uniform(-0.2, 0.8 if is_active_set else 0.3))
         inputs, maps = batch_of(images, targets, stock.gram, overlap)
         return inputs | {"support": np.array(supports, np.float32)[..., None]}, maps
+
+    def _has_echoes(self, number: int) -> bool:
+        return self.scenes == "echoes" and not self.setups and number % 2 == 1
 
     def _stock(self, number: int) -> Stock:
         if number not in self._stocks:
@@ -128,6 +144,8 @@ class MixedDataset(keras.utils.PyDataset):
     def _simulated(self, number: int) -> Stock:
         draw, simulate, _ = _KINDS[self.scenes]
         rng = np.random.default_rng([self.seed, number])
+        if self._has_echoes(number):
+            return stock_of_echoes(self.corpus, number // 2, rng)
         return simulate(self.setups[number] if self.setups else draw(rng), rng)
 
 
@@ -179,10 +197,20 @@ def _mixture(
     return image, np.tensordot(weights, stock.targets[chosen], 1), level
 
 
-def _scene(stock: Stock, is_active_set: bool, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """An image, its target, and the pixels that are solved."""
+def _spread_levels(stock: Stock, rng: np.random.Generator) -> np.ndarray:
     room = max(2, round(24 / stock.spot))
-    image, target, level = _mixture(stock, scenes.flaw_levels(rng, BELOW_WALL_DB)[:room], rng)
+    return scenes.flaw_levels(rng, BELOW_WALL_DB)[:room]
+
+
+def _huddled_levels(_: Stock, rng: np.random.Generator) -> np.ndarray:
+    return np.append(1, 10 ** (-rng.uniform(0, _HUDDLE_RANGE_DB, rng.integers(5)) / 20))
+
+
+def _scene(
+    stock: Stock, levels: np.ndarray, is_active_set: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """An image, its target, and the pixels that are solved."""
+    image, target, level = _mixture(stock, levels, rng)
     size = np.abs(image)
     if not is_active_set:
         return image, target, np.ones(size.shape, bool)

@@ -1,5 +1,6 @@
 """Back-projections of single flaws, straight from the rays: no capture is ever made."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -126,17 +127,28 @@ def random_flaw(setup: Setup, rng: np.random.Generator) -> tuple[np.ndarray, np.
 
 
 def make_stock(setup: Setup, rng: np.random.Generator) -> Stock:
-    imager, shape = Imager(setup), setup.map_shape[:2]
-    sensitivity, images, targets = rays.sensitivity(setup), [], []
+    imager = Imager(setup)
+    flaws = []
     for _ in range(NUM_FLAWS):
         places, strength = random_flaw(setup, rng)
-        image = imager.image(places, strength, rng).reshape(shape)
+        flaws.append((imager.image(places, strength, rng), places, strength))
+    return stock_of(imager, flaws, rng)
+
+
+def stock_of(
+    imager: Imager, flaws: Iterable[tuple[np.ndarray, ...]], rng: np.random.Generator
+) -> Stock:
+    """From each flaw's image, with the places and the strengths of its points."""
+    setup = imager.setup
+    shape = setup.map_shape[:2]
+    sensitivity, images, targets = rays.sensitivity(setup), [], []
+    for image, places, strength in flaws:
         scene = Scene(
             places.real, places.imag, strength.astype(complex), np.zeros(len(places), int)
         )
         target = scene.target(setup).view(np.complex64)[..., 0] * sensitivity
         size = max(np.abs(image).max(), 0.5)
-        images.append(image / size)
+        images.append(image.reshape(shape) / size)
         targets.append(target / size)
     values, vectors = np.linalg.eigh(imager.gram)
     white = rng.standard_normal((len(values), NUM_NOISE_IMAGES, 2)) @ [1, 1j] / np.sqrt(2)

@@ -23,6 +23,7 @@ NAMES = [
     "bclista_plus_64_v2",
     "bclista_universal",
     "bclista_universal_v2",
+    "bclista_universal_v3",
 ]
 
 
