@@ -27,10 +27,12 @@ HERE = Path(__file__).parent
 _FRAMES_PER_PROCESS = 40  # a process keeps each frame's graphs, and grows
 
 
-def cases_of(corpus: Path, folder: Path, split: str, count: int, indices: list[int]) -> list[dict]:
+def cases_of(
+    corpus: Path, folder: Path, split: str, seeds: range, indices: list[int]
+) -> list[dict]:
     """Each frame's truth, with the picker's candidates. The frames are written to `folder`."""
     paths = []
-    for seed in (seed for seed in range(count) if split_of(seed) == split):
+    for seed in (seed for seed in seeds if split_of(seed) == split):
         wanted = {index: folder / f"{seed:05}_{index}.json" for index in indices}
         if missing := [index for index, path in wanted.items() if not path.exists()]:
             for frame in frames_of(corpus, seed, missing):
@@ -102,6 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--split", choices=sorted({*SPLITS}), default="test")
     parser.add_argument("--count", type=int, default=400, help="of the specimens in all splits")
+    parser.add_argument("--start", type=int, default=0, help="their first seed")
     parser.add_argument(
         "--frames",
         type=int,
@@ -117,7 +120,8 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="a picture of detection against false calls")
     given = parser.parse_args()
     folder = given.out / "frames"
-    cases = cases_of(given.cache, folder, given.split, given.count, given.frames)
+    seeds = range(given.start, given.start + given.count)
+    cases = cases_of(given.cache, folder, given.split, seeds, given.frames)
     results = reconstructed(cases, folder, given.source.resolve(), given.out, given.jobs)
     settings = picker.tuned_by_part(cases)
     frames = [

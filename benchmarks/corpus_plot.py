@@ -8,7 +8,7 @@ from corpus_tables import Scored, from_probability
 from matplotlib.figure import Figure
 
 from keras_bclista.inspection.frame.table import MIN_PROBABILITY
-from keras_bclista.simulation.corpus.specimens import KINDS
+from keras_bclista.simulation.corpus.specimens import KINDS, MORE_KINDS
 
 
 def save_plot(path: Path, frames: list[Scored]) -> None:
@@ -16,9 +16,9 @@ def save_plot(path: Path, frames: list[Scored]) -> None:
         total = scoring.pooled(scores)
         return len(total.false_calls) / len(scores), 100 * len(total.found) / max(total.flaws, 1)
 
-    figure = Figure(figsize=(9, 7.5), dpi=90, layout="constrained")
-    panels = figure.subplots(3, 3, sharex=True, sharey=True).flat
-    for axes, kind in zip(panels, ("all", *KINDS), strict=True):
+    figure = Figure(figsize=(11, 7.5), dpi=90, layout="constrained")
+    panels = figure.subplots(3, 4, sharex=True, sharey=True).flat
+    for axes, kind in zip(panels, ("all", *KINDS, *MORE_KINDS), strict=True):
         if not (group := [frame for frame in frames if kind in ("all", frame.case["part"])]):
             continue
         curve = [

@@ -10,7 +10,7 @@ import scoring
 
 from keras_bclista.inspection.frame.table import MIN_PROBABILITY
 from keras_bclista.simulation.corpus.instrument import FIRINGS
-from keras_bclista.simulation.corpus.specimens import KINDS
+from keras_bclista.simulation.corpus.specimens import KINDS, MORE_KINDS
 
 _RESAMPLES = 2000
 _PROBABILITIES = (MIN_PROBABILITY, 0.5, 0.7, 0.85, 0.95)
@@ -84,7 +84,8 @@ def mean_error(frames: list[Scored], method: str, name: str) -> str:
 
 
 def print_tables(frames: list[Scored]) -> None:
-    by_part = {kind: [each for each in frames if each.case["part"] == kind] for kind in KINDS}
+    kinds = (*KINDS, *MORE_KINDS)
+    by_part = {kind: [each for each in frames if each.case["part"] == kind] for kind in kinds}
     by_firings = {
         kind: [each for each in frames if each.case["firings"] == kind] for kind in FIRINGS
     }
@@ -141,7 +142,7 @@ def print_tables(frames: list[Scored]) -> None:
                 name,
                 *(mean_error(groups[name], method, each) for method in methods for each in errors),
             ]
-            for name in ("all", *KINDS)
+            for name in ("all", *kinds)
             if name in groups
         ),
     )

@@ -20,9 +20,9 @@ from corpus_worker import quicken
 import keras_bclista as kb
 from keras_bclista import files
 from keras_bclista.inspection.binding import bind
-from keras_bclista.inspection.scan.frames import FrameWork
+from keras_bclista.inspection.scan.frames import FrameWork, Scan
+from keras_bclista.inspection.settings import Settings
 from keras_bclista.inspection.survey.analysis import FrameAnalysis
-from keras_bclista.inspection.survey.options import Options
 from keras_bclista.io import formats, plain
 from keras_bclista.models.active_set.scene import Fit
 from keras_bclista.simulation.corpus import cache, instrument
@@ -40,18 +40,18 @@ def inspected(path: Path, solvers: tuple[str, ...], num_firings: int | None = No
     capture = formats.open_capture(path, plain.Hints(None, None, None, None))
     capture = capture.with_firings(num_firings) if num_firings else capture
     part = case["drawing"] and kb.Part.model_validate(case["drawing"])
-    options = Options.from_mm(**case["options"], part=part)
+    options = Settings.checked(**case["options"], part=part)
     # The check of the velocity takes a third of the time, and changes no row.
     with mock.patch.object(FrameAnalysis, "best_velocity", return_value=None):
         survey, default = bind(capture, None, options, None, False)
     for solver in solvers:
         inspector = default
         if solver == "no solver":
-            inspector.solve = lambda scene: Fit(0 * scene.iq, scene.magnitude)
+            inspector.observe.solve = lambda scene: Fit(0 * scene.iq, scene.magnitude)
         elif solver:
             fista = kb.BCFISTA(default.solver.setup, 100, engine="none")
             inspector = kb.Inspector(fista, survey.setup, survey.search, survey.muting)
-        flaws = [each.flaw for each in FrameWork(capture, survey, inspector, 1, False)(0).flaws]
+        flaws = [each.flaw for each in FrameWork(Scan(capture, survey), inspector, 1)(0).flaws]
         yield [[each.x_mm, each.z_mm, each.length_mm, 0, each.height_mm] for each in flaws]
 
 
@@ -143,7 +143,7 @@ def main() -> None:
     parser.add_argument("--frames", type=int, nargs="+", default=[0, 2, 3], help="for solvers")
     given = parser.parse_args()
     folder, is_firings = given.out / "frames", given.study == "firings"
-    cases = cases_of(given.cache, folder, "test", 400, [0] if is_firings else given.frames)
+    cases = cases_of(given.cache, folder, "test", range(400), [0] if is_firings else given.frames)
     cases = [case for case in cases if not is_firings or any(map(is_strong, case["flaws"]))]
     results = results_folder(Path(__file__).parents[1], given.out)
     if not all((results / f"{case['name']}.json").exists() for case in cases):

@@ -4,6 +4,7 @@ Run it on an idle machine. Each row runs in a process of its own.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import subprocess
@@ -24,7 +25,7 @@ NUM_TURNS, FRAMES_PER_TURN = 5, 6
 NOTCH = "aluminium_notch.mat"
 STAGES = {
     "conditioning": ["condition"],
-    "back wall": ["back_wall"],
+    "back wall": ["back_wall", "profile_wall"],
     "the pass": ["beamform"],
     "TFM from it": ["make_tfm"],
     "solver": ["solve"],
@@ -35,7 +36,7 @@ STAGES = {
         "weigh",
     ],
     "features": ["extract"],
-    "sizing": ["size_flaws"],
+    "sizing": ["size_flaws", "find_unexplained"],
 }
 
 
@@ -50,15 +51,15 @@ def scan(full: kb.Capture, num_firings: int | None = None, **region: object) -> 
     import peers
 
     from keras_bclista.inspection.binding import bind
-    from keras_bclista.inspection.scan.frames import FrameWork
-    from keras_bclista.inspection.survey.options import Options
+    from keras_bclista.inspection.scan.frames import FrameWork, Scan
+    from keras_bclista.inspection.settings import Settings
 
     used = full.with_firings(num_firings) if num_firings else full
     capture = replace(
         used, num_frames=100, positions=None, read_traces=lambda _: used.read_traces(0)
     )
-    survey, inspector = bind(capture.part(range(1)), None, Options.from_mm(**region), None, False)
-    work = FrameWork(capture, survey, inspector, capture.num_frames, False)
+    survey, inspector = bind(capture.part(range(1)), None, Settings.checked(**region), None, False)
+    work = FrameWork(Scan(capture, survey), inspector, capture.num_frames)
     envelope, fmc = peers.tfm_envelope(survey.setup), np.ascontiguousarray(full.fmc().T)
     both = (
         lambda: list(work.over(range(FRAMES_PER_TURN))),
@@ -94,10 +95,11 @@ def profile(inspector: kb.Inspector, capture: kb.Capture, frame: Callable[[], ob
         return capture.folded(0, inspector.pairs.first, inspector.pairs.second)[0]
 
     whole = best(frame)
-    record(inspector.solve, "round", "round")
+    record(inspector.observe.solve, "round", "round")
     for label, names in STAGES.items():
-        for name in filter(lambda name: hasattr(inspector, name), names):
-            record(getattr(inspector, name), "call", label)
+        for owner, name in itertools.product((inspector, inspector.observe), names):
+            if hasattr(owner, name):
+                record(getattr(owner, name), "call", label)
     inspector({"traces": read()[None]})
     made, times = list(calls), dict.fromkeys(STAGES, 0.0)
     for label, graph, values, named in made:

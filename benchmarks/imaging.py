@@ -15,7 +15,6 @@ from scoring import table
 import keras_bclista as kb
 from keras_bclista.imaging import peaks
 from keras_bclista.inspection.scan.findings import frame_findings
-from keras_bclista.inspection.scan.frame import Frame
 from keras_bclista.layers.compiled import compiled
 from keras_bclista.simulation import scenes
 from keras_bclista.training.scoring import Tally
@@ -36,8 +35,7 @@ class Bench:
     def rows(self, fmc: np.ndarray) -> list:
         """What `reconstruct` would list, strongest first."""
         outputs = {name: values[0] for name, values in self.inspect(fmc[None]).items()}
-        frames, flaws = Frame.read(self.setup, outputs), outputs["flaws"][: outputs["num_flaws"]]
-        found = frame_findings(frames, flaws, 0, np.zeros(3), self.setup.grid.x, None)
+        found = frame_findings(self.setup, outputs, 0, np.zeros(3))
         return sorted(found.flaws, key=lambda each: -each.amplitude)
 
     def flaws(self, fmc: np.ndarray) -> list[peaks.Peak]:

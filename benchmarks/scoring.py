@@ -62,7 +62,7 @@ def score(case: dict, rows: list[Row]) -> Score:
     return Score(
         int(visible.sum()),
         [(flaws[flaw], rows[row]) for flaw, row in pairs if visible[flaw]],
-        [row for at, row in enumerate(rows) if at not in accounted and not _on_slope(case, row)],
+        [row for at, row in enumerate(rows) if at not in accounted and _is_scored(case, row)],
     )
 
 
@@ -84,6 +84,14 @@ def _distance(flaw: dict, row: Row) -> float:
         1j * np.radians(flaw.get("angle", 0))
     )
     return float(np.hypot(max(abs(offset.real) - flaw.get("length", 0) / 2, 0), offset.imag))
+
+
+def _is_scored(case: dict, row: Row) -> bool:
+    """Not where real reflectors lie that have no references."""
+    place = row.position
+    in_discs = (abs(place - complex(x, z)) < radius for x, z, radius in case.get("unscored", ()))
+    is_below = place.imag > case.get("unscored_below", np.inf)
+    return not (any(in_discs) or is_below or _on_slope(case, row))
 
 
 def _on_slope(case: dict, row: Row) -> bool:
