@@ -131,6 +131,11 @@ def test_loud_flaws_are_not_taken_for_the_wall(measured, name, kinds):
     assert len(benchmark.score(truth, benchmark.our_rows(result)).found) == len(kinds)
 
 
+def test_a_holes_flank_under_one_firing_is_no_wall(measured):
+    capture = kb.read_capture(measured / "readers" / "all_elements_fired.mat")
+    assert survey(capture, Settings()).search.wall is None
+
+
 def cavities(folder):
     flags = {"pitch_mm": 26.67, "frequency_mhz": 0.05, "sampling_mhz": 1, "velocity": 2200}
     path = folder / "blocks" / "cavities.mat"

@@ -79,11 +79,12 @@ class Mirrors(TableLayer):
 
     def arrival_table(self, pairs: np.ndarray) -> np.ndarray:
         """For (2, pair) firings and receivers, in samples: each arrival's parabola in the tilt."""
+        # A firing's edge waves ripple its arrivals, which an extrapolation would magnify.
         left, level, right = (
             self.table(lambda wall: mirror_echo(self.setup, pairs[0], pairs[1], wall)[0], tilt)
-            for tilt in (-0.5, 0, 0.5)
+            for tilt in (-1, 0, 1)
         )
-        powers = [level, right - left, 2 * (left + right - 2 * level)]
+        powers = [level, (right - left) / 2, (left + right) / 2 - level]
         return np.concatenate(powers, axis=2) * self.setup.sampling.rate
 
     def arrivals(self, table: Tensor, mirror: Mirror) -> Tensor:

@@ -5,6 +5,7 @@ import pytest
 from keras import ops
 from specimens import WIDE
 
+import keras_bclista as kb
 from keras_bclista.inspection.frame.mirrors import MAX_SINE, Mirror, Mirrors
 from keras_bclista.inspection.frame.specular import SpecularEchoes
 from keras_bclista.inspection.frame.wall_choice import find_wall
@@ -23,6 +24,19 @@ def test_a_planes_echo_comes_from_the_transmitters_mirror_image(row, tilt):
     image = x[first] + 2 * to_plane * complex(-sine, np.sqrt(1 - sine**2))
     periods = np.abs(image - x[second]) / WIDE.wavelength
     np.testing.assert_allclose(found[0] * 5e6 / 25e6, periods, atol=0.1)
+
+
+@pytest.mark.parametrize("tilt", [-1, 0.9])
+def test_a_steep_plane_turns_a_plane_wave_by_twice_its_tilt(tilt):
+    setup = WIDE.replace(firings=[kb.Firing(delays=[0] * 32, weights=[1] * 32)])
+    mirrors = Mirrors(setup, 1e-3)
+    table = np.float32(mirrors.arrival_table(setup.distinct_pairs))
+    found = mirrors.arrivals(table, Mirror(*np.float32([[60], [tilt]]), np.int32([0])))
+    x, angle = setup.probe.element_x, np.arcsin(MAX_SINE * tilt)
+    distance = 1e-3 + 60 * setup.wavelength / 4
+    periods = (2 * distance * np.cos(angle) + x * np.sin(2 * angle)) / setup.wavelength
+    is_in_beam = np.abs(x - distance * np.tan(2 * angle)) < 0.8 * x[-1]
+    np.testing.assert_allclose(np.array(found[0])[is_in_beam] / 5, periods[is_in_beam], atol=0.1)
 
 
 def echo(depth, strength, under=ALL, as_point=0.4, rise=20, tilt=0):
