@@ -7,7 +7,7 @@ from scipy import ndimage, optimize, signal
 
 from keras_bclista.imaging.echoes import LEAD_PERIODS, MAX_PAIRS, RINGING_PERIODS, Echoes
 from keras_bclista.imaging.peaks import Peak
-from keras_bclista.inspection.survey.specular import NUM_SUBAPERTURES
+from keras_bclista.inspection.survey.specular import NUM_SUBAPERTURES, PLATEAU
 from keras_bclista.physics.pulse import Pulse
 from keras_bclista.physics.setup import Setup
 from keras_bclista.physics.wall import Wall
@@ -64,8 +64,8 @@ def from_point(echoes: Echoes, point: Peak) -> Pulse:
 
 
 def _fall(envelope: np.ndarray) -> float:
-    """For how many periods an envelope falls from its peak."""
-    rises = (np.diff(envelope) >= 0) & (envelope[:-1] < envelope[0] / 2)
+    """For how many periods an envelope falls from its peak. A later rise is another echo."""
+    rises = (np.diff(envelope) >= 0) & (envelope[:-1] < PLATEAU * envelope[0])
     return float((rises.argmax() if rises.any() else len(rises)) / _STEPS_PER_PERIOD)
 
 

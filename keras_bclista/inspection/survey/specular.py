@@ -12,7 +12,7 @@ from keras_bclista.physics.wall import Wall
 NUM_SUBAPERTURES = 6  # each holds a few elements even of a small array
 MAX_ECHOES = 24  # a thin plate's multiples and plies; weaker ones change nothing
 OVER_THE_NOISE = 4.0  # of the median trial; noise gets to 3.7 in ten thousand independent ones
-_PLATEAU = 0.85  # clipping flattens a peak, so its middle is a better guide than its highest point
+PLATEAU = 0.85  # clipping flattens a peak, so its middle is a better guide than its highest point
 
 
 class SpecularEcho(NamedTuple):
@@ -82,7 +82,7 @@ def centred(close: Echoes, rough: Wall, slope_step: float) -> Wall:
         envelope = np.abs(close.at(arrivals[turn] + periods).mean(axis=1))
         top = int(np.argmax(envelope * (np.abs(offsets) < 0.3)))
         plateaus, _ = ndimage.label(
-            (envelope > _PLATEAU * envelope[top]) & (envelope <= envelope[top])
+            (envelope > PLATEAU * envelope[top]) & (envelope <= envelope[top])
         )
         wall = wall.replace(
             depth=wall.depth + setup.wavelength * offsets[plateaus == plateaus[top]].mean(),

@@ -94,9 +94,11 @@ def test_the_pulse_has_its_tail():
     assert np.abs(found - actual).max() < 0.05
 
 
-def test_a_second_flaw_is_not_taken_for_the_tail():
-    measured = surveyed_wide(wide([Flaw(1, 10), Flaw(1, 12, -8)], snr_db=30)).setup.pulse
-    assert np.hypot(*measured.waveform(np.array(4e-3 / 5900), 2)) < 0.02
+@pytest.mark.parametrize(("behind_mm", "level_db", "limit"), [(2, -8, 0.02), (1, -1, 0.05)])
+def test_a_second_flaw_is_not_taken_for_the_tail(behind_mm, level_db, limit):
+    flaws = [Flaw(1, 10), Flaw(1, 10 + behind_mm, level_db)]
+    measured = surveyed_wide(wide(flaws, snr_db=30)).setup.pulse
+    assert np.hypot(*measured.waveform(np.array(2e-3 * behind_mm / 5900), 2)) < limit
 
 
 @pytest.mark.parametrize("clutter", ["ring-down", "surface-wave", "plies", "grain"])
