@@ -34,7 +34,7 @@ _KINDS = {
 }
 _LOSS_WEIGHTS = {"corpus": 1.5, "sound": 1.0, "weakened": 1.0, "virtual": 0.4, "huddle": 0.7}
 _FRAMES_PER_WORKER = 50  # a process keeps each frame's graphs, and grows
-_NUM_VIRTUAL = 3  # examples of a frame; they cost little once it is surveyed
+_NUM_VIRTUAL = 5  # examples of a frame; they cost little once it is surveyed
 
 
 def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterator[dict]:

@@ -14,7 +14,6 @@ from keras_bclista.imaging.echoes import LEAD_PERIODS, RINGING_PERIODS
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
 
-_MAX_SHIFT_WAVELENGTHS = 1.25  # in depth; an echo that is delayed further has the wrong curvature
 _MAX_TRIALS = 200
 
 
@@ -36,10 +35,12 @@ class Crowding(NamedTuple):
 
     min_gap: float
     reach: float  # from the scene's middle to each side
+    depth: float = 1.25  # likewise; an echo that is delayed further has the wrong curvature
 
 
 HUDDLED = Crowding(min_gap=0.6, reach=2)
 SPREAD = Crowding(min_gap=2, reach=8)
+IN_A_ROW = Crowding(min_gap=0.75, reach=4, depth=0.06)  # so level that they echo in phase
 
 
 class CrowdedScene(NamedTuple):
@@ -107,7 +108,7 @@ class EchoCopies:
         """A run's first element, and a delay in s."""
         moves = np.abs(self._centres - self._centres[self._middle])
         start = rng.choice(np.flatnonzero(moves <= crowding.reach * self.cell.width))
-        longest = 2 * _MAX_SHIFT_WAVELENGTHS / self.setup.pulse.frequency
+        longest = 2 * crowding.depth / self.setup.pulse.frequency
         return int(start), rng.uniform(-longest, longest)
 
     def _run(self, fmc: np.ndarray, start: int) -> np.ndarray:
