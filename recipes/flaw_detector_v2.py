@@ -11,7 +11,7 @@ from pathlib import Path
 import keras_bclista as kb
 
 # For each split: the first seed and the count of the crowded parts, and of the lone holes.
-_SEEDS = {"training": [(10_000, 165), (20_000, 40)], "validation": [(10_000, 110), (20_000, 30)]}
+_SEEDS = {"training": [(10_000, 220), (20_000, 40)], "validation": [(10_000, 110), (20_000, 30)]}
 _DESCRIPTION = "Says which indications are flaws, also where they crowd each other."
 
 

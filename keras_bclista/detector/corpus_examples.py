@@ -37,14 +37,13 @@ _FRAMES_PER_WORKER = 50  # a process keeps each frame's graphs, and grows
 _NUM_VIRTUAL = 5  # examples of a frame; they cost little once it is surveyed
 
 
-def examples_of(corpus: Path, seed: int, index: int, as_scored: bool) -> Iterator[dict]:
+def examples_of(simulated: cache.Simulated, index: int, as_scored: bool) -> Iterator[dict]:
     """The frame itself first; then its sound twin, and both with weaker or virtual flaws.
 
     Unless it is `as_scored`, the user errs in the velocity, and may give less to go by.
     """
-    simulated = cache.load(corpus, seed)
-    rng = np.random.default_rng([seed, index, 1])
     specimen = simulated.specimen
+    rng = np.random.default_rng([specimen.seed, index, 1])
     if specimen.kind == LONE_HOLE:
         yield from examples_of_huddles(simulated, index, rng)
         return
@@ -124,9 +123,10 @@ def _quicken() -> None:
 
 def _write(job: tuple[Path, Path, int, int, bool]) -> None:
     _quicken()
-    path, frame = job[0], job[1:]
+    path, corpus, seed, index, as_scored = job
+    simulated = cache.load(corpus, seed)
     try:
-        examples = list(examples_of(*frame))
+        examples = list(examples_of(simulated, index, as_scored))
     except InputError as error:
         print(f"{path.stem} is left out: {error}", flush=True)
         examples = []

@@ -106,3 +106,10 @@ def test_a_saved_inspector_keeps_its_own_detector(tmp_path):
 def test_a_wrong_threshold_or_preset(options, cause):
     with pytest.raises(kb.InputError, match=cause):
         kb.reconstruct(specimens.opened(specimens.specimen()), **specimens.REGION, **options)
+
+
+@pytest.mark.slow
+def test_a_specimen_that_is_not_simulated_yet_is_not_kept_as_having_no_examples(tmp_path):
+    with pytest.raises(kb.InputError, match="run bclista corpus"):
+        kb.CorpusDataset(folder=tmp_path, count=3).detector_examples(tmp_path, 1)
+    assert not list(tmp_path.iterdir())
