@@ -21,7 +21,7 @@ def main() -> None:
     given = parser.parse_args()
     training, validation = (
         kb.CorpusDataset(split, given.cache, count).detector_examples(
-            given.examples, num_frames, given.workers
+            given.examples, num_frames, given.workers, "bclista_universal_v2"
         )
         for split, (count, num_frames) in _SIZES.items()
     )

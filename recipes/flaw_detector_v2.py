@@ -21,7 +21,7 @@ def examples(split: str, folder: Path, workers: int) -> list[dict]:
         flags = f"corpus --start {start} --count {count} --split {split} --workers {workers}"
         subprocess.run([sys.executable, "-m", "keras_bclista", *flags.split()], check=True)
         corpus = kb.CorpusDataset(split, count=count, start=start)
-        every += corpus.detector_examples(folder, workers=workers)
+        every += corpus.detector_examples(folder, workers=workers, model="bclista_universal_v3")
     return every
 
 

@@ -16,6 +16,7 @@ from keras_bclista.detector import corpus_examples as detector_examples
 from keras_bclista.detector.dataset import Example
 from keras_bclista.errors import InputError, require_count
 from keras_bclista.imaging import direct
+from keras_bclista.inspection.binding import DEFAULT_PRESET
 from keras_bclista.inspection.survey import faults
 from keras_bclista.simulation.corpus import cache, instrument
 from keras_bclista.simulation.corpus.frames import LabelledFrame, frames_of
@@ -91,10 +92,14 @@ class CorpusDataset(keras.utils.PyDataset):
         return next(frames_of(self.folder, seed, [index]))
 
     def detector_examples(
-        self, folder: str | os.PathLike[str], num_frames: int | None = None, workers: int = 1
+        self,
+        folder: str | os.PathLike[str],
+        num_frames: int | None = None,
+        workers: int = 1,
+        model: str = DEFAULT_PRESET,
     ) -> list[Example]:
         """For `train_detector`, from up to two frames of each specimen. `folder` keeps them, and
-        each frame takes about 10 s."""
+        each frame takes about 10 s. `model` is the solver, by its preset or its file."""
         is_scored = self.split != "training"
         indices = [0, 2, 0, 3] if is_scored else [0, 2, 1, 3]  # the kinds of firings in turn
         frames = [
@@ -103,7 +108,7 @@ class CorpusDataset(keras.utils.PyDataset):
             for seed in self.seeds
         ]
         paths = detector_examples.write_examples(
-            self.folder, Path(folder), frames[:num_frames], workers
+            self.folder, Path(folder), frames[:num_frames], workers, model
         )
         return detector_examples.loaded(paths)
 

@@ -37,7 +37,9 @@ _FRAMES_PER_WORKER = 50  # a process keeps each frame's graphs, and grows
 _NUM_VIRTUAL = 5  # examples of a frame; they cost little once it is surveyed
 
 
-def examples_of(simulated: cache.Simulated, index: int, as_scored: bool) -> Iterator[dict]:
+def examples_of(
+    simulated: cache.Simulated, index: int, as_scored: bool, model: str
+) -> Iterator[dict]:
     """The frame itself first; then its sound twin, and both with weaker or virtual flaws.
 
     Unless it is `as_scored`, the user errs in the velocity, and may give less to go by.
@@ -45,7 +47,7 @@ def examples_of(simulated: cache.Simulated, index: int, as_scored: bool) -> Iter
     specimen = simulated.specimen
     rng = np.random.default_rng([specimen.seed, index, 1])
     if specimen.kind == LONE_HOLE:
-        yield from examples_of_huddles(simulated, index, rng)
+        yield from examples_of_huddles(simulated, index, rng, model)
         return
     setup, flawed, sound = instrument.record(simulated, index)
     stretch = 1 if as_scored or setup.is_angled else 1 + rng.normal(0, VELOCITY_ERROR)
@@ -53,7 +55,7 @@ def examples_of(simulated: cache.Simulated, index: int, as_scored: bool) -> Iter
     if not (as_scored or setup.firings):
         capture = with_fewer_pairs(rng, capture, specimen)
     options = _options(rng, specimen, as_scored)
-    inspector = build_inspector(capture.part(range(1)), **options)
+    inspector = build_inspector(capture.part(range(1)), model, **options)
     flawed = capture.fmc(0)
     sound = capture.fmc(1)
     features, surface = eager(inspector.features), setup.medium.water_path
@@ -121,12 +123,12 @@ def _quicken() -> None:
     gc.set_threshold(100_000, 20, 20)
 
 
-def _write(job: tuple[Path, Path, int, int, bool]) -> None:
+def _write(job: tuple[Path, Path, str, int, int, bool]) -> None:
     _quicken()
-    path, corpus, seed, index, as_scored = job
+    path, corpus, model, seed, index, as_scored = job
     simulated = cache.load(corpus, seed)
     try:
-        examples = list(examples_of(simulated, index, as_scored))
+        examples = list(examples_of(simulated, index, as_scored, model))
     except InputError as error:
         print(f"{path.stem} is left out: {error}", flush=True)
         examples = []
@@ -135,12 +137,13 @@ def _write(job: tuple[Path, Path, int, int, bool]) -> None:
 
 
 def write_examples(
-    corpus: Path, out: Path, frames: list[tuple[int, int, bool]], workers: int
+    corpus: Path, out: Path, frames: list[tuple[int, int, bool]], workers: int, model: str
 ) -> list[Path]:
-    """One file for each (seed, index, as_scored)."""
+    """One file for each (seed, index, as_scored), in a folder of the solver's own."""
+    out /= Path(model).name
     out.mkdir(parents=True, exist_ok=True)
     paths = [out / f"{seed:05}_{index}.pickle" for seed, index, _ in frames]
-    jobs = [(path, corpus, *each) for path, each in zip(paths, frames, strict=True)]
+    jobs = [(path, corpus, model, *each) for path, each in zip(paths, frames, strict=True)]
     jobs, at_once = [job for job in jobs if not job[0].exists()], workers * _FRAMES_PER_WORKER
     for start in range(0, len(jobs), at_once):
         with cache.worker_pool(workers) as pool:

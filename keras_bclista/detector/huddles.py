@@ -19,7 +19,7 @@ _MARGINS_CELLS = (3, 12)  # of the region around the copies
 
 
 def examples_of_huddles(
-    simulated: cache.Simulated, index: int, rng: np.random.Generator
+    simulated: cache.Simulated, index: int, rng: np.random.Generator, model: str
 ) -> Iterator[dict]:
     """Of a lone hole. Each `index` is another instrument."""
     copies = copies_of(simulated, index, rng)
@@ -40,6 +40,7 @@ def examples_of_huddles(
     margin = 1e3 * rng.uniform(*_MARGINS_CELLS) * complex(cell.width, cell.length)
     inspector = build_inspector(
         capture.part(range(1, 2)),
+        model,
         x_range_mm=(places.real.min() - margin.real, places.real.max() + margin.real),
         z_range_mm=(
             max(places.imag.min() - margin.imag, 1e3 * cell.length),
