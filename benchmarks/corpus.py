@@ -52,16 +52,17 @@ def results_folder(source: Path, out: Path) -> Path:
 
 
 def reconstructed(
-    cases: list[dict], frames: Path, source: Path, out: Path, jobs: int
+    cases: list[dict], frames: Path, source: Path, out: Path, jobs: int, **choices: str
 ) -> list[dict]:
-    """By the code in the checkout `source`."""
-    out = results_folder(source, out)
+    """By the code in the checkout `source`. `choices` name a `model` or a `detector`."""
+    out = results_folder(source, out) / " ".join(Path(name).name for name in choices.values())
+    out.mkdir(exist_ok=True)
     results = [out / f"{case['name']}.json" for case in cases]
     missing = [str(frames / f"{path.stem}.mfmc") for path in results if not path.exists()]
 
     def run(start: int) -> None:
         subprocess.run(
-            [sys.executable, HERE / "corpus_worker.py", out],
+            [sys.executable, HERE / "corpus_worker.py", out, json.dumps(choices)],
             input="\n".join(missing[start : start + _FRAMES_PER_PROCESS]),
             text=True,
             env={**os.environ, "PYTHONPATH": str(source), "TF_CPP_MIN_LOG_LEVEL": "3"},
@@ -113,6 +114,8 @@ def main() -> None:
         help="default: one of each kind of firings",
     )
     parser.add_argument("--source", type=Path, default=HERE.parent, help="the checkout to score")
+    parser.add_argument("--model", help="default: that of reconstruct")
+    parser.add_argument("--detector", help="default: that of reconstruct")
     parser.add_argument("--cache", type=Path, default=cache.default_folder())
     parser.add_argument("--out", type=Path, default=Path("out/corpus"), help="frames and results")
     parser.add_argument("--jobs", type=int, default=1, help="processes at one time")
@@ -122,7 +125,8 @@ def main() -> None:
     folder = given.out / "frames"
     seeds = range(given.start, given.start + given.count)
     cases = cases_of(given.cache, folder, given.split, seeds, given.frames)
-    results = reconstructed(cases, folder, given.source.resolve(), given.out, given.jobs)
+    choices = {name: vars(given)[name] for name in ("model", "detector") if vars(given)[name]}
+    results = reconstructed(cases, folder, given.source.resolve(), given.out, given.jobs, **choices)
     settings = picker.tuned_by_part(cases)
     frames = [
         Scored(

@@ -23,10 +23,10 @@ def quicken() -> None:
     gc.set_threshold(100_000, 20, 20)
 
 
-def main(out: Path) -> None:
+def main(out: Path, choices: dict[str, str]) -> None:
     for capture in map(Path, sys.stdin.read().splitlines()):
         case, start = json.loads(capture.with_suffix(".json").read_text()), time.time()
-        options = case["options"]
+        options = case["options"] | choices
         if case["drawing"] and "part" in inspect.signature(kb.reconstruct).parameters:
             options["part"] = kb.Part.model_validate(case["drawing"])
         try:
@@ -51,4 +51,4 @@ def main(out: Path) -> None:
 
 if __name__ == "__main__":
     quicken()
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), json.loads(sys.argv[2]))

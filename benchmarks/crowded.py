@@ -22,7 +22,14 @@ from keras_bclista.models.active_set.solver import ActiveSetSolver
 from keras_bclista.physics.rays import sensitivity
 
 PRESETS = {"BC-LISTA v2": "bclista_universal_v2", "BC-LISTA v3": "bclista_universal_v3"}
-METHODS = ("TFM", "BC-FISTA", *PRESETS, "`reconstruct`", "`reconstruct`, no solver")
+_FOR_CROWDS = {"model": "bclista_universal_v3", "detector": "flaw_detector_v2"}
+INSPECTIONS = {
+    "`reconstruct`": {},
+    "`reconstruct`, no solver": {},
+    "`flaw_detector_v2`": _FOR_CROWDS,
+    "`flaw_detector_v2`, no solver": _FOR_CROWDS,
+}
+METHODS = ("TFM", "BC-FISTA", *PRESETS, *INSPECTIONS)
 FALSE_CALLS = 0.1  # in a scene
 _FISTA_STEPS = 150
 _BLUR_PIXELS = 0.8
@@ -53,19 +60,19 @@ def images_of(method: str, capture: kb.Capture, region: dict) -> tuple[np.ndarra
 
 def rows_of(method: str, capture: kb.Capture, region: dict) -> list[Rows]:
     """For each frame."""
-    if "reconstruct" in method:
-        return _reconstructed(capture, region, "no solver" not in method)
+    if method in INSPECTIONS:
+        return _reconstructed(capture, region | INSPECTIONS[method], "no solver" not in method)
     images, setup = images_of(method, capture, region)
     return [picked(image, setup) for image in images]
 
 
-def _reconstructed(capture: kb.Capture, region: dict, has_solver: bool) -> list[Rows]:
+def _reconstructed(capture: kb.Capture, options: dict, has_solver: bool) -> list[Rows]:
     def no_map(_, scene):
         return Fit(0 * scene.iq, scene.magnitude)
 
     call = ActiveSetSolver.call if has_solver else no_map
     with mock.patch.object(ActiveSetSolver, "call", call):
-        result = kb.reconstruct(capture, **LISTING, **region)
+        result = kb.reconstruct(capture, **LISTING, **options)
     return [
         [[row.x_mm, row.z_mm, row.probability] for row in result.flaws if row.first_frame == frame]
         for frame in range(capture.num_frames)
@@ -119,7 +126,7 @@ def lines(given: argparse.Namespace, crowding: str) -> Iterator[list[str]]:
         cells = [crowding, str(firings or "all")]
         for method in given.methods:
             rows = [kept_rows(out, scenes, firings, method) for scenes in every]
-            if "reconstruct" in method:
+            if method in INSPECTIONS:
                 table = at_equal_false_calls(cases, [frame for own in rows for frame in own])
             else:  # a peer gets the best threshold for each reflector
                 own_cases = (scenes.cases for scenes in every)

@@ -25,9 +25,9 @@ TABLES = ("weak", "pairs", "cracks", "conditions")
 
 
 class Bench:
-    def __init__(self, path: Path, preset: str) -> None:
+    def __init__(self, path: Path, preset: str, detector: str | None = None) -> None:
         self.setup = kb.Setup.from_json(path.read_text())
-        inspector = kb.Inspector(kb.from_preset(preset, self.setup, "coarse"))
+        inspector = kb.Inspector(kb.from_preset(preset, self.setup, "coarse"), detector=detector)
         self.inspect = compiled(inspector, self.setup.fmc_shape, batch_size=1)
         self.tfm = kb.TFM(self.setup)
         self.rng = np.random.default_rng(2**35)
@@ -188,10 +188,13 @@ def main() -> None:
         "--scenes", type=int, default=200, help="per probe; a quarter of it per condition"
     )
     parser.add_argument("--preset", default="bclista_universal_v2")
+    parser.add_argument("--detector", help="default: that of reconstruct")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     given = parser.parse_args()
     count, few = given.scenes, given.scenes // 4
-    built = functools.cache(lambda name: Bench(PROBES[0].with_stem(name), given.preset))
+    built = functools.cache(
+        lambda name: Bench(PROBES[0].with_stem(name), given.preset, given.detector)
+    )
 
     def bench(name: str = "steel_32") -> Bench:
         """Each row draws the same scenes, whichever others are run."""

@@ -75,6 +75,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where the captures are")
     parser.add_argument("--manifest", type=Path, default=MANIFEST)
     parser.add_argument("--model", help="default: that of reconstruct")
+    parser.add_argument("--detector", help="default: that of reconstruct")
     parser.add_argument("--exact", action="store_true", help="as in reconstruct")
     parser.add_argument("--only", default="", help="those whose file's name holds this text")
     parser.add_argument("--out", type=Path, help="a folder for the results and their pictures")
@@ -92,7 +93,11 @@ def main() -> None:
         for case in chosen:
             capture = kb.read_capture(arguments.folder / case["file"], **case["settings"])
             result = kb.reconstruct(
-                capture, arguments.model, exact=arguments.exact, **case["options"]
+                capture,
+                arguments.model,
+                exact=arguments.exact,
+                detector=arguments.detector,
+                **case["options"],
             )
             fmc = capture.fmc()
             tfm = np.split(kb.TFM(result.setup)(fmc - np.median(fmc, axis=0)), len(result.views))
