@@ -11,6 +11,7 @@ from keras_bclista.detector.dataset import DetectorExamples, Example, can_be_lis
 from keras_bclista.inspection.frame.grouping import grouped
 from keras_bclista.models.detector import IGNORED, FlawDetector
 
+_LEARNING_RATE = 3e-3  # for a new detector, after a short warm-up
 _WEIGHT_DECAY = 0.1  # the corpus holds only some hundred different flaws
 _MIN_CALIBRATED = 0.03  # noise lies below, and would outnumber all that could be listed
 
@@ -20,6 +21,7 @@ def train_detector(
     validation: Sequence[Example],
     epochs: int = 16,
     start: FlawDetector | None = None,
+    learning_rate: float = _LEARNING_RATE,
     **config: Any,
 ) -> FlawDetector:
     """A new detector, trained as the presets were.
@@ -29,6 +31,7 @@ def train_detector(
         validation: Others, on whose real flaws its probabilities are calibrated.
         epochs: Of `fit`.
         start: A trained detector to carry on from. It may have fewer features.
+        learning_rate: The highest. A lower one keeps more of what `start` knew.
         **config: Further arguments of `FlawDetector`.
 
     Returns:
@@ -48,7 +51,7 @@ def train_detector(
     )
     if start:
         _carry_over(start, detector)
-    train(detector, training, epochs, validation=validation)
+    train(detector, training, epochs, learning_rate, validation)
     calibrate(detector, [each for each in validation if each.get("origin") != "virtual"])
     return detector
 
@@ -76,7 +79,7 @@ def train(
     detector: FlawDetector,
     examples: Sequence[Example],
     epochs: int,
-    learning_rate: float = 3e-3,
+    learning_rate: float = _LEARNING_RATE,
     validation: Sequence[Example] = (),
 ) -> None:
     batches = DetectorExamples(examples, detector)
