@@ -9,6 +9,7 @@ import keras_bclista as kb
 from keras_bclista.detector import labels, training
 from keras_bclista.inspection.frame.grouping import grouped
 from keras_bclista.models.detector import CLASSES
+from keras_bclista.simulation.phantom import Flaw
 
 
 def inputs_for(detector, count):
@@ -113,3 +114,14 @@ def test_a_specimen_that_is_not_simulated_yet_is_not_kept_as_having_no_examples(
     with pytest.raises(kb.InputError, match="run bclista corpus"):
         kb.CorpusDataset(folder=tmp_path, count=3).detector_examples(tmp_path, 1)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_detector_for_crowds_lists_a_weak_hole_at_the_end_of_a_close_row():
+    places_mm, levels_db = [-1.8, -0.6, 0.6, 1.8], [0, -6, 0, -12]
+    row = [Flaw(x, 9, level) for x, level in zip(places_mm, levels_db, strict=True)]
+    capture = specimens.opened(specimens.specimen(row, specimens.WIDE, wall_mm=20), start_us=0)
+    presets = {"model": "bclista_universal_v3", "detector": "flaw_detector_v2"}
+    flaws = kb.reconstruct(capture, **specimens.REGION, **presets).flaws
+    assert sorted(flaw.x_mm for flaw in flaws) == pytest.approx(places_mm, abs=0.1)
+    assert {flaw.kind for flaw in flaws} == {"point"}

@@ -35,7 +35,7 @@ def fixed_scene(setup):
 
 
 def test_the_zoo_is_small_and_described(bclista):
-    assert kb.list_presets() == [*NAMES, "flaw_detector"]
+    assert kb.list_presets() == [*NAMES, "flaw_detector", "flaw_detector_v2"]
     assert [line.split()[0] for line in bclista("presets")[1].splitlines()] == kb.list_presets()
     for name in NAMES:
         assert sum(path.stat().st_size for path in (ZOO / name).iterdir()) < 8e6
