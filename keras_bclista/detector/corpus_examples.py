@@ -141,7 +141,6 @@ def write_examples(
 ) -> list[Path]:
     """One file for each (seed, index, as_scored), in a folder of the solver's own."""
     out /= Path(model).name
-    out.mkdir(parents=True, exist_ok=True)
     paths = [out / f"{seed:05}_{index}.pickle" for seed, index, _ in frames]
     jobs = [(path, corpus, model, *each) for path, each in zip(paths, frames, strict=True)]
     jobs, at_once = [job for job in jobs if not job[0].exists()], workers * _FRAMES_PER_WORKER
