@@ -104,7 +104,7 @@ def test_the_wall(measured, name):
     "name",
     [
         failing("seven_holes_plane_wave", reason="the seven holes are listed as one crack"),
-        failing("thick_block", reason="its 7 mm crack is listed as three points"),
+        failing("thick_block", reason="its 7 mm crack is listed as four points"),
     ],
 )
 def test_each_flaw_as_its_own_kind(measured, name):
