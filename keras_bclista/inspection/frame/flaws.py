@@ -98,6 +98,7 @@ class FlawTable(TableLayer):
             end = ops.where(is_face, shape[2:4], shape[:2])
             reach = ops.where(is_face, self.setup.wavelength, shape[4]) / 2
             is_part = ops.cast(from_segment(places, shape[:2], end) < reach, "float32")
+            is_part *= 1 - found.is_apart
             is_part = ops.maximum(is_part, ops.max(owns[:, None] * found.gaps.holds, axis=0))
             is_part *= pending - is_it
             return (

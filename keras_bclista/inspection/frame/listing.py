@@ -6,14 +6,16 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.imaging.peaks import DYNAMIC_RANGE_DB, MIN_SIGNIFICANCE
-from keras_bclista.inspection.frame.features.candidates import Candidates, Features
+from keras_bclista.inspection.frame.features.candidates import Beam, Candidates, Features
 from keras_bclista.inspection.frame.features.extractor import Observations
 from keras_bclista.inspection.frame.grouping import Groups, grouped
+from keras_bclista.inspection.frame.separation import separate
 from keras_bclista.inspection.frame.table import BELOW_WALL_DB, COLUMNS, FAR_AWAY, HeldBack
 from keras_bclista.inspection.frame.wall import Plane
 from keras_bclista.layers import images
 from keras_bclista.layers.base import TableLayer, Tensor
 from keras_bclista.layers.compiled import gather
+from keras_bclista.operators.traced.subgrid import Subgrid
 from keras_bclista.physics.outline import Part
 from keras_bclista.physics.setup import Setup
 
@@ -28,14 +30,20 @@ class Decisions(NamedTuple):
     reason: Tensor  # a `HeldBack`
     probability: Tensor
     groups: Groups
+    is_apart: Tensor  # 1 for a reflector in a row
 
     @property
     def is_listed(self) -> Tensor:
         return ops.cast(ops.equal(self.reason, int(HeldBack.NO)), "float32")
 
 
+def listing_floor(dynamic_range_db: float | None, plane: Plane) -> Tensor:
+    """(1,): the amplitude at which the wall ends the list, or 0 if the strongest echo does."""
+    return plane.amplitude * (0.0 if dynamic_range_db else 10 ** (-BELOW_WALL_DB / 20))
+
+
 class Listing(TableLayer):
-    """Input: the `Observations`, their `Candidates`, and the detector's outputs.
+    """Input: the `Observations`, their `Candidates` with their `Beam`, and the detector's outputs.
     Output: `Decisions`.
 
     The detector decides within the scope: the region, the part, and the range of levels.
@@ -44,12 +52,15 @@ class Listing(TableLayer):
     def __init__(
         self,
         setup: Setup,
+        subgrid: Subgrid,
         dynamic_range_db: float | None,
         min_probability: float,
         min_significance: float,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        self.setup = setup
+        self.subgrid = subgrid
         self.dynamic_range_db = dynamic_range_db
         self.min_probability = min_probability
         self.min_significance = min_significance
@@ -57,11 +68,9 @@ class Listing(TableLayer):
         self.left = left + _ON_A_SIDE_WAVELENGTHS * setup.wavelength
         self.right = right - _ON_A_SIDE_WAVELENGTHS * setup.wavelength
 
-    def floor(self, plane: Plane) -> Tensor:
-        """(1,): the amplitude at which the wall ends the list, or 0 if the strongest echo does."""
-        return plane.amplitude * (0.0 if self.dynamic_range_db else 10 ** (-BELOW_WALL_DB / 20))
-
-    def call(self, seen: Observations, at: Candidates, predicted: Features) -> Decisions:
+    def call(
+        self, seen: Observations, at: Candidates, beam: Beam, predicted: Features
+    ) -> Decisions:
         evidence, outside = seen.evidence, ops.zeros_like(at.index)
         x = at.x + seen.along
         for is_so, why in [
@@ -76,7 +85,10 @@ class Listing(TableLayer):
         is_noise = at.amplitude < self.min_significance * at.own(seen.levels.around)
         outside = ops.where(is_noise & ops.equal(outside, 0), int(HeldBack.IN_CLUTTER), outside)
         probability = ops.where(is_noise, 0.0, in_scope)
-        groups = grouped(probability, ops.sigmoid(predicted["link"]), at.amplitude)
+        is_likely = ops.cast(probability >= self.min_probability, "float32")
+        is_apart, is_beside = separate(self.setup, self.subgrid, at, beam, seen.scene.iq, is_likely)
+        is_cut = is_beside * ops.maximum(is_apart[:, None], is_apart)
+        groups = grouped(probability, ops.sigmoid(predicted["link"]) * (1 - is_cut), at.amplitude)
         of_flaw, amplitude = (
             gather(each, groups.leader) for each in (groups.probability, at.amplitude)
         )
@@ -84,7 +96,7 @@ class Listing(TableLayer):
         is_flaw = (of_flaw >= self.min_probability) & (probability > of_flaw / 2)
         is_flaw |= (of_flaw >= self.min_probability) & (groups.probability > 0)
 
-        floor = self.floor(seen.plane)
+        floor = listing_floor(self.dynamic_range_db, seen.plane)
         fraction = 10 ** (-(self.dynamic_range_db or DYNAMIC_RANGE_DB) / 20)
         strongest = ops.max(amplitude * ops.cast(is_flaw, "float32"))
         floor = ops.where(floor > 0, floor, fraction * strongest)
@@ -98,9 +110,8 @@ class Listing(TableLayer):
         )
         # A peak that only that rule rejects keeps its probability, for the outcome to weigh.
         probability = ops.where(at.amplitude < floor, probability, in_scope)
-        return Decisions(
-            ops.where(is_clutter, int(HeldBack.IN_CLUTTER), reason), probability, groups
-        )
+        reason = ops.where(is_clutter, int(HeldBack.IN_CLUTTER), reason)
+        return Decisions(reason, probability, groups, is_apart)
 
     def table(
         self, seen: Observations, at: Candidates, decisions: Decisions, unit: Tensor

@@ -18,7 +18,7 @@ from keras_bclista.inspection.frame.decision import FIRST_DETECTOR, DetectorChoi
 from keras_bclista.inspection.frame.features.extractor import FeatureExtractor, Observations
 from keras_bclista.inspection.frame.features.place import Surfaces
 from keras_bclista.inspection.frame.flaws import FlawTable
-from keras_bclista.inspection.frame.listing import Listing
+from keras_bclista.inspection.frame.listing import Listing, listing_floor
 from keras_bclista.inspection.frame.observer import Observer, runs_on_active_set, samples_needed
 from keras_bclista.inspection.frame.outcome import decide_outcome
 from keras_bclista.inspection.frame.profile import Gaps, WallProfile
@@ -138,13 +138,12 @@ class Inspector(SetupModel):
             engine = self.own_operator = beamformers.engine_for_one_pass(model, is_exact)
         self.pairs = beamformers.on_pairs(engine, samples_needed(model, self.search))
         own = model.replace(pulse=self.setup.pulse)
-        self.listing = Listing(
-            model, dynamic_range_db, min_probability, self.detect.model.min_significance
-        )
-        self.observe = Observer(
-            own, solver, self.pairs, self.search, self.muting, self.listing.floor
-        )
+        floor = functools.partial(listing_floor, dynamic_range_db)
+        self.observe = Observer(own, solver, self.pairs, self.search, self.muting, floor)
         subgrid = Subgrid(model, self.observe.ray_table)
+        self.listing = Listing(
+            model, subgrid, dynamic_range_db, min_probability, self.detect.model.min_significance
+        )
         surfaces = Surfaces(model)
         sampled = self.observe.stray_wave_level.elements.numpy()
         self.extract = FeatureExtractor(model, subgrid, surfaces, sampled)
@@ -228,7 +227,7 @@ class Inspector(SetupModel):
         """What the detector sees of a batch of one frame, and where each candidate lies."""
         scans = AScans.of(self.pairs.fold(fmc, True), self.muting)
         seen, _ = self.observe(scans, ops.zeros((), "float32"))
-        at, _, features, of_pairs = self.extract(seen)
+        at, _, _, features, of_pairs = self.extract(seen)
         return {
             "features": features,
             "pair_features": of_pairs,
@@ -252,9 +251,9 @@ class Inspector(SetupModel):
         if names and outputs.keys() >= {*names}:
             return _finished(outputs, scans)
 
-        at, beam, features, of_pairs = self.extract(seen)
+        at, beam, joint_fit, features, of_pairs = self.extract(seen)
         predicted = self.detect(features, of_pairs, at.is_used)
-        decisions = self.listing(seen, at, predicted)
+        decisions = self.listing(seen, at, beam, predicted)
         outputs |= self.listing.table(seen, at, decisions, scans.unit)
         if names and outputs.keys() >= {*names}:
             return _finished(outputs, scans)
@@ -267,9 +266,11 @@ class Inspector(SetupModel):
         detections = Detections(
             at=at,
             beam=beam,
+            joint_fit=joint_fit,
             groups=decisions.groups,
             kinds=ops.softmax(predicted["kind"]),
             is_listed=decisions.is_listed,
+            is_apart=decisions.is_apart,
             significance=at.own(seen.evidence.significance),
             surfaces=self.extract.surfaces(seen.plane, at.x),
             has_wall=seen.plane.amplitude[0] > 0,

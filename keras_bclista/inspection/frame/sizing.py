@@ -16,6 +16,7 @@ from keras_bclista.inspection.frame.fits import (
     unit,
 )
 from keras_bclista.inspection.frame.grouping import Groups
+from keras_bclista.inspection.frame.joint_fit import JointFit
 from keras_bclista.inspection.frame.kinds import (
     FROM_BACK,
     FROM_TOP,
@@ -55,9 +56,11 @@ class Detections(NamedTuple):
 
     at: Candidates
     beam: Beam
+    joint_fit: JointFit
     groups: Groups
     kinds: Tensor
     is_listed: Tensor
+    is_apart: Tensor
     significance: Tensor
     surfaces: tuple[Tensor, Tensor]  # the z of the top and of the back wall
     has_wall: Tensor  # a scalar
@@ -177,7 +180,11 @@ class FlawSizer:
         are_ends = ops.equal(view[:, None], view) & is_strong[:, None] & is_strong
         span = ops.max(length(self.places[:, None] - self.places) * ops.cast(are_ends, "float32"))
         is_crack |= (other < PLANAR) & (span > self.setup.wavelength)
-        return ops.where(is_crack, PLANAR + ops.cast(which, "float32"), other)
+        kind = ops.where(is_crack, PLANAR + ops.cast(which, "float32"), other)
+        is_in_a_row = (gather(self.found.is_apart, self.leader) > 0) & (
+            span < self.setup.wavelength
+        )
+        return ops.where(is_in_a_row & ops.equal(kind, PLANAR), POINT, kind)
 
     def _line(self, has_faces: Tensor) -> Line:
         """Along which it is fitted."""
@@ -289,6 +296,12 @@ class FlawSizer:
             rival = ops.maximum(_CLEARLY_MORE * profile.point(), face.explained)
             as_pair = ops.maximum(rival, profile.pair(width / 4)[0].explained)
             rival = ops.where(is_wide | ~is_clear, as_pair, rival)
+            # An arc is wide enough to take in its neighbours' echoes, so it must beat them all.
+            is_near = length(self.places - self.place) < 2 * ops.maximum(
+                width, self.setup.wavelength
+            )
+            as_points = found.joint_fit.explained(found.is_listed * ops.cast(is_near, "float32"))
+            rival = ops.maximum(rival, as_points)
             is_hole = (self.significance > _MIN_SIZED_SIGNIFICANCE) & (hole.explained > rival)
             rows[0] = self._shape(hole.ends[0], 2 * length(hole.ends[1] - hole.ends[0])), is_hole
             # Noise adds to any fit that is free to take it up, here at most three times its rms.

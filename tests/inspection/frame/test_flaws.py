@@ -33,6 +33,8 @@ def round_hole(x_mm, top_mm, radius_mm):
     return points(x, z, 0.25 * np.cos(turns))
 
 
+ROW = [(x, 10) for x in (-2.6, -1.3, 0, 1.3, 2.6)]
+HUDDLE = [(0, 11), (1.1, 11.4), (2.1, 10.5)]
 CASES = {
     "sound": lambda: block(),
     "near both surfaces": lambda: block(Flaw(-4, 3.5, 6), Flaw(2, WALL - 0.8, 3)),
@@ -41,6 +43,8 @@ CASES = {
     "crack": lambda: block(cracks=[Crack(-2, 10, 4, 15)]),
     "close holes": lambda: block() + points([-0.6, 0.6], [12, 12], [1, 1]),
     "half a wavelength": lambda: block() + points([-0.3, 0.3], [12, 12], [1, 1j]),
+    "row": lambda: block() + points(*np.transpose(ROW), [1] * len(ROW)),
+    "huddle": lambda: block() + points(*np.transpose(HUDDLE), [1, 0.6j, -0.25]),
     "short crack": lambda: block(cracks=[Crack(1, 11, 1.5, 0)]),
     "large hole": lambda: block() + round_hole(1, 8, 1.3),
     "tips": lambda: block() + points([2, 2], [9, 11.5], [0.1, -0.08]),
@@ -71,6 +75,8 @@ POINTS = {
     "grain": [(-3, 8), (4, 13)],
     "close holes": [(-0.6, 12), (0.6, 12)],
     "half a wavelength": [(-0.3, 12), (0.3, 12)],
+    "row": ROW,
+    "huddle": HUDDLE,
     "large hole": [(1, 8)],
     "stacked holes": [(2, 9), (2, 11.5)],
     "creeping wave": [(-3, 9)],
