@@ -8,31 +8,14 @@ from keras_bclista.detector import labels
 from keras_bclista.detector.captures import VELOCITY_ERROR, captured
 from keras_bclista.inspection.pipeline import build_inspector
 from keras_bclista.layers.compiled import eager, graph_when_eager
-from keras_bclista.simulation.copies import HUDDLED, IN_A_ROW, SPREAD, CrowdedScene, EchoCopies
+from keras_bclista.simulation.copies import HUDDLED, IN_A_ROW, SPREAD
 from keras_bclista.simulation.corpus import cache, instrument
-from keras_bclista.simulation.corpus.defects import log_uniform
 from keras_bclista.simulation.corpus.huddles import copies_of
 
 # A scene each, with the most copies and the widest range of their levels, in dB. Once the graph is
 # traced, a further scene costs little.
-_SCENES = [(HUDDLED, 6, 30)] * 24 + [(SPREAD, 3, 30)] * 10 + [(IN_A_ROW, 9, 6)] * 6
+_SCENES = [(HUDDLED, 6, 30)] * 24 + [(SPREAD, 6, 30)] * 6 + [(IN_A_ROW, 9, 6)] * 6
 _MARGINS_CELLS = (3, 12)  # of the region around the copies
-_LATE_PERIODS = (0.8, 6)  # from a pulse's uneven tail to a large hole's creeping wave
-_LATE_DB = (-34, -10)
-
-
-def _with_late_echoes(
-    rng: np.random.Generator, scene: CrowdedScene, copies: EchoCopies
-) -> CrowdedScene:
-    """Each copy rings on alike, by up to three echoes that the back wall's pulse does not have."""
-    echoes = scene.fmc - copies.rest
-    samples_per_period = copies.setup.sampling.rate / copies.setup.pulse.frequency
-    fmc = scene.fmc.copy()
-    for _ in range(rng.integers(4)):
-        delay = round(samples_per_period * log_uniform(rng, *_LATE_PERIODS))
-        level = rng.choice([-1, 1]) * 10 ** (rng.uniform(*_LATE_DB) / 20)
-        fmc[delay:] += level * echoes[:-delay]
-    return scene._replace(fmc=fmc)
 
 
 def examples_of_huddles(
@@ -44,7 +27,6 @@ def examples_of_huddles(
         copies.scene(rng, crowding, int(rng.integers(1, most + 1)), db * rng.uniform(0.3, 1))
         for crowding, most, db in _SCENES
     ]
-    scenes = [_with_late_echoes(rng, scene, copies) for scene in scenes]
     setup = copies.setup
     kind = str(rng.choice(instrument.FIRINGS))
     if kind == "plane waves":
