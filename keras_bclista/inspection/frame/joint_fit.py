@@ -1,4 +1,4 @@
-"""A point reflector at each candidate, all fitted to the A-scans together by least squares."""
+"""A few point reflectors, all fitted to the A-scans together by least squares."""
 
 from typing import NamedTuple
 
@@ -7,38 +7,32 @@ from keras import ops
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.loops import State, repeat
 from keras_bclista.operators.traced.gram import Complex, Gram
-from keras_bclista.operators.traced.subgrid import Subgrid, Wavefronts
+from keras_bclista.operators.traced.subgrid import Subgrid
 from keras_bclista.physics.setup import Setup
 
-RIDGE = 0.01  # of an echo's energy; two candidates on one reflector have nearly the same echo
-_STEPS = 12  # of conjugate gradients; most candidates hardly overlap, so they converge fast
+RIDGE = 0.01  # of an echo's energy; two points on one reflector have nearly the same echo
+_STEPS = 12  # of conjugate gradients; most points hardly overlap, so they converge fast
 
 
 class JointFit(NamedTuple):
-    """Each view is fitted apart. Amplitudes are (candidate, 2) I/Q values, in the image's unit."""
+    """Each view is fitted apart. Amplitudes are (point, 2) I/Q values, in the image's unit."""
 
-    gram: Complex  # (candidate, candidate)
-    values: Tensor  # (candidate, 2): the image at each
+    gram: Complex  # (point, point)
+    values: Tensor  # (point, 2): the image at each
 
     @classmethod
     def of(
-        cls,
-        setup: Setup,
-        subgrid: Subgrid,
-        iq: Tensor,
-        view: Tensor,
-        x: Tensor,
-        z: Tensor,
-        wavefronts: Wavefronts,
+        cls, setup: Setup, subgrid: Subgrid, iq: Tensor, view: Tensor, x: Tensor, z: Tensor
     ) -> "JointFit":
-        """To the (view, z, x, 2) image `iq`."""
+        """At (point,) places in m, to the (view, z, x, 2) image `iq`."""
+        wavefronts = subgrid.wavefronts(view, x, z)
         gram = Gram(setup, *setup.pulse.band())(wavefronts.trips, wavefronts.trips)
         same_view = ops.cast(ops.equal(view[:, None], view), "float32")
         values = subgrid.iq(iq, view, x, z, wavefronts.gradient, fine=True)
         return cls(gram.masked(same_view), ops.stack(values, axis=1))
 
     def amplitudes(self, chosen: Tensor) -> Tensor:
-        """Of the fit by those candidates alone for which `chosen` is 1."""
+        """Of the fit by those points alone for which `chosen` is 1."""
         mask = chosen[:, None]
 
         def step(_: Tensor, state: State) -> State:

@@ -227,7 +227,7 @@ class Inspector(SetupModel):
         """What the detector sees of a batch of one frame, and where each candidate lies."""
         scans = AScans.of(self.pairs.fold(fmc, True), self.muting)
         seen, _ = self.observe(scans, ops.zeros((), "float32"))
-        at, _, _, features, of_pairs = self.extract(seen)
+        at, _, features, of_pairs = self.extract(seen)
         return {
             "features": features,
             "pair_features": of_pairs,
@@ -251,7 +251,7 @@ class Inspector(SetupModel):
         if names and outputs.keys() >= {*names}:
             return _finished(outputs, scans)
 
-        at, beam, joint_fit, features, of_pairs = self.extract(seen)
+        at, beam, features, of_pairs = self.extract(seen)
         predicted = self.detect(features, of_pairs, at.is_used)
         decisions = self.listing(seen, at, beam, predicted)
         outputs |= self.listing.table(seen, at, decisions, scans.unit)
@@ -266,7 +266,6 @@ class Inspector(SetupModel):
         detections = Detections(
             at=at,
             beam=beam,
-            joint_fit=joint_fit,
             groups=decisions.groups,
             kinds=ops.softmax(predicted["kind"]),
             is_listed=decisions.is_listed,

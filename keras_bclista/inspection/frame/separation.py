@@ -53,7 +53,7 @@ def separate(
         view, x, z = (gather(each, tested) for each in (at.view, at.x, at.z))
         x, z = (ops.concatenate([each, (each + gather(each, neighbour)) / 2]) for each in (x, z))
         view = ops.concatenate([view, view])
-        fit = JointFit.of(setup, subgrid, iq, view, x, z, subgrid.wavefronts(view, x, z))
+        fit = JointFit.of(setup, subgrid, iq, view, x, z)
         chosen = ops.concatenate([ops.cast(amplitude > 0, "float32"), has_gap])
         own, between = ops.split(images.magnitude(fit.amplitudes(chosen)), 2)
         # Two that are each other's nearest have fitted one gap twice, and share its amplitude.

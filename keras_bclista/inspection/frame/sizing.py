@@ -48,6 +48,7 @@ _LEFT_BY_ONE, _OF_THAT_LEFT_BY_TWO = 0.025, 0.15
 # Errors in the elements' directivity widen one point's PSF as much as a closer pair would.
 _MIN_PAIR_SPACING_PSFS, _MAX_UNEQUAL = 0.42, 3.0
 _MIN_SIZED_SIGNIFICANCE = 12  # below it, noise changes the image as much as a shape does
+_MAX_NEIGHBOURS = 8  # about as many as can be told apart within two PSFs
 _CLEARLY_MORE = 1.1  # in explained energy; an error of 1 % in the velocity gives nearly as much
 
 
@@ -56,7 +57,6 @@ class Detections(NamedTuple):
 
     at: Candidates
     beam: Beam
-    joint_fit: JointFit
     groups: Groups
     kinds: Tensor
     is_listed: Tensor
@@ -296,12 +296,7 @@ class FlawSizer:
             rival = ops.maximum(_CLEARLY_MORE * profile.point(), face.explained)
             as_pair = ops.maximum(rival, profile.pair(width / 4)[0].explained)
             rival = ops.where(is_wide | ~is_clear, as_pair, rival)
-            # An arc is wide enough to take in its neighbours' echoes, so it must beat them all.
-            is_near = length(self.places - self.place) < 2 * ops.maximum(
-                width, self.setup.wavelength
-            )
-            as_points = found.joint_fit.explained(found.is_listed * ops.cast(is_near, "float32"))
-            rival = ops.maximum(rival, as_points)
+            rival = ops.maximum(rival, self._explained_by_points())
             is_hole = (self.significance > _MIN_SIZED_SIGNIFICANCE) & (hole.explained > rival)
             rows[0] = self._shape(hole.ends[0], 2 * length(hole.ends[1] - hole.ends[0])), is_hole
             # Noise adds to any fit that is free to take it up, here at most three times its rms.
@@ -312,6 +307,18 @@ class FlawSizer:
         return ops.stack(
             [ops.concatenate([shape, ops.cast(fits, "float32")[None]]) for shape, fits in rows]
         )
+
+    def _explained_by_points(self) -> Tensor:
+        """At the listed echoes around it. A hole's arc is wide enough to take those in, so it must
+        explain more than they all do."""
+        at = self.found.at
+        reach = 2 * ops.maximum(self.psf_width, self.setup.wavelength)
+        is_near = (length(self.places - self.place) < reach) & ops.equal(at.view, self.view)
+        weights = self.found.is_listed * ops.cast(is_near, "float32") * at.amplitude
+        weights, nearby = ops.top_k(weights, min(_MAX_NEIGHBOURS, weights.shape[0]))
+        view, x, z = (gather(each, nearby) for each in (at.view, at.x, at.z))
+        fit = JointFit.of(self.setup, self.subgrid, self.iq, view, x, z)
+        return fit.explained(ops.cast(weights > 0, "float32"))
 
     def _from_surface(self, kind: Tensor) -> Tensor:
         """As far as its tip's echo, or where that is not heard, as its face in a half skip."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from keras import ops
 
-from keras_bclista.inspection.frame.features import focus, pairs, place, refit, shape
+from keras_bclista.inspection.frame.features import focus, pairs, place, shape
 from keras_bclista.inspection.frame.features.candidates import (
     Beam,
     Candidates,
@@ -14,7 +14,6 @@ from keras_bclista.inspection.frame.features.candidates import (
     log_ratio,
     squashed,
 )
-from keras_bclista.inspection.frame.joint_fit import JointFit
 from keras_bclista.inspection.frame.significance import ClutterLevels, Evidence
 from keras_bclista.inspection.frame.table import MAX_CANDIDATES
 from keras_bclista.inspection.frame.wall import Plane
@@ -43,16 +42,9 @@ class Observations(NamedTuple):
     along: Tensor  # how far the array has moved along the part's x, in m
 
 
-class Extracted(NamedTuple):
-    at: Candidates
-    beam: Beam
-    joint_fit: JointFit
-    features: Features  # (candidate,) each
-    pair_features: Features  # (candidate, candidate) each
-
-
 class FeatureExtractor(TableLayer):
-    """Input: `Observations`. Output: `Extracted`. `sampled` are the (2, pair) A-scans."""
+    """Input: `Observations`. Output: the `Candidates`, their `Beam`, their (candidate,) features,
+    and the (candidate, candidate) ones of their pairs. `sampled` are the (2, pair) A-scans."""
 
     def __init__(
         self,
@@ -75,7 +67,7 @@ class FeatureExtractor(TableLayer):
         area = np.sum(beam.visibility(setup) >= 1) * grid.x_step * grid.z_step
         self.log_num_cells = math.log(1 + area / (width * setup.wavelength))
 
-    def call(self, seen: Observations) -> Extracted:
+    def call(self, seen: Observations) -> tuple[Candidates, Beam, Features, Features]:
         setup = self.setup
         subgrid = self.subgrid
         scene = seen.scene
@@ -85,8 +77,6 @@ class FeatureExtractor(TableLayer):
         has_wall = ops.cast(seen.plane.amplitude > 0, "float32")
         wall_image = seen.tfm * (has_wall / (seen.plane.amplitude + 1e-20))
         sparse = images.nearby_max(images.magnitude(seen.fit.maps), 1, 1)
-        joint_fit = JointFit.of(setup, subgrid, scene.iq, at.view, at.x, at.z, at.wavefronts)
-        of_fit, of_fitted_pairs = refit.of_joint_fit(at, joint_fit, at.own(seen.levels.around))
         features = {
             **self._of_levels(at, seen, has_wall),
             **{name: value * ops.ones_like(at.x) for name, value in self._of_probe().items()},
@@ -96,10 +86,9 @@ class FeatureExtractor(TableLayer):
             **shape.of_views(setup, subgrid, at, scene.magnitude, scene.masks.covered),
             **shape.of_sparse_map(setup, subgrid, at, its_beam, sparse),
             **focus.of_focus(at, its_beam, seen.analytic, self.sampled, subgrid.turn),
-            **of_fit,
         }
         of_pairs = pairs.of_pairs(setup, subgrid, at, its_beam, scene, sparse)
-        return Extracted(at, its_beam, joint_fit, features, of_pairs | of_fitted_pairs)
+        return at, its_beam, features, of_pairs
 
     def _candidates(self, seen: Observations) -> Candidates:
         peaks = seen.evidence.peaks
