@@ -214,7 +214,7 @@ def _scene(
     size = np.abs(image)
     if not is_active_set:
         return image, target, np.ones(size.shape, bool)
-    # Main lobes, the least that `ActiveSetSolver` picks. Side lobes raise its clutter level.
+    # As `ActiveSetSolver` picks them. Side lobes raise the clutter level that it measures.
     clutter = max(level, rng.uniform(0.3, 1) * np.quantile(size, 0.3))
     in_psf = ndimage.maximum_filter(size, (5, 2 * round(float(stock.spot)) + 1))
     support = (ndimage.maximum_filter(size, 3) > 2.2 * clutter) & (size > in_psf / 4)

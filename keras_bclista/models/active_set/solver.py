@@ -29,10 +29,9 @@ from keras_bclista.operators.traced.rays import RayTable
 from keras_bclista.physics.beam import typical_psf_width
 from keras_bclista.physics.setup import Setup
 
-# A candidate lies on an echo, as far down its skirt as a weak neighbour can be told from it.
+# A candidate lies on the main lobe of an echo. The presets were trained with these.
 _OVER_THE_CLUTTER = 2.2
-_OF_ITS_ECHO, _OF_THE_FRAME = 0.1, 0.012  # of the brightest pixel in each
-_MAIN_LOBE = 0.25  # of an echo's peak; a window holds so much of it
+_OF_ITS_ECHO, _OF_THE_FRAME = 0.25, 0.012  # of the brightest pixel in each
 _TOP, _CREST = 0.6, 0.9  # of its echo; the top counts even below the floor
 _OF_THE_FLOOR = 0.8  # a peak between the pixels is so much higher than they are
 _SIDE_LOBES = 0.2  # an echo that cannot be listed matters only if these could be
@@ -84,7 +83,7 @@ class ActiveSetSolver(TableLayer):
         widths = [typical_psf_width(setup.in_view(view), grid.z.mean()) for view in setup.views]
         width = max(round(min(widths) / grid.x_step), 1)
         self.psf = (width if setup.is_angled else 2, width)  # in pixels, each way
-        duration = math.sqrt(2) * setup.pulse.half_duration(_MAIN_LOBE)
+        duration = math.sqrt(2) * setup.pulse.half_duration(_OF_ITS_ECHO)
         length = duration * setup.slowest_velocity / grid.z_step  # of a main lobe, in pixels
         across = math.ceil(_REACH_PSFS * width)
         along = math.ceil(length / 2) + 1
