@@ -86,9 +86,8 @@ class Listing(TableLayer):
         outside = ops.where(is_noise & ops.equal(outside, 0), int(HeldBack.IN_CLUTTER), outside)
         probability = ops.where(is_noise, 0.0, in_scope)
         is_likely = ops.cast(probability >= self.min_probability, "float32")
-        is_apart, is_beside = separate(self.setup, self.subgrid, at, beam, seen.scene.iq, is_likely)
-        is_cut = is_beside * ops.maximum(is_apart[:, None], is_apart)
-        groups = grouped(probability, ops.sigmoid(predicted["link"]) * (1 - is_cut), at.amplitude)
+        is_apart, are_two = separate(self.setup, self.subgrid, at, beam, seen.scene.iq, is_likely)
+        groups = grouped(probability, ops.sigmoid(predicted["link"]) * (1 - are_two), at.amplitude)
         of_flaw, amplitude = (
             gather(each, groups.leader) for each in (groups.probability, at.amplitude)
         )

@@ -26,7 +26,7 @@ _MAX_FILLED = 0.4  # the gap's amplitude over its neighbours'; a line's is about
 
 class Separation(NamedTuple):
     is_apart: Tensor  # (candidate,), 1 where nothing echoes between it and its nearest neighbour
-    is_beside: Tensor  # (candidate, candidate), 1 where the column lies across the row's beam
+    are_two: Tensor  # (candidate, candidate), 1 where such a gap lies between them
 
 
 def separate(
@@ -35,8 +35,9 @@ def separate(
     """Fits a further point between each two neighbours among those that `is_likely` marks."""
     offsets = Complex(at.x - at.x[:, None], at.z - at.z[:, None])
     distance = offsets.magnitude()
-    behind = offsets.real * beam.along.real[:, None] + offsets.imag * beam.along.imag[:, None]
-    is_beside = (ops.abs(behind) < _MAX_TILT * distance) & ops.equal(at.view, at.view[:, None])
+    behind, aside = offsets.times(Complex(beam.along.real[:, None], -beam.along.imag[:, None]))
+    is_same_view = ops.equal(at.view, at.view[:, None])
+    is_beside = (ops.abs(behind) < _MAX_TILT * distance) & is_same_view
     is_beside &= ~np.eye(at.x.shape[0], dtype=bool)
 
     amplitude, tested = ops.top_k(at.amplitude * is_likely, min(_NUM_TESTED, at.x.shape[0]))
@@ -63,5 +64,7 @@ def separate(
         return has_gap * ops.cast(between < limit, "float32")
 
     is_apart = if_so(ops.max(has_gap) > 0, is_empty, ops.zeros_like(has_gap))
-    is_apart = ops.scatter(tested[:, None], is_apart, at.x.shape)
-    return Separation(is_apart, ops.cast(is_beside, "float32"))
+    gap = ops.scatter(tested[:, None], gap * is_apart, at.x.shape)
+    is_beyond = (ops.abs(aside) > gap[:, None] / 2) & (gap[:, None] > 0) & is_same_view
+    are_two = is_beyond | ops.transpose(is_beyond)
+    return Separation(ops.cast(gap > 0, "float32"), ops.cast(are_two, "float32"))
