@@ -103,17 +103,29 @@ def test_the_wall(measured, name):
 @pytest.mark.parametrize(
     "name",
     [
-        failing("seven_holes_plane_wave", reason="the seven holes are listed as one crack"),
+        "seven_holes_plane_wave",
         failing("thick_block", reason="its 7 mm crack is listed as four points"),
     ],
 )
 def test_each_flaw_as_its_own_kind(measured, name):
-    result, true = kb.reconstruct(opened(measured, name)), CASES[name]["flaws"]
+    result, true = inspected(measured, name), CASES[name]["flaws"]
     for flaw in true:
         row = min(
             result.flaws, key=lambda row: np.hypot(row.x_mm - flaw["x"], row.z_mm - flaw["z"])
         )
         assert row.kind == ("planar" if "length" in flaw else "point")
+
+
+def test_seven_close_holes_are_seven_rows(measured):
+    rows = benchmark.our_rows(inspected(measured, "seven_holes_plane_wave"))
+    places = sorted(row.position.real for row in rows if abs(row.position.imag - 24.5) < 1)
+    wanted = [flaw["x"] for flaw in CASES["seven_holes_plane_wave"]["flaws"][:7]]
+    assert places == pytest.approx(wanted, abs=0.5)
+
+
+@pytest.mark.xfail(reason="their late echoes are listed as a crack", raises=AssertionError)
+def test_nothing_planar_is_listed_behind_the_seven_holes(measured):
+    assert {row.kind for row in inspected(measured, "seven_holes_plane_wave").flaws} == {"point"}
 
 
 @pytest.mark.parametrize(
