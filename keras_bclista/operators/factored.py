@@ -1,5 +1,6 @@
 """The factored engine: a filter bank along time, then one small matrix per tile of points."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from keras_bclista.layers.compiled import gather
 from keras_bclista.operators import factorization
 from keras_bclista.operators.base import Engine, Transposes
 from keras_bclista.operators.factorization import FilterBank
+from keras_bclista.operators.midpoints import Midpoints
 from keras_bclista.operators.slice_group import SliceGroup, add
 from keras_bclista.physics.setup import Setup
 
@@ -66,6 +68,8 @@ class FactoredEngine(Engine):
             SliceGroup(setup, bank, slices, name=f"slices_from_{slices[0]}")
             for slices in factorization.slice_groups(count)
         ]
+        # The groups are even and odd in turn.
+        self.midpoints = [Midpoints(setup, parity) for parity in range(min(count, 2))]
 
         self.recording = (0, num_samples)
         # Whole chunks from within the recording, so that a capture is cropped but not padded.
@@ -116,19 +120,21 @@ class FactoredEngine(Engine):
     def project(self, maps: Tensor) -> list[Tensor]:
         columns = ops.reshape(ops.transpose(maps, (2, 1, 3, 0)), (self.setup.grid.num_x, -1))
         columns, toeplitz = ops.pad(columns, [(0, 1), (0, 0)]), self.filters.toeplitz()
-        return [group.project(columns, toeplitz) for group in self.groups]
+        points = itertools.cycle([each.points(columns) for each in self.midpoints])
+        return [group.project(next(points), toeplitz) for group in self.groups]
 
     def backproject(
         self, traces: Sequence[Tensor], transpose: int = 0, gain: float = 1.0
     ) -> Tensor:
         toeplitz = self.transposes[transpose].toeplitz()
         slice_weights = gain * ops.reshape(self.aggregators[transpose].slice_weights, (-1, 1, 1))
-        images = [
+        points = [
             group.backproject(
                 part * (gather(slice_weights, group.slices) * group.recorded), toeplitz
             )
             for group, part in zip(self.groups, traces, strict=True)
         ]
+        images = [each.columns(points[parity::2]) for parity, each in enumerate(self.midpoints)]
         num_z, num_x, channels = self.setup.map_shape
         columns = ops.reshape(add(images), (num_x, num_z, channels, -1))
         return ops.transpose(columns, (3, 1, 0, 2))

@@ -101,8 +101,7 @@ class GroupTables:
     weights: np.ndarray  # (tile, slot and channel, slice and rank); the last tile is zero
     windows: np.ndarray  # (tile, slice)
     points: np.ndarray  # (tile, slot): the point in each slot
-    slots: np.ndarray  # (point,): the slot of each point
-    distances: np.ndarray  # (midpoint, x): which distance lies between the two
+    slots: np.ndarray  # (point,): the slot of each point, or an empty one
 
 
 def slice_groups(num_elements: int) -> list[np.ndarray]:
@@ -113,16 +112,26 @@ def slice_groups(num_elements: int) -> list[np.ndarray]:
     return [run[parity::2] for run in runs for parity in (0, 1) if len(run) > parity]
 
 
+def midpoint_distances(setup: Setup, parity: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances along x between the pixels and the midpoints of the even or the odd slices;
+    and (midpoint, x), which of them lies between the two."""
+    probe = setup.probe
+    midpoints = probe.element_x[: probe.num_elements - parity] + parity * probe.pitch / 2
+    return rays.distinct_distances(setup.grid.x - midpoints[:, None], setup.grid.x_step)
+
+
 def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTables:
     probe, grid = setup.probe, setup.grid
-    midpoints = probe.element_x[: probe.num_elements - slices[0]] + slices[0] * probe.pitch / 2
-    transmitters = np.arange(len(midpoints)) - (slices[:, None] - slices[0]) // 2
+    num_midpoints = probe.num_elements - slices[0]
+    transmitters = np.arange(num_midpoints) - (slices[:, None] - slices[0]) // 2
     receivers = transmitters + slices[:, None]
     exists = (transmitters >= 0) & (receivers < probe.num_elements)
     transmitters, receivers = transmitters * exists, receivers * exists
 
-    distances, distance_index = rays.distinct_distances(grid.x - midpoints[:, None], grid.x_step)
-    lateral, half_offset = distances[:, None], slices * probe.pitch / 2
+    first, parity = divmod(slices[0], 2)
+    distances, index = midpoint_distances(setup, parity)
+    used = np.unique(index[first : first + num_midpoints])
+    lateral, half_offset = distances[used, None], slices * probe.pitch / 2
     # Many (distance, slice) share a leg, whose ray is traced once.
     legs, leg_index = rays.distinct_distances(
         np.stack([lateral + half_offset, lateral - half_offset]), grid.x_step
@@ -154,7 +163,8 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
         weights[:] = scattering.scaled(weights.swapaxes(-1, -2), sizes[..., None]).swapaxes(-1, -2)
     else:
         weights *= sizes[..., None, None]
-    slots = np.empty(len(heard), int)
+    points = used[points // grid.num_z] * grid.num_z + points % grid.num_z
+    slots = np.full(len(distances) * grid.num_z, points.size - 1)
     slots[points[filled]] = np.flatnonzero(filled)
     return GroupTables(
         first_sample=origin - bank.margin,
@@ -166,7 +176,6 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
         windows=windows,
         points=points,
         slots=slots,
-        distances=distance_index,
     )
 
 

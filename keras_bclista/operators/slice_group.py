@@ -24,7 +24,7 @@ class SliceGroup(TableLayer):
     """Both directions of the model for a few slices. Neither needs a scatter, so both export.
 
     Traces are (time, slice, batch, midpoint) and hold only the samples that the grid can
-    reach, those in `span`. Columns are (x, z and channel and batch).
+    reach, those in `span`. Points are (distance and z, channel and batch, midpoint).
     """
 
     def __init__(self, setup: Setup, bank: FilterBank, slices: np.ndarray, **kwargs: Any) -> None:
@@ -34,8 +34,6 @@ class SliceGroup(TableLayer):
         self.num_slices, self.num_midpoints = tables.recorded.shape
         self.num_blocks, self.block = tables.num_blocks, bank.windows_per_block * bank.hop
         self.num_tiles, self.tile_rows, self.tile_columns = tables.weights.shape
-        self.num_x, self.num_points = setup.grid.num_x, len(tables.slots)
-        self.num_distances = self.num_points // setup.grid.num_z
         self.num_slots = tables.points.size
         self.length = (self.num_blocks + 1) * self.block
         self.span = (tables.first_sample, tables.first_sample + self.length)
@@ -62,13 +60,6 @@ class SliceGroup(TableLayer):
         )
         self.slots = self.add_table("slots", tables.slots)
         self.points = self.add_table("points", tables.points.ravel())
-        diagonals = tables.distances * self.num_midpoints + np.arange(self.num_midpoints)[:, None]
-        self.diagonals = self.add_table("diagonals", diagonals)
-        num_lines = self.num_distances * self.num_midpoints
-        columns = factorization.sources(diagonals, num_lines, -1)
-        self.diagonal_sources = self.add_table(
-            "diagonal_sources", np.where(columns < 0, self.num_x, columns % self.num_x)
-        )
 
     def backproject(self, traces: Tensor, toeplitz: Tensor) -> Tensor:
         blocks = ops.reshape(traces, (self.num_blocks + 1, self.block, -1))
@@ -77,19 +68,12 @@ class SliceGroup(TableLayer):
         windows = ops.reshape(windows, (self.num_tiles, self.tile_columns, -1))
         tiles = ops.matmul(self.tile_weights, windows)
         points = gather(ops.reshape(tiles, (self.num_slots, -1)), self.slots)
-        lines = ops.transpose(
-            ops.reshape(points, (self.num_distances, -1, self.num_midpoints)), (0, 2, 1)
-        )
-        lines = ops.reshape(lines, (self.num_distances * self.num_midpoints, -1))
-        return ops.sum(gather(lines, self.diagonals), axis=0)
+        return ops.reshape(points, (self.slots.shape[0], -1, self.num_midpoints))
 
-    def project(self, columns: Tensor, toeplitz: Tensor) -> Tensor:
-        """`columns` ends with one extra row of zeros."""
-        lines = add(ops.unstack(gather(columns, self.diagonal_sources)))
-        points = ops.transpose(
-            ops.reshape(lines, (self.num_distances, self.num_midpoints, -1)), (0, 2, 1)
-        )
-        tiles = gather(ops.reshape(points, (self.num_points, -1)), self.points)
+    def project(self, points: Tensor, toeplitz: Tensor) -> Tensor:
+        """`points` are those of all the midpoints, among which its own lie in the middle."""
+        margin = (points.shape[2] - self.num_midpoints) // 2
+        tiles = gather(points[..., margin : margin + self.num_midpoints], self.points)
         tiles = ops.reshape(tiles, (self.num_tiles, self.tile_rows, -1))
         windows = ops.matmul(ops.transpose(self.tile_weights, (0, 2, 1)), tiles)
         windows = ops.reshape(windows, (self.num_tiles * self.tile_columns, -1))
