@@ -4,17 +4,23 @@ The graph is converted with its weights as inputs, and the values are attached a
 converting them as constants takes about 40 x their size in memory.
 """
 
+import contextlib
+import copy
+import itertools
 import json
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
 import keras
 import numpy as np
 import onnx
 import tensorflow as tf
 import tf2onnx
+from tf2onnx.onnx_opset import controlflow
 
 from keras_bclista import __version__
 from keras_bclista.deploy import metadata
@@ -74,7 +80,7 @@ def _converted(function: Any) -> onnx.ModelProto:
     names = tf2onnx.convert.tensor_names_from_structed(function, inputs, outputs)
     with tf.device("/cpu:0"):
         frozen = tf2onnx.tf_loader.from_function(function, inputs, outputs)
-        with tf.Graph().as_default() as graph:
+        with tf.Graph().as_default() as graph, _copying_conditions_alone():
             tf.import_graph_def(frozen, name="")
             converted = tf2onnx.tfonnx.process_tf_graph(
                 graph,
@@ -91,6 +97,15 @@ def _converted(function: Any) -> onnx.ModelProto:
         if node.op_type == "Identity":  # a tensor list leaves its shape behind as a second input
             del node.input[1:]
     return proto
+
+
+def _copying_conditions_alone() -> contextlib.AbstractContextManager[Any]:
+    """The converter copies each loop's condition, and with it the whole graph around the loop."""
+
+    def deepcopy(graph: tf2onnx.graph.Graph) -> tf2onnx.graph.Graph:
+        return copy.deepcopy(graph, {id(graph.parent_graph): graph.parent_graph})
+
+    return mock.patch.object(controlflow, "copy", SimpleNamespace(deepcopy=deepcopy))
 
 
 def _graphs(graph: tf2onnx.graph.Graph) -> Iterator[tf2onnx.graph.Graph]:
