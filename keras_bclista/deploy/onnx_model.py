@@ -1,13 +1,15 @@
 """Writes an ONNX model.
 
 The graph is converted with its weights as inputs, and the values are attached afterwards:
-converting them as constants takes about 40 x their size in memory.
+converting them as constants takes about 40 x their size in memory. A derived table is stored as
+its arrays, and the runtime works it out once, as it loads the file.
 """
 
 import contextlib
 import copy
 import itertools
 import json
+import math
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,6 +27,7 @@ from tf2onnx.onnx_opset import controlflow
 from keras_bclista import __version__
 from keras_bclista.deploy import metadata
 from keras_bclista.deploy.signature import Signature
+from keras_bclista.layers.physics_weights import Derivation
 
 _OPSET = 18
 MOST_EMBEDDED_BYTES = 2**30  # a protobuf ends at 2 GiB, and is copied while it loads
@@ -34,12 +37,15 @@ _ALIGNMENT = 4096
 
 def write_onnx(signature: Signature, path: Path) -> None:
     """Large weights go to a data file beside `path`, under a name that no earlier export has."""
-    weights = {f"weight_{index}": weight for index, weight in enumerate(signature.model.weights)}
-
+    derivations = [Derivation.of(weight) for weight in signature.model.weights]
+    arrays = (array for each in derivations for array in each.arrays)
+    weights = {f"weight_{index}": array for index, array in enumerate(arrays)}
     inputs = signature.inputs
 
     def run(*values: Any) -> dict[str, Any]:
-        with keras.StatelessScope(list(zip(weights.values(), values[len(inputs) :], strict=True))):
+        given = iter(values[len(inputs) :])
+        derived = [derive(*itertools.islice(given, len(own))) for derive, own in derivations]
+        with keras.StatelessScope(list(zip(signature.model.weights, derived, strict=True))):
             return signature(dict(zip(inputs, values, strict=False)))
 
     specs = [tf.TensorSpec(weight.shape, weight.dtype, name) for name, weight in weights.items()]
@@ -59,7 +65,7 @@ def write_onnx(signature: Signature, path: Path) -> None:
     total = sum(_size(weight) for weight in weights.values())
     data_path = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.data")
     for name, weight in weights.items():
-        tensor = onnx.numpy_helper.from_array(weight.numpy(), name)
+        tensor = onnx.numpy_helper.from_array(np.asarray(weight), name)
         if total > MOST_EMBEDDED_BYTES and _size(weight) > _SMALL_BYTES:
             _move_out(tensor, data_path)
         graph.initializer.append(tensor)
@@ -144,8 +150,8 @@ def _nodes(graph: onnx.GraphProto) -> Iterator[onnx.NodeProto]:
             yield from _nodes(attribute.g)
 
 
-def _size(weight: keras.Variable) -> int:
-    return int(weight.value.dtype.size * weight.value.shape.num_elements())
+def _size(weight: keras.Variable | np.ndarray) -> int:
+    return np.dtype(weight.dtype).itemsize * math.prod(weight.shape)
 
 
 def _move_out(tensor: onnx.TensorProto, data_path: Path) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self, TypeAlias
 
 import keras
@@ -10,7 +10,12 @@ import numpy as np
 
 from keras_bclista._runtime import WRONG_BACKEND, keep_full_precision
 from keras_bclista.errors import InputError
-from keras_bclista.layers.physics_weights import add_physics, is_physics, require_unchanged
+from keras_bclista.layers.physics_weights import (
+    Derivation,
+    add_physics,
+    is_physics,
+    require_unchanged,
+)
 from keras_bclista.physics.setup import Setup, require_setup, stored_setup
 
 if keras.backend.backend() != "tensorflow":
@@ -69,6 +74,14 @@ class TableLayer(keras.layers.Layer):
         if learned or saved:
             return make(initializer=initializer, trainable=learned)
         return add_physics(make, initializer)
+
+    def add_derived(
+        self, name: str, derive: Callable[..., Tensor], arrays: Sequence[np.ndarray]
+    ) -> keras.Variable:
+        """Make a large table from small `arrays`, which an ONNX file then holds in its place."""
+        weight = self.add_table(name, derive(*map(keras.ops.convert_to_tensor, arrays)))
+        weight.derivation = Derivation(derive, tuple(arrays))
+        return weight
 
     def _own_variables(self) -> list[keras.Variable]:
         """Without those of its layers."""

@@ -1,12 +1,23 @@
 """Weights that follow from the setup. They are rebuilt on loading, and never saved."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import tensorflow as tf
 
 from keras_bclista.errors import InputError
+
+
+class Derivation(NamedTuple):
+    """A weight's values are `derive(*arrays)`, in operations that export."""
+
+    derive: Callable[..., Any]
+    arrays: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, weight: keras.Variable) -> "Derivation":
+        return getattr(weight, "derivation", None) or cls(lambda values: values, (weight,))
 
 
 def add_physics(

@@ -8,6 +8,7 @@ to the tile. The same matrix serves every element pair of the slices, as the pap
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,16 +78,27 @@ class FilterBank:
         index = np.where((tap >= 0) & (tap < length), index, self.filters.size)
         return index.reshape(count * self.rank, -1)
 
-    def coefficients(self, arrival: np.ndarray) -> np.ndarray:
-        """(..., channel, rank) for echoes that arrive `arrival` samples past the margin."""
+    def terms(self, arrival: np.ndarray, amplitude: np.ndarray) -> "Terms":
+        """Of echoes that arrive `arrival` samples past the margin."""
         position = arrival * ((len(self.table) - 1) / (self.hop + self.spread))
-        if self.coarse:
-            return self.table.take((position + 0.5).astype(np.int32), axis=0, mode="clip")
-        below = np.clip(position.astype(int), 0, len(self.table) - 2)
-        result = np.diff(self.table, axis=0).take(below, axis=0)
-        result *= (position - below).astype(np.float32)[..., None, None]
-        result += self.table.take(below, axis=0)
-        return result
+        rows = np.clip(position + 0.5 * self.coarse, 0, len(self.table) - 1).astype(np.int16)
+        tables = [self.table]
+        factors = [amplitude]
+        if not self.coarse:
+            tables.append(np.diff(self.table, axis=0, append=self.table[-1:]))
+            factors.append(amplitude * (position - rows))
+        if np.iscomplexobj(amplitude):
+            tables += [np.stack([-each[:, 1], each[:, 0]], axis=1) for each in tables]
+            factors += [each.imag for each in factors]
+        return Terms(np.array(tables), rows, np.real(factors).astype(np.float32))
+
+
+class Terms(NamedTuple):
+    """Echoes' (..., channel, rank) coefficients are the sum of `factors` times `tables[rows]`."""
+
+    tables: np.ndarray  # (term, arrival, channel, rank)
+    rows: np.ndarray  # (...)
+    factors: np.ndarray  # (term, ...)
 
 
 @dataclass(frozen=True)
@@ -98,7 +110,7 @@ class GroupTables:
     transmitters: np.ndarray  # (slice, midpoint)
     receivers: np.ndarray  # (slice, midpoint)
     recorded: np.ndarray  # (slice, midpoint): whether such a pair exists and is in the fit
-    weights: np.ndarray  # (tile, slot and channel, slice and rank); the last tile is zero
+    terms: Terms  # of each (tile, slot, slice); the last tile is zero
     windows: np.ndarray  # (tile, slice)
     points: np.ndarray  # (tile, slot): the point in each slot
     slots: np.ndarray  # (point,): the slot of each point, or an empty one
@@ -157,12 +169,9 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
 
     points, filled = _tiles(heard, bank, _TILE_POINTS)
     windows = (heard[points].min(axis=1) // bank.hop).astype(int)
-    weights = bank.coefficients(heard[points] - bank.hop * windows[:, None])
-    sizes = amplitude[points] * filled[..., None]
-    if np.iscomplexobj(sizes):
-        weights[:] = scattering.scaled(weights.swapaxes(-1, -2), sizes[..., None]).swapaxes(-1, -2)
-    else:
-        weights *= sizes[..., None, None]
+    terms = bank.terms(
+        heard[points] - bank.hop * windows[:, None], amplitude[points] * filled[..., None]
+    )
     points = used[points // grid.num_z] * grid.num_z + points % grid.num_z
     slots = np.full(len(distances) * grid.num_z, points.size - 1)
     slots[points[filled]] = np.flatnonzero(filled)
@@ -172,7 +181,7 @@ def group_tables(setup: Setup, bank: FilterBank, slices: np.ndarray) -> GroupTab
         transmitters=transmitters,
         receivers=receivers,
         recorded=exists & setup.pair_mask[receivers, transmitters],
-        weights=weights.swapaxes(2, 3).reshape(len(points), -1, len(slices) * bank.rank),
+        terms=terms,
         windows=windows,
         points=points,
         slots=slots,

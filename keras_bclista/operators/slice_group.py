@@ -20,6 +20,15 @@ def add(terms: Sequence[Tensor]) -> Tensor:
     return functools.reduce(operator.add, terms)
 
 
+def _tile_weights(tables: Tensor, rows: Tensor, factors: Tensor) -> Tensor:
+    """(tile, slot and channel, slice and rank), from `Terms`."""
+    index = ops.cast(rows, "int32")
+    terms = zip(ops.unstack(tables), ops.unstack(factors), strict=True)
+    weights = add([gather(table, index) * factor[..., None, None] for table, factor in terms])
+    num_tiles, _, num_slices, _, rank = weights.shape
+    return ops.reshape(ops.transpose(weights, (0, 1, 3, 2, 4)), (num_tiles, -1, num_slices * rank))
+
+
 class SliceGroup(TableLayer):
     """Both directions of the model for a few slices. Neither needs a scatter, so both export.
 
@@ -33,7 +42,6 @@ class SliceGroup(TableLayer):
         num_elements = setup.probe.num_elements
         self.num_slices, self.num_midpoints = tables.recorded.shape
         self.num_blocks, self.block = tables.num_blocks, bank.windows_per_block * bank.hop
-        self.num_tiles, self.tile_rows, self.tile_columns = tables.weights.shape
         self.num_slots = tables.points.size
         self.length = (self.num_blocks + 1) * self.block
         self.span = (tables.first_sample, tables.first_sample + self.length)
@@ -48,7 +56,8 @@ class SliceGroup(TableLayer):
         self.pairs = self.add_table("pairs", pairs.ravel())
         mirrors = tables.transmitters * num_elements + tables.receivers
         self.mirrors = self.add_table("mirrors", mirrors.ravel())
-        self.tile_weights = self.add_table("tile_weights", tables.weights)
+        self.tile_weights = self.add_derived("tile_weights", _tile_weights, tables.terms)
+        self.num_tiles, self.tile_rows, self.tile_columns = self.tile_weights.shape
 
         self.num_coefficients = self.num_blocks * bank.windows_per_block * bank.rank * len(slices)
         filters = tables.windows[..., None] * bank.rank + np.arange(bank.rank)

@@ -162,6 +162,12 @@ def test_large_weights_go_beside_the_file_and_old_ones_go_away(tmp_path, monkeyp
     consume("onnx", [(path, model)])
 
 
+def test_an_onnx_file_holds_less_than_the_tables_that_follow_from_it(tmp_path):
+    model = kb.AdjointModel(kb.Setup.paper(48), "factored")
+    tables = sum(weight.numpy().nbytes for weight in model.weights)
+    assert kb.export_model(model, tmp_path / "model.onnx").stat().st_size < tables / 2
+
+
 def snapshot(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
