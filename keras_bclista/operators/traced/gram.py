@@ -2,8 +2,8 @@
 
 For any array, `G(p, q) = sum_f |P(f)|^2 S_out(f, p, q) S_back(f, p, q)`, where each `S` sums over
 the firings or the receivers. If pairs are missing, the mask is a sum of a few outer products, and
-each gives one such term: any subset of transmitters makes two. A line scan's mask is no such sum,
-but has so few pairs that they are summed one by one.
+each gives one such term. A subset of transmitters needs only one, whose `S_out` is short. A line
+scan's mask is no such sum, but has so few pairs that they are summed one by one.
 """
 
 import functools
@@ -13,7 +13,7 @@ import numpy as np
 from keras import ops
 
 from keras_bclista.layers.base import Tensor
-from keras_bclista.layers.compiled import product
+from keras_bclista.layers.compiled import gather, product
 from keras_bclista.operators.slice_group import add
 from keras_bclista.operators.traced.rays import Legs, RoundTrips, is_two_way
 from keras_bclista.physics.setup import Setup
@@ -85,6 +85,17 @@ def mask_terms(setup: Setup) -> list[tuple[Any, ...]]:
     return [(float(values[at]), firings[at], receivers.T[at]) for at in kept]
 
 
+def _transmitters(setup: Setup) -> np.ndarray | None:
+    """Whether each element fires, if only some do and each is heard by all along the same rays."""
+    if setup.firings or is_two_way(setup):
+        return None
+    mask = setup.pair_mask
+    is_live = mask.any(axis=0)
+    fires = (mask == is_live).all(axis=1)
+    heard = np.outer(fires, is_live)
+    return fires if np.array_equal(mask, heard | heard.T) and any(is_live & ~fires) else None
+
+
 class Gram:
     """From evenly spaced angular `frequencies`, and their fractions of the pulse's `power`.
 
@@ -108,6 +119,8 @@ class Gram:
         self.by_pairs = are_few and not (is_described or self.is_two_way)
         is_mirrored = (self.pairs[0] != self.pairs[1]) & (not setup.firings)
         self.pair_weights = np.sqrt(1 + is_mirrored, dtype="float32")
+        self.fires = _transmitters(setup)
+        self.is_live = setup.pair_mask.any(axis=1)
 
     def __call__(self, rows: RoundTrips, columns: RoundTrips) -> Complex:
         """(row, column): what a unit reflector at each column's point adds to each row's image."""
@@ -119,6 +132,8 @@ class Gram:
         """(frequency, row, column), without the pulse's power."""
         if self.by_pairs:
             return _sums(self._of_pairs(rows), self._of_pairs(columns))
+        if self.fires is not None:
+            return self._of_transmitters(self.fires, rows, columns)
         out, back = self._fields(rows)
         other_out, other_back = (out, back) if columns is rows else self._fields(columns)
         ways = [(other_out, other_back), (other_back, other_out)][: 1 + self.is_two_way]
@@ -147,6 +162,18 @@ class Gram:
         heard = ops.matmul(back, ops.concatenate(halves, axis=1))
         parts = [ops.sum(heard * each, axis=2, keepdims=True) for each in (out, _turned(out))]
         return (1 + self.is_two_way) * self._summed(ops.concatenate(parts, axis=2))
+
+    def _of_transmitters(self, fires: np.ndarray, rows: RoundTrips, columns: RoundTrips) -> Complex:
+        """A receiver that does not fire counts twice, as its A-scan also stands for the reverse."""
+        repeats = np.tile(2 * self.is_live - fires, 2).astype("float32")
+        fired = np.flatnonzero(fires).astype("int32")
+        back = self._field(rows.back)
+        again = back if columns is rows else self._field(columns.back)
+        out, there = (
+            self._field(Legs(*(gather(table, fired, axis=1) for table in trips.out)))
+            for trips in (rows, columns)
+        )
+        return _sums(out, there).times(_sums(back, again * repeats))
 
     def _fields(self, trips: RoundTrips) -> tuple[Tensor, Tensor]:
         back = self._field(trips.back)
