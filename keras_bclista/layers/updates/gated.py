@@ -8,7 +8,7 @@ from keras import ops
 from keras_bclista.layers.base import Tensor
 from keras_bclista.layers.threshold import TINY, firm_threshold, frame_max, frame_mean, magnitude
 from keras_bclista.layers.updates.base import Iterate, Update
-from keras_bclista.layers.updates.patches import correlate, nearby_max
+from keras_bclista.layers.updates.patches import nearby_max, patches
 
 _HIDDEN = 16
 _NUM_RATIOS = 9
@@ -111,9 +111,9 @@ class GatedUpdate(Update):
             pull / (2 * size * misfit + TINY) + 0.5,
         ]
         pattern = ops.concatenate([both, pull / (size + 1e-3 * scale)], axis=-1) / scale
-        drive = (
-            ops.matmul(ops.concatenate(ratios, axis=-1) - 0.5, self.gate_pixel)
-            + correlate(pattern, self.gate_kernel)
-            + ops.matmul(memory, 0.3 * self.gate_memory)
-        )
+        # One product for all three, as starting a thin one costs more than its arithmetic.
+        inputs = [ops.concatenate(ratios, axis=-1) - 0.5, *patches(pattern, _NEIGHBOURHOOD), memory]
+        kernel = ops.reshape(self.gate_kernel, (-1, _HIDDEN))
+        weights = ops.concatenate([self.gate_pixel, kernel, 0.3 * self.gate_memory])
+        drive = ops.matmul(ops.concatenate(inputs, axis=-1), weights)
         return ops.relu6(drive + self.gate_bias[layer])
