@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import datetime
+import gc
 import io
 import logging
 import os
@@ -17,6 +18,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from keras_bclista.errors import InputError, Notice, with_flags
 
 _SECONDS_BETWEEN_LINES = 10
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # imports and tracing make millions, and hardly any garbage
 
 
 @contextlib.contextmanager
@@ -26,6 +28,8 @@ def session(quiet: bool) -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names in any script
     with contextlib.ExitStack() as stack:
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if quiet:
             stack.enter_context(warnings.catch_warnings(action="ignore"))
             warnings.simplefilter("always", Notice)
