@@ -1,6 +1,5 @@
 """The layers' only direct use of TensorFlow, for speed that `keras.ops` cannot give."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -74,22 +73,33 @@ def compiled(
     frame_shape: tuple[int, ...],
     batch_size: int | None = None,
     num_scalars: int = 0,
+    prefer_xla: bool = False,
 ) -> ArrayFunction:
     """Runs tensor code on arrays as one graph, by default traced once for every batch size."""
     signature = [tf.TensorSpec((batch_size, *frame_shape)), *[tf.TensorSpec(())] * num_scalars]
-    return eager(tf.function(lambda *values: function(*values), signature, autograph=False))
+    graph = tf.function(lambda *values: function(*values), signature, autograph=False)
+    return eager(_with_xla_if_possible(graph) if prefer_xla else graph)
 
 
-def graph_when_eager(function: Callable[..., Any], after: int = 0) -> Callable[..., Any]:
-    """For work of many small ops that is often repeated. It is traced `after` so many eager calls.
-    Within a graph it stays plain code."""
-    graph, calls = tf.function(function, autograph=False), itertools.count()
+def _with_xla_if_possible(graph: Callable[..., Any]) -> Callable[..., Any]:
+    """A user's own layer may hold an operation that XLA lacks."""
+    chosen = tf.function(graph, autograph=False, jit_compile=True)
 
     def run(*values: Any) -> Any:
-        is_due = tf.executing_eagerly() and next(calls) >= after
-        return (graph if is_due else function)(*values)
+        nonlocal chosen
+        try:
+            return chosen(*values)
+        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
+            chosen = graph
+            return graph(*values)
 
     return run
+
+
+def graph_when_eager(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For work of many small ops that is often repeated. Within a graph it stays plain code."""
+    graph = tf.function(function, autograph=False)
+    return lambda *values: (graph if tf.executing_eagerly() else function)(*values)
 
 
 def eager(function: Callable[..., Any]) -> ArrayFunction:

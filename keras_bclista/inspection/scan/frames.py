@@ -20,7 +20,9 @@ from keras_bclista.io.capture import Capture
 from keras_bclista.layers.compiled import compiled, eager
 from keras_bclista.physics.outline import Part
 
-_MOST_FRAMES_WITHOUT_A_GRAPH = 10
+# From so many frames on, tracing a graph repays its time, and then compiling it with XLA does.
+_MIN_FRAMES_FOR_A_GRAPH = 11
+_MIN_FRAMES_FOR_XLA = 400
 _FRAMES_AT_ONCE = 2
 
 
@@ -59,9 +61,10 @@ class FrameWork:
             return inspector({"traces": traces, "along": along})
 
         self._inspect = eager(inspect)
-        if num_frames > _MOST_FRAMES_WITHOUT_A_GRAPH:
+        if num_frames >= _MIN_FRAMES_FOR_A_GRAPH:
             shape = len(self._pairs.first), scan.capture.num_samples
-            self._inspect = compiled(inspect, shape, batch_size=1, num_scalars=1)
+            is_long = num_frames >= _MIN_FRAMES_FOR_XLA
+            self._inspect = compiled(inspect, shape, 1, num_scalars=1, prefer_xla=is_long)
 
     def __call__(self, index: int) -> Inspected:
         capture, survey, along, show_held_back = self._scan

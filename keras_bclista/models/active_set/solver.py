@@ -47,7 +47,6 @@ _MAX_FREQUENCIES = 64  # enough for the grating lobes of 32 elements
 _POWER_STEPS, _NORM_MARGIN = 6, 1.15
 _ECHO_WAVELENGTHS = 4  # how far around a pixel its echo's fit is summed
 _UNROLLED_ROUNDS = 3  # without loops; what they leave is listed from the image alone
-_EAGER_ROUNDS = 3  # tracing a round costs about as much as running so many op by op
 
 
 class _Progress(NamedTuple):
@@ -92,7 +91,7 @@ class ActiveSetSolver(TableLayer):
         num_points = np.clip(_ECHOES_PER_ROUND * length * 1.5 * width, *_POINTS_RANGE)
         self.num_points = min(int(num_points), math.prod(setup.views_shape))
 
-        self.round = graph_when_eager(self._round, after=_EAGER_ROUNDS)
+        self.iterated = graph_when_eager(self._iterated)
         self.near = self.far = Gram(setup, *setup.pulse.band())
         self.round_range = 0.0
         if _has_far_lobes(setup):
@@ -105,7 +104,7 @@ class ActiveSetSolver(TableLayer):
         )
         _, maps, residual = repeat_while(
             lambda state: ops.max(state[0] * is_crest) > 0,
-            lambda state: self.round(scene, _Progress(*state)),
+            lambda state: self._round(scene, _Progress(*state)),
             _Progress(priority, ops.zeros((*priority.shape, 2), "float32"), residual),
             _UNROLLED_ROUNDS,
         )
@@ -190,16 +189,22 @@ class ActiveSetSolver(TableLayer):
         clutter = ops.minimum(clutter, weakest / MIN_SIGNIFICANCE)
         support = layout.spread(placed[:, None])
         around *= ops.minimum(clutter / (magnitude + 1e-20), 1.0)[..., None] * (1 - support)
-        mosaic = self.iterate(
-            around + layout.spread(iq),
-            lambda maps: layout.spread(own.applied_to(layout.collect(maps))),
-            ops.maximum(_norm(own, iq), self.min_overlap),
-            support,
-        )
-        maps = layout.collect(mosaic)
+        maps = self.iterated(around, iq, own, layout, support)
         if len(self.setup.views) > 1:
             maps = self._without_crosstalk(scene, points, iq, maps, gram, same_view)
         return ops.concatenate([maps, gram.applied_to(maps)], axis=1)
+
+    def _iterated(
+        self, around: Tensor, iq: Tensor, gram: Complex, layout: Layout, support: Tensor
+    ) -> Tensor:
+        """(point, 2): the solver's result, on a mosaic that holds `around` outside the points."""
+        mosaic = self.iterate(
+            around + layout.spread(iq),
+            lambda maps: layout.spread(gram.applied_to(layout.collect(maps))),
+            ops.maximum(_norm(gram, iq), self.min_overlap),
+            support,
+        )
+        return layout.collect(mosaic)
 
     def _without_crosstalk(
         self,
