@@ -1,5 +1,6 @@
 """One measurement per process, so that its peak memory is its own: cases.py NAME [ARGUMENT...]."""
 
+import itertools
 import json
 import resource
 import sys
@@ -136,6 +137,17 @@ def training(engine: str, count: str) -> Figures:
         **step,
         **({} if engine == "conv" else {"frame": graph_timings(model, fmc)["warm"]}),
     }
+
+
+def universal_training() -> Figures:
+    """A step as in `recipes/universal.py`, with the drawing of its scenes from one setup."""
+    import keras
+
+    trainer = kb.MultiSetup(kb.from_preset("bclista_universal_v2", engine="factored"))
+    trainer.compile(keras.optimizers.Adam(1e-4), kb.FlawLoss(floor=0.01), jit_compile=True)
+    data = kb.MixedDataset(1, "rays")
+    batches = itertools.cycle(range(len(data)))
+    return timings(lambda: trainer.train_on_batch(*data[next(batches)]))
 
 
 def scaling() -> Figures:

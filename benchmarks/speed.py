@@ -36,7 +36,6 @@ CASES = {
     "32 elements: 5-step FISTA, dense matrix": "pylops dense 5 32",
     "32 elements: 5-step BC-FISTA, `auto`": "ours fista5 auto 32",
     "128 elements: a training step, `auto`": "training auto 128",
-    "256 elements: 5-layer BC-LISTA, `auto`": "ours lista5 auto 256",
 }
 
 Results = dict[str, dict[str, float]]
@@ -47,7 +46,7 @@ def measure(*case: str) -> dict[str, float]:
     run = subprocess.run([sys.executable, script, *case], capture_output=True, text=True)
     if run.returncode:
         raise SystemExit(f"{' '.join(case)} failed: {run.stderr[-2000:]}")
-    print(*case, run.stdout, end="", flush=True)
+    print(*case, run.stdout, end="", file=sys.stderr)
     return json.loads(run.stdout.splitlines()[-1])
 
 
