@@ -99,7 +99,14 @@ def _with_xla_if_possible(graph: Callable[..., Any]) -> Callable[..., Any]:
 def graph_when_eager(function: Callable[..., Any]) -> Callable[..., Any]:
     """For work of many small ops that is often repeated. Within a graph it stays plain code."""
     graph = tf.function(function, autograph=False)
-    return lambda *values: (graph if tf.executing_eagerly() else function)(*values)
+
+    def run(*values: Any) -> Any:
+        if not tf.executing_eagerly():
+            return function(*values)
+        # Calling `graph` itself would warn of retracing once a few models have been built.
+        return graph.get_concrete_function(*values)(*values)
+
+    return run
 
 
 def eager(function: Callable[..., Any]) -> ArrayFunction:
