@@ -37,7 +37,13 @@ def repeat(
 ) -> State:
     """A loop keeps the graph small; unrolled, it differentiates faster."""
     if stop > start and not (unroll or _UNROLLED.get()):
-        return tuple(ops.fori_loop(start, stop, step, state))
+        _, *last = ops.while_loop(
+            lambda index, *_: index < stop,
+            lambda index, *state: (index + 1, *step(index, state)),
+            (start, *state),
+            maximum_iterations=stop - start,  # XLA needs it for a gradient
+        )
+        return tuple(last)
     for index in range(start, stop):
         state = step(index, state)
     return state

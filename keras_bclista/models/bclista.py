@@ -120,6 +120,7 @@ class BCLISTA(MultiWorkerFit, Solver):
         self.folded = folded
         self.takes_backprojection = not (transposes.learned or self.learn)
         self._one_transpose = transposes.count == 1
+        self._trains_large_kernels = name == "conv" and bool(parts & {"kernels", "forward_kernels"})
         self._first_contents = self._contents()
 
     def call(self, inputs: Tensor, training: bool = False, return_iterates: bool = False) -> Tensor:
@@ -138,7 +139,9 @@ class BCLISTA(MultiWorkerFit, Solver):
             # Written so that a NaN, as from an overflow, does not read as an empty frame.
             return ops.where(peak <= 1e-6, ops.zeros_like(maps), maps)
 
-        unroll = bool(training) or not self._one_transpose
+        # Unrolled, each layer's gradient of the kernels is held to the end, unless XLA fuses it.
+        saves_memory = self._trains_large_kernels and not self.jit_compile
+        unroll = (bool(training) and not saves_memory) or not self._one_transpose
         iterates: list[Tensor] | None = [] if return_iterates else None
         last = self.update.run(image, residual_of, overlap, unroll, iterates=iterates)
         maps = ops.stack(list(map(reflectivity, iterates)), 1) if iterates else reflectivity(last)

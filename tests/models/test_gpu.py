@@ -86,3 +86,17 @@ def test_the_install_check(bclista):
     code, output, _ = bclista("check", "--elements", 3, "--steps", 3)
     assert (code, output.splitlines()[-1]) == (0, "All checks passed.")
     assert "ms a step" in output
+
+
+@pytest.mark.slow
+def test_kernels_get_the_same_gradient_in_a_loop_and_under_an_outer_xla():
+    model = kb.BCLISTA(REAL, 3, "conv", train=EVERYTHING)
+    fmc, maps = kb.SyntheticDataset(REAL, "paper")[0]
+
+    def gradients():
+        with tf.GradientTape() as tape:
+            loss = tf.reduce_sum(tf.square(model(fmc, training=True) - maps))
+        return tape.gradient(loss, model.trainable_weights)
+
+    for looped, eager in zip(tf.function(gradients, jit_compile=True)(), gradients(), strict=True):
+        assert relative_error(looped, eager) < 1e-3
