@@ -47,7 +47,7 @@ def beside_tfm(ours: Work, setup: kb.Setup, fmc: np.ndarray) -> str:
     return f"{own / tfm:.1f} x TFM: {own:.0f} ms against {tfm:.0f} ms"
 
 
-def scan(full: kb.Capture, num_frames: int = 100, num_firings: int = 0, **region: object) -> dict:
+def scan(full: kb.Capture, num_firings: int = 0, **region: object) -> dict:
     """One frame, repeated: from reading it to its flaws."""
     from stages import stage_times
 
@@ -57,18 +57,18 @@ def scan(full: kb.Capture, num_frames: int = 100, num_firings: int = 0, **region
 
     used = full.with_firings(num_firings) if num_firings else full
     capture = replace(
-        used, num_frames=num_frames, positions=None, read_traces=lambda _: used.read_traces(0)
+        used, num_frames=100, positions=None, read_traces=lambda _: used.read_traces(0)
     )
     survey, inspector = bind(capture.part(range(1)), None, Settings.checked(**region), None, False)
-    work = FrameWork(Scan(capture, survey), inspector, num_frames)
+    work = FrameWork(Scan(capture, survey), inspector, capture.num_frames)
     _, first = cases.timed(lambda: work(0))
     figure = beside_tfm(lambda: list(work.over(range(FRAMES_PER_TURN))), survey.setup, full.fmc())
-    stages = stage_times(inspector, capture) if num_frames == 100 else None
+    stages = stage_times(inspector, capture)
     return {"figure": f"{figure}; the first takes {first:.0f} s", "stages": stages}
 
 
-def measured(path: Path, num_frames: int = 100, num_firings: int = 0) -> dict:
-    return scan(kb.read_capture(path), num_frames, num_firings)
+def measured(path: Path, num_firings: int = 0) -> dict:
+    return scan(kb.read_capture(path), num_firings)
 
 
 def weld() -> dict:
@@ -130,8 +130,7 @@ def main() -> None:
     folder, wanted = vars(parser.parse_args()).values()
     rows = [
         ("each further frame of the notch", measured, folder / NOTCH),
-        ("the same in a scan of 400 frames or more", measured, folder / NOTCH, 400),
-        ("the notch with 8 firings", measured, folder / NOTCH, 100, 8),
+        ("the notch with 8 firings", measured, folder / NOTCH, 8),
         ("a frame of sound metal", measured, folder / SOUND),
         ("a weld in three views", weld),
         ("the whole command on the notch", command, folder),

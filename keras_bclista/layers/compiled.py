@@ -73,27 +73,10 @@ def compiled(
     frame_shape: tuple[int, ...],
     batch_size: int | None = None,
     num_scalars: int = 0,
-    prefer_xla: bool = False,
 ) -> ArrayFunction:
     """Runs tensor code on arrays as one graph, by default traced once for every batch size."""
     signature = [tf.TensorSpec((batch_size, *frame_shape)), *[tf.TensorSpec(())] * num_scalars]
-    graph = tf.function(lambda *values: function(*values), signature, autograph=False)
-    return eager(_with_xla_if_possible(graph) if prefer_xla else graph)
-
-
-def _with_xla_if_possible(graph: Callable[..., Any]) -> Callable[..., Any]:
-    """A user's own layer may hold an operation that XLA lacks."""
-    chosen = tf.function(graph, autograph=False, jit_compile=True)
-
-    def run(*values: Any) -> Any:
-        nonlocal chosen
-        try:
-            return chosen(*values)
-        except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
-            chosen = graph
-            return graph(*values)
-
-    return run
+    return eager(tf.function(lambda *values: function(*values), signature, autograph=False))
 
 
 def graph_when_eager(function: Callable[..., Any]) -> Callable[..., Any]:

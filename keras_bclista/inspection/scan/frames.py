@@ -20,9 +20,7 @@ from keras_bclista.io.capture import Capture
 from keras_bclista.layers.compiled import compiled, eager
 from keras_bclista.physics.outline import Part
 
-# From so many frames on, tracing a graph repays its time, and then compiling it with XLA does.
-_MIN_FRAMES_FOR_A_GRAPH = 11
-_MIN_FRAMES_FOR_XLA = 400
+_MIN_FRAMES_FOR_A_GRAPH = 11  # fewer do not repay its tracing
 _FRAMES_AT_ONCE = 2
 
 
@@ -63,8 +61,7 @@ class FrameWork:
         self._inspect = eager(inspect)
         if num_frames >= _MIN_FRAMES_FOR_A_GRAPH:
             shape = len(self._pairs.first), scan.capture.num_samples
-            is_long = num_frames >= _MIN_FRAMES_FOR_XLA
-            self._inspect = compiled(inspect, shape, 1, num_scalars=1, prefer_xla=is_long)
+            self._inspect = compiled(inspect, shape, batch_size=1, num_scalars=1)
 
     def __call__(self, index: int) -> Inspected:
         capture, survey, along, show_held_back = self._scan

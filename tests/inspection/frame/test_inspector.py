@@ -9,7 +9,7 @@ from specimens import FLAWS, REGION, WIDE, opened, specimen
 import keras_bclista as kb
 from keras_bclista.inspection.frame.fits import Line, ShapeFits
 from keras_bclista.layers import filters
-from keras_bclista.layers.compiled import compiled, foreign
+from keras_bclista.layers.compiled import compiled
 from keras_bclista.operators.traced.rays import RayTable
 from keras_bclista.operators.traced.subgrid import Subgrid
 from keras_bclista.physics import rays
@@ -109,20 +109,6 @@ def test_xla_lists_the_same():
     outputs = inspector.predict(fmc[None], verbose=0)
     assert (inspector.jit_compile, outputs["num_indications"]) == (True, [2])
     np.testing.assert_allclose(outputs["indications"][0, :2, :2], np.array(FLAWS)[:, :2], atol=0.1)
-
-
-@pytest.mark.slow
-def test_a_scan_long_enough_for_xla_lists_the_same(monkeypatch):
-    monkeypatch.setattr("keras_bclista.inspection.scan.frames._MIN_FRAMES_FOR_A_GRAPH", 1)
-    monkeypatch.setattr("keras_bclista.inspection.scan.frames._MIN_FRAMES_FOR_XLA", 1)
-    flaws = kb.reconstruct(opened(specimen()), **REGION).flaws
-    places = [(flaw.x_mm, flaw.z_mm) for flaw in flaws]
-    np.testing.assert_allclose(places, np.array(FLAWS)[:, :2], atol=0.1)
-
-
-def test_what_xla_cannot_compile_runs_as_a_plain_graph():
-    run = compiled(lambda values: foreign(np.negative, values, (2,)), (2,), 1, prefer_xla=True)
-    assert [run([[1, 2]]).tolist() for _ in range(2)] == [[[-1, -2]]] * 2
 
 
 def test_tfm_shows_the_wall_as_a_plain_delay_and_sum_does():
