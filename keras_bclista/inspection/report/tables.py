@@ -43,6 +43,11 @@ def _cell(column: str, value: Any) -> Any:
     return f"{value:.6g}" if column == "amplitude" else f"{value:z.3f}"
 
 
+def _size(size_mm: float, is_bound: bool) -> str:
+    """A bound is rounded up, or it would be none."""
+    return f"<{np.ceil(round(10 * size_mm, 3)) / 10:.1f}" if is_bound else f"{size_mm:.1f}"
+
+
 def flaw_cells(flaws: Sequence[Flaw], with_frames: bool) -> dict[str, list[str]]:
     """By its title, each column that tells a reader something. Lengths are in mm."""
 
@@ -51,7 +56,7 @@ def flaw_cells(flaws: Sequence[Flaw], with_frames: bool) -> dict[str, list[str]]
         return ["" if math.isnan(value) else f"{value:z.{digits}f}" for value in values]
 
     def sizes(name: str) -> list[str]:
-        return [f"{'<' * flaw.is_bounded}{getattr(flaw, name):.1f}" for flaw in flaws]
+        return [_size(getattr(flaw, name), flaw.is_bounded) for flaw in flaws]
 
     columns = {
         "flaw": [str(flaw.flaw) for flaw in flaws],
