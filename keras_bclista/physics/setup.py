@@ -257,6 +257,10 @@ class Setup(Record):
             return not (is_top_level and is_back_level)
         return bool(self.medium.water_path) and not is_top_level
 
+    def depth(self, z: ArrayLike, x: ArrayLike = 0.0) -> np.ndarray:
+        """Below the surface at that x, where z is counted from the array."""
+        return np.asarray(z - self.top_z(x))
+
     def top_z(self, x: ArrayLike) -> np.ndarray:
         """The z of the surface that rays enter. A weld's cap is left out."""
         if not self.part:

@@ -23,9 +23,9 @@ _NAMES = {
     "delay": "Probe delay",
     "pulse_bandwidth": "Pulse bandwidth (-6 dB), over its frequency",
     "water_path": "Height of the array (water path or wedge)",
-    "dead_zone": "End of the dead zone, along z",
+    "dead_zone": "Depth of the dead zone",
     "x_range": "Region along x",
-    "z_range": "Region along z",
+    "z_range": "Region in depth",
     "pixel": "Pixel width and height",
     "dynamic_range": "Listed below the strongest flaw",
     "below_wall": "Listed below the back wall's echo",
@@ -44,6 +44,7 @@ _SOURCES = {
     "data": "measured",
     "calibration": "the calibration",
 }
+_ALONG_Z = ("dead_zone", "z_range")
 _PATHS = ("model", "detector")
 
 
@@ -78,6 +79,8 @@ def readable_settings(report: Mapping[str, Any]) -> Iterator[tuple[str, str, str
             continue
         suffix = next((each for each in _UNITS if key.endswith(each)), "")
         stem, value = key.removesuffix(suffix), setting["value"]
+        if stem in _ALONG_Z:
+            value = np.round(np.subtract(value, report["surface"]["height_mm"]), _DIGITS)
         if isinstance(value, str):
             text = Path(value).name if key in _PATHS else _WORDS.get(value, value)
         else:

@@ -104,7 +104,8 @@ def _doubts(survey: Survey, coverage: Coverage) -> Iterator[tuple[Doubt, str]]:
     ) -> tuple[str, float]:
         record, echo = max(echoes, key=lambda each: each[1][key])
         x = echo["x_mm"] + coverage.along_mm(record.frame)
-        return f"x = {x:z.1f}, z = {echo['z_mm']:.1f} mm", echo[key]
+        depth = 1e3 * survey.setup.depth(1e-3 * echo["z_mm"], 1e-3 * echo["x_mm"])
+        return f"x = {x:z.1f}, depth {depth:z.1f} mm", echo[key]
 
     if survey.verdict:
         yield Doubt.MISFIT, survey.verdict

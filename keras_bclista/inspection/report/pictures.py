@@ -96,9 +96,7 @@ def frame_picture(content: ReportContent, frame: int) -> Figure:
     upper = figure.add_subfigure(rows[0])
     lower = figure.add_subfigure(rows[1])
     panels = upper.subplots(len(layers), 2, sharex=True, sharey=True, squeeze=False)
-    # Under a wedge the array's height means nothing to an inspector.
-    top = 1e3 * setup.medium.water_path * setup.is_angled
-    surface = 1e3 * setup.medium.water_path
+    top = 1e3 * setup.medium.water_path
     x = 1e3 * grid.x + along
     z = 1e3 * grid.z - top
     extent = (*_edges(x)[[0, -1]], *_edges(z)[[-1, 0]])
@@ -114,16 +112,16 @@ def frame_picture(content: ReportContent, frame: int) -> Figure:
             axes.set_title(f"{view}: " * setup.is_angled + title, parse_math=False)
             axes.plot(x, 1e3 * wall_z(setup, 1e-3 * content.wall_mm[frame]) - top, **_WALL)
             for kind, line in lines.items():
-                axes.plot(line.real + along, line.imag + surface - top, **_LINES[kind])
+                axes.plot(line.real + along, line.imag, **_LINES[kind])
             if setup.is_angled and not setup.is_curved:
                 _beams(axes, setup, along)
         if setup.is_curved:  # its surface lies above the dead zone
             highest = 1e3 * (setup.top_z(grid.x).min() - setup.wavelength / 2) - top
             row[0].set_ylim(top=min(highest, z[0]))
-        row[0].set_ylabel("depth in the part (mm)" if setup.is_angled else "depth z (mm)")
+        row[0].set_ylabel("depth (mm)")
     upper.colorbar(shown, ax=panels, label="dB", shrink=0.9)
 
-    keys = _legend_keys(listed, record["wall"])
+    keys = _legend_keys(listed, record["wall"] and record["wall"]["depth_mm"] - top)
     geometry = [
         (row.x_mm + along, row.z_mm - top) for row in content.geometry if row.frame == number
     ]
@@ -162,13 +160,13 @@ def _beams(axes: Axes, setup: Setup, along_mm: float) -> None:
         axes.plot(*ray, color="0.6", linewidth=0.5, linestyle=":")
 
 
-def _legend_keys(listed: list[Flaw], wall: dict[str, float] | None) -> list[Artist]:
+def _legend_keys(listed: list[Flaw], wall_depth_mm: float | None) -> list[Artist]:
     kinds = [kind for kind in _MARKS if any(flaw.kind == kind for flaw in listed)]
     keys: list[Artist] = [
         Line2D([], [], **_MARKS[kind], label=kind.replace("_", " ")) for kind in kinds
     ]
-    if wall:
-        label = f"back wall at {wall['depth_mm']:.1f} mm, where it is seen"
+    if wall_depth_mm:
+        label = f"back wall at depth {wall_depth_mm:.1f} mm, where it is seen"
         keys.append(Line2D([], [], **_WALL, label=label))
     return keys
 

@@ -125,7 +125,8 @@ def _plain(value: Any) -> Any:
 
 def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
     least = 1e3 * (survey.search.depths[0] - survey.setup.wavelength) if survey.search.depths else 0
-    doubted = {record.get("doubted_depth_mm") or np.inf for record in records}
+    doubted_z = min(record.get("doubted_depth_mm") or np.inf for record in records)
+    doubted_depth = 1e3 * survey.setup.depth(1e-3 * doubted_z)
 
     def is_thinner(record: JsonObject) -> bool:
         return bool(record["wall"]) and record["wall"]["depth_mm"] < least
@@ -158,7 +159,7 @@ def _frame_warnings(survey: Survey, records: list[JsonObject]) -> list[str]:
         "the wall is thinner under the whole array, and is listed as a loss; a lamination that "
         "is wider than the array looks the same": having(is_thinner),
         "the wall is not heard, which may be a loss of wall or a large flaw": having(has_lost_wall),
-        f"the flat echo at z = {min(doubted):.1f} mm may be a wall, a ply or a lamination, so "
+        f"the flat echo at depth {doubted_depth:.1f} mm may be a wall, a ply or a lamination, so "
         "imaging went on below it; if it is the wall, give `thickness_mm`": having(
             "doubted_depth_mm"
         ),

@@ -202,10 +202,10 @@ def blind_spots(
             "the wall is a mirror image"
         )
     if grid.z_start < dead_zone - setup.wavelength and not (setup.is_angled or setup.is_curved):
-        yield f"above z = {dead_zone / MM:.1f} mm the region is in the dead zone, and is unreliable"
+        yield f"above {_depth(setup, dead_zone)} the region is in the dead zone, and is unreliable"
     if wall and any(each.open_side for each in readings):
         yield (
-            f"the wall at z = {wall.depth / MM:.1f} mm lies under only part of the array, "
+            f"the wall at {_depth(setup, wall.depth)} lies under only part of the array, "
             "so imaging went on below it"
         )
     elif (
@@ -214,7 +214,7 @@ def blind_spots(
         and grid.z[-1] > _deepest_of_interest(setup, readings, options) + setup.wavelength
     ):
         yield (
-            f"nothing behind the wall at z = {wall.depth / MM:.1f} mm is listed; "
+            f"nothing behind the wall at {_depth(setup, wall.depth)} is listed; "
             "if it is not the back wall, use `find_wall=False`"
         )
     repeat = medium.water_path * (1 + medium.velocity / medium.couplant_velocity)
@@ -222,6 +222,10 @@ def blind_spots(
         grid.z[-1], wall.depth if wall else np.inf
     ):
         yield (
-            f"the surface's second echo falls at z = {repeat / MM:.1f} mm, where flaws read low "
+            f"the surface's second echo falls at {_depth(setup, repeat)}, where flaws read low "
             "or are lost; use a longer water path"
         )
+
+
+def _depth(setup: Setup, z: float) -> str:
+    return f"depth {setup.depth(z) / MM:z.1f} mm"

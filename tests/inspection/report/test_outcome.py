@@ -77,7 +77,7 @@ def test_a_strong_echo_that_is_not_listed_is_not_clear(probability):
     detector.calibration.assign([0, np.log(probability / (1 - probability))])  # it loses every flaw
     result = kb.reconstruct(opened(plate(16, [Flaw(1, 11)])), detector=detector)
     assert (result.flaws, result.report["outcome"]) == ([], "inconclusive")
-    place = re.search(r"x = (\S+), z = (\S+) mm", result.report["verdict"]).groups()
+    place = re.search(r"x = (\S+), depth (\S+) mm", result.report["verdict"]).groups()
     assert tuple(map(float, place)) == pytest.approx((1, 11), abs=0.3)
 
 
@@ -101,7 +101,7 @@ def test_a_rejected_echo_counts_beside_a_listed_flaw():
 def test_a_flat_echo_that_may_be_no_wall_is_named():
     fmc = specimen([Flaw(-2, 14)], WIDE, snr_db=40) + simulate_wall(WIDE, Wall(depth=4.2e-3), 10)
     report = kb.reconstruct(opened(fmc, start_us=0), **REGION).report
-    assert any("flat echo at z = 4.2 mm may be a wall" in text for text in report["warnings"])
+    assert any("flat echo at depth 4.2 mm may be a wall" in text for text in report["warnings"])
 
 
 def test_a_likely_flaw_under_a_detectors_noise_floor_is_named():
@@ -109,7 +109,7 @@ def test_a_likely_flaw_under_a_detectors_noise_floor_is_named():
     detector.min_significance = 1e3  # so that the flaw is under it
     result = kb.reconstruct(opened(plate(16, [Flaw(1, 11, -24)])), detector=detector, **REGION)
     assert (result.flaws, result.report["outcome"]) == ([], "inconclusive")
-    place = re.search(r"x = (\S+), z = (\S+) mm may be a flaw", result.report["warnings"][0])
+    place = re.search(r"x = (\S+), depth (\S+) mm may be a flaw", result.report["warnings"][0])
     assert tuple(map(float, place.groups())) == pytest.approx((1, 11), abs=0.3)
 
 

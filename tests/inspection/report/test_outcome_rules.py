@@ -98,7 +98,7 @@ def test_without_a_wall_the_grain_noise_shows_the_coupling():
         ([{}, {"error": "damaged"}], "inconclusive", "1 of 2 frames could not be inspected"),
         ([{"num_flaws": 1}, wall(0.05)], "flaws", None),
         ([{"num_flaws": 1, "doubts": Doubt.BEHIND_WALL}], "inconclusive", "may be a lamination"),
-        ([FAINT], "inconclusive", "z = 11.0 mm may be a flaw"),
+        ([FAINT], "inconclusive", "depth 11.0 mm may be a flaw"),
         ([FAINT, {}], "clear", None),
         (
             [{"num_flaws": 1}, {"surface_moved_mm": 0.5, "doubts": Doubt.SURFACE_MOVED}],

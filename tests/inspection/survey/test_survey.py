@@ -38,7 +38,7 @@ def test_a_known_thickness_calibrates():
 
 def test_depths_that_are_gated_out_are_named():
     behind = surveyed(specimen(wall_mm=16), Settings.checked(z_range_mm=(6, 24))).warnings
-    assert any("nothing behind the wall at z = 16.0 mm" in text for text in behind)
+    assert any("nothing behind the wall at depth 16.0 mm" in text for text in behind)
 
     immersed = SETUP.replace(medium=SETUP.medium.replace(water_path=2e-3))
     warnings = surveyed(specimen(setup=immersed), water_path_mm=2).warnings
