@@ -169,10 +169,13 @@ def _doubts(survey: Survey, coverage: Coverage) -> Iterator[tuple[Doubt, str]]:
 def _frames(coverage: Coverage, scan: Scan) -> str:
     frames = coverage.frames
     num_in_file = scan.capture.num_frames
+    num_lost = len(frames) - len(coverage.covered)
     if len(frames) == num_in_file:
-        return f"all {num_in_file} frames, " if num_in_file > 1 else ""
+        count = f"only {len(frames) - num_lost} of" if num_lost else "all"
+        return f"{count} {num_in_file} frames, " if num_in_file > 1 else ""
     chosen = f"frames {frames[0]} to {frames[-1]}" if len(frames) > 1 else f"frame {frames[0]}"
-    return f"only {chosen} of the file's {num_in_file} frames, "
+    lost = f"less {num_lost} not inspected, " if num_lost else ""
+    return f"only {chosen} of the file's {num_in_file} frames, {lost}"
 
 
 def _region(scan: Scan, coverage: Coverage) -> str:

@@ -52,6 +52,7 @@ def test_poor_coupling_is_no_all_clear():
     report = kb.reconstruct(opened(frames), scan_step_mm=1, **REGION).report
     assert [each["frame"] for each in report["frames"] if each["lost_coupling"]] == [1, 2, 3]
     assert report["outcome"] == "inconclusive"
+    assert report["scope"].startswith("only 2 of 5 frames")
     assert any(text.startswith("frames 1, 2, 3: NOT INSPECTED") for text in report["warnings"])
 
 
