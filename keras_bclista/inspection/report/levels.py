@@ -6,10 +6,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import ndimage
 
+from keras_bclista.inspection.report.outcome import is_covered
+from keras_bclista.inspection.report.spots import Spot, brightest_near
 from keras_bclista.inspection.report.store import Images
-from keras_bclista.inspection.scan.rows import Flaw
+from keras_bclista.inspection.scan.rows import Flaw, Indication
 from keras_bclista.physics import rays
 from keras_bclista.physics.setup import Setup
+from keras_bclista.physics.wall import wall_z
 
 _DOTS_ACROSS = 130  # a sparse image's dot is drawn no smaller than this fraction of the field
 _MIN_TOP_DB = 6  # over a reference hole, so that one like it does not saturate
@@ -40,6 +43,35 @@ def reference_of(report: Mapping[str, Any]) -> tuple[str, float | None]:
     return "one unit of the capture's samples", 1.0
 
 
+def zero_db_spot(
+    setup: Setup,
+    flaws: list[Flaw],
+    indications: list[Indication],
+    records: list[dict[str, Any]],
+    views: Mapping[str, Images],
+    wall_mm: np.ndarray,
+) -> Spot | None:
+    """The peak of the strongest flaw; or of the back wall, where its echo is middling."""
+    if flaws:
+        flaw = flaws[0]
+        row = flaw.strongest_frame - records[0]["frame"]
+        own = (each for each in indications if (each.flaw, each.frame) == (1, flaw.strongest_frame))
+        if echo := next(own, None):
+            return brightest_near(setup, views, row, echo.x_mm, echo.z_mm)
+        x_mm = flaw.x_mm - records[row].get("along_mm", 0)
+        return brightest_near(setup, views, row, x_mm, flaw.z_mm)
+    walls = [
+        (record["wall"].get("amplitude") or 0, row)
+        for row, record in enumerate(records)
+        if record.get("wall") and is_covered(record)
+    ]
+    if not walls:
+        return None
+    _, row = sorted(walls)[len(walls) // 2]
+    z = wall_z(setup, 1e-3 * wall_mm[row])
+    return brightest_near(setup, views, row, 1e3 * setup.grid.x, 1e3 * z)
+
+
 class Levels(NamedTuple):
     """`unit` is (view, z, x): the amplitude that reads 0 dB."""
 
@@ -47,16 +79,20 @@ class Levels(NamedTuple):
     unit: np.ndarray
     sensitivity: np.ndarray
     top_db: float | None  # of the colours; None where the strongest pixel decides
+    zero: Spot | None  # where the cursor reads 0 dB, if that is in the images
 
     @classmethod
-    def of(cls, setup: Setup, flaws: list[Flaw], report: Mapping[str, Any]) -> Self:
-        (text, amplitude), gains = reference_of(report), rays.sensitivity(setup)
-        gains = gains.reshape(setup.views_shape)
+    def of(
+        cls, setup: Setup, flaws: list[Flaw], report: Mapping[str, Any], zero: Spot | None = None
+    ) -> Self:
+        text, amplitude = reference_of(report)
+        gains = rays.sensitivity(setup).reshape(setup.views_shape)
         if amplitude:
-            return cls(text, np.full(gains.shape, amplitude), gains, None)
+            unit = np.full(gains.shape, zero.amplitude if zero else amplitude)
+            return cls(text, unit, gains, None, zero)
         # The correction lifts the noise at the beam's edge, which must not set the colours.
         top = max([_MIN_TOP_DB, *map(level_db, flaws)])
-        return cls(text, report["reference"]["reflectivity"] * gains, gains, top)
+        return cls(text, report["reference"]["reflectivity"] * gains, gains, top, None)
 
     def layers(self, views: Mapping[str, Images], frame: int) -> dict[str, Layer]:
         """Each view's; and last, if there are several, the strongest that sees each pixel."""
