@@ -1,21 +1,26 @@
 """`report.html`: the whole result in one file, which needs no network."""
 
 import base64
+import json
 import math
+import os
 import zlib
 from collections.abc import Iterator
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
 
 from keras_bclista.errors import with_flags
+from keras_bclista.inspection.report import marks
 from keras_bclista.inspection.report.drawing import ReportContent, ends_of, part_lines
 from keras_bclista.inspection.report.head import capture_name, head, readable_settings
 from keras_bclista.inspection.report.levels import decibels
 from keras_bclista.inspection.report.maps import ScanAxis
-from keras_bclista.inspection.report.outcome import headline, is_covered
+from keras_bclista.inspection.report.marks import Mark
+from keras_bclista.inspection.report.outcome import headline, in_frames, is_covered
 from keras_bclista.inspection.report.store import release
 from keras_bclista.inspection.report.tables import flaw_cells
 from keras_bclista.inspection.scan.rows import Flaw
@@ -27,94 +32,116 @@ _STEPS_PER_DB, _ABSENT = 4, 255
 
 
 def page(content: ReportContent) -> str:
-    setup = content.setup
     report = content.report
     flaws = content.flaws
-    maps = content.maps
     records = report["frames"]
     listed = flaws[:_MOST_FLAWS]
-    frames = _frames(content)
-    height = 1e3 * setup.medium.water_path
-    x = 1e3 * setup.grid.x
-    depth = 1e3 * setup.grid.z - height
-    layers = content.levels.layers(content.views, 0)
-    spans = content.spans()
-    part_moves = bool(setup.part and not setup.part.outer_radius)
-    lines = part_lines(setup, -report["surface"].get("at_along_mm", 0) if part_moves else 0)
-    data = {
-        "x": _axis(x),
-        "depth": _axis(depth),
-        "steps_per_db": _STEPS_PER_DB,
-        "top_db": maps.top_db,
-        "views": [
-            {"name": name, "seen": _packed(1.0 * each.seen)} for name, each in layers.items()
-        ],
-        "frames": frames,
-        "part": [
-            {"name": name, "x": _rounded(line.real), "depth": _rounded(line.imag)}
-            for name, line in lines.items()
-        ],
-        "part_moves": part_moves,
-        "flaws": [_flaw(flaw, height, maps.axis, spans[flaw.flaw]) for flaw in listed],
-        "scan": len(records) > 1 and _scan(content),
-    }
-    usable = sum("error" not in record for record in records)
-    pixels = max(len(x), len(depth))
+    echoes = {"doubts": marks.doubts(content), "rejected": marks.rejected(content)}
+    shown = {name: each[: marks.MAX_ECHOES] for name, each in echoes.items()}
+    marked = [*shown["doubts"], *marks.landmarks(content), *shown["rejected"]]
+    data = _data(content, listed, marked)
+    lost = [record["frame"] for record in records if not is_covered(record)]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["flags"] = with_flags
-    columns = flaw_cells(listed, len(records) > 1)
+    tables = {name: marks.echo_cells(content, each) for name, each in shown.items()}
+    tables["flaws"] = flaw_cells(listed, len(records) > 1)
     return environment.get_template("report.html").render(
         name=capture_name(report),
         report=report,
         headline=headline(report, len(flaws)),
         head=head(report),
         reference=content.levels.text,
-        titles=list(columns),
-        rows=list(zip(*columns.values(), strict=True)),
+        tables={
+            name: {"titles": list(columns), "rows": list(zip(*columns.values(), strict=True))}
+            for name, columns in tables.items()
+        },
         settings=list(readable_settings(report)),
         num_flaws=len(flaws),
-        num_gaps=sum(not is_covered(record) for record in records),
+        num_gaps=len(lost),
+        gaps=in_frames(lost, len(records)).removesuffix(": "),
+        kinds={mark.kind for mark in marked},
+        lines={line["name"] for line in data["part"]},
         is_joined="along_mm" in records[0],
-        left_out=list(_left_out(len(frames), usable, len(flaws), len(maps.side), pixels)),
+        left_out=list(_left_out(content, data["frames"], max(map(len, echoes.values())))),
         data=data,
         plotly=resources.files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
     )
 
 
-def _frames(content: ReportContent) -> dict[int, Any]:
-    """By their numbers, as many as there is room for."""
+def _data(content: ReportContent, flaws: list[Flaw], marked: list[Mark]) -> dict[str, Any]:
+    """What the page's script draws. Its y is the depth under the array's centre."""
+    setup = content.setup
     records = content.report["frames"]
-    height = 1e3 * content.setup.medium.water_path
-    frames: dict[int, Any] = {}
+    height = 1e3 * setup.medium.water_path
+    layers = content.levels.layers(content.views, 0)
+    spans = content.spans()
+    part_moves = bool(setup.part and not setup.part.outer_radius)
+    moved = -content.report["surface"].get("at_along_mm", 0) if part_moves else 0
+    wanted = [*(flaw.strongest_frame for flaw in flaws), *(mark.frame for mark in marked)]
+    return {
+        "x": _axis(1e3 * setup.grid.x),
+        "depth": _axis(1e3 * setup.grid.z - height),
+        "surface": _axis(1e3 * setup.top_z(setup.grid.x) - height),
+        "steps_per_db": _STEPS_PER_DB,
+        "top_db": content.maps.top_db,
+        "views": [
+            {"name": name, "seen": _packed(1.0 * each.seen)} for name, each in layers.items()
+        ],
+        "frames": _frames(content, wanted),
+        "part": [
+            {"name": name, "x": _rounded(line.real), "depth": _rounded(line.imag)}
+            for name, line in part_lines(setup, moved).items()
+        ],
+        "part_moves": part_moves,
+        "marks": [
+            *(_flaw(flaw, height, content.maps.axis, spans[flaw.flaw]) for flaw in flaws),
+            *(_mark(mark, height, content) for mark in marked),
+        ],
+        "scan": len(records) > 1 and _scan(content),
+    }
+
+
+def _frames(content: ReportContent, wanted: list[int]) -> dict[int, Any]:
+    """By their numbers: those `wanted`, the gaps, and as many images as there is room for."""
+    records = content.report["frames"]
+    first = records[0]["frame"]
+    images: dict[int, Any] = {}
     room = FRAME_BYTES
-    geometry = content.geometry
-    for row in _most_wanted(records, content.flaws[:_MOST_FLAWS]):
-        pictures = [
-            [_packed(_levels(image, content.maps.top_db)) for image in layer[:2]]
-            for layer in content.levels.layers(content.views, row).values()
-        ]
-        if (room := room - sum(len(image) for pair in pictures for image in pair)) < 0 and frames:
+    for row in _most_wanted(records, wanted):
+        own = _images(content, row)
+        if (room := room - len(json.dumps(own))) < 0 and images:
             break
-        wall = 1e3 * wall_z(content.setup, 1e-3 * content.wall_mm[row, None]) - height
-        walls = _rounded(_shrunk(wall, np.fmin)[0])
-        number = records[row]["frame"]
-        room -= 6 * len(walls)
-        frames[number] = {
-            "images": pictures,
-            "wall": walls,
-            "geometry": [
-                [round(each.x_mm, 2), round(each.z_mm - height, 2)]
-                for each in geometry
-                if each.frame == number
-            ],
+        images[row] = own
+    gaps = [row for row, record in enumerate(records) if not is_covered(record)]
+    return {
+        first + row: {
             "along": records[row].get("along_mm", 0),
-            "place": content.maps.axis.places[number],
+            "place": content.maps.axis.places[first + row],
+            "gap": _why_not_inspected(records[row], content.report["source"]),
+            **images.get(row, {}),
         }
-        for view in content.views.values():
-            release(view.reflectivity, view.tfm)
-    return frames
+        for row in {*images, *(number - first for number in wanted), *gaps[:_MOST_FRAMES]}
+    }
+
+
+def _why_not_inspected(record: dict[str, Any], source: str) -> str:
+    if "error" in record:  # which may name a file, whose folder is no business of the reader
+        return with_flags(record["error"]).replace(f"{Path(source).parent}{os.sep}", "")
+    return "" if is_covered(record) else "the part echoes too weakly, so coupling was probably lost"
+
+
+def _images(content: ReportContent, row: int) -> dict[str, Any]:
+    setup = content.setup
+    images = [
+        [_packed(_levels(image, content.maps.top_db)) for image in layer[:2]]
+        for layer in content.levels.layers(content.views, row).values()
+    ]
+    for view in content.views.values():
+        release(view.reflectivity, view.tfm)
+    wall = 1e3 * (wall_z(setup, 1e-3 * content.wall_mm[row, None]) - setup.medium.water_path)
+    return {"images": images, "wall": _rounded(_shrunk(wall, np.fmin)[0])}
 
 
 def _scan(content: ReportContent) -> dict[str, Any]:
@@ -147,38 +174,59 @@ def _rounded(values: np.ndarray) -> list[float | None]:
     return [None if math.isnan(value) else round(value, 2) for value in values.tolist()]
 
 
-def _most_wanted(records: list[dict[str, Any]], flaws: list[Flaw]) -> list[int]:
-    """Rows: each flaw's strongest frame, and then the others, ever more closely spaced."""
+def _most_wanted(records: list[dict[str, Any]], wanted: list[int]) -> list[int]:
+    """Rows: those of the frames `wanted`, and then the others, ever more closely spaced."""
     first = records[0]["frame"]
     bits = len(records).bit_length()
     evenly = sorted(range(len(records)), key=lambda row: f"{row:0{bits}b}"[::-1])
-    rows = dict.fromkeys([*(flaw.strongest_frame - first for flaw in flaws), *evenly])
+    rows = dict.fromkeys([*(number - first for number in wanted), *evenly])
     return [row for row in rows if "error" not in records[row]]
 
 
-def _left_out(shown: int, usable: int, flaws: int, frames: int, pixels: int) -> Iterator[str]:
+def _left_out(content: ReportContent, frames: dict[int, Any], num_echoes: int) -> Iterator[str]:
+    shown = sum("images" in frame for frame in frames.values())
+    usable = sum("error" not in record for record in content.report["frames"])
     if shown < usable:
         yield (
             f"the images of {usable - shown} of {usable} frames; the flaws' strongest frames were "
             "kept first, and result.npz holds all"
         )
-    if flaws > _MOST_FLAWS:
-        yield f"the {flaws - _MOST_FLAWS} weakest flaws, which are in flaws.csv"
-    if frames > _MOST_FRAMES or pixels > _MOST_PIXELS:
+    if len(content.flaws) > _MOST_FLAWS:
+        yield f"the {len(content.flaws) - _MOST_FLAWS} weakest flaws, which are in flaws.csv"
+    if num_echoes > marks.MAX_ECHOES:
+        yield (
+            f"all but the {marks.MAX_ECHOES} strongest echoes of a list; indications.csv and "
+            "report.json hold the rest"
+        )
+    if len(content.maps.side) > _MOST_FRAMES or max(content.setup.views_shape) > _MOST_PIXELS:
         yield "some detail: neighbouring pixels or frames show as the strongest or the thinnest"
 
 
 def _flaw(flaw: Flaw, height: float, axis: ScanAxis, span: tuple[float, float]) -> dict[str, Any]:
     ends = ends_of(flaw) - 1j * height
     return {
-        "number": flaw.flaw,
+        "name": str(flaw.flaw),
         "kind": flaw.kind,
+        "frame": flaw.strongest_frame,
+        "views": flaw.views.split(),
         "span": span,
         "extent": axis.extent(flaw),
-        "strongest": flaw.strongest_frame,
-        "place": [round(flaw.x_mm, 2), round(flaw.z_mm - height, 2)],
         "x": ends.real.round(2).tolist(),
         "depth": ends.imag.round(2).tolist(),
+    }
+
+
+def _mark(mark: Mark, height: float, content: ReportContent) -> dict[str, Any]:
+    records = content.report["frames"]
+    along = records[mark.frame - records[0]["frame"]].get("along_mm", 0)
+    return {
+        "name": mark.name,
+        "kind": mark.kind,
+        "frame": mark.frame,
+        "views": mark.view.split(),
+        "extent": [content.maps.axis.places[mark.frame]],
+        "x": [round(float(mark.x_mm + along), 3)],
+        "depth": [round(float(mark.z_mm - height), 3)],
     }
 
 

@@ -43,7 +43,7 @@ def test_depths_that_are_gated_out_are_named():
     immersed = SETUP.replace(medium=SETUP.medium.replace(water_path=2e-3))
     warnings = surveyed(specimen(setup=immersed), water_path_mm=2).warnings
     # 2.7 us there and back in the water is 8 mm of steel.
-    assert any("second echo falls at z = 10.0 mm" in text for text in warnings)
+    assert any("second echo falls at depth 8.0 mm" in text for text in warnings)
 
 
 def test_a_tilted_wall_is_a_wall():
