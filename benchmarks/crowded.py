@@ -1,6 +1,6 @@
 """Scores TFM, the bare solvers and `reconstruct` on crowded scenes of measured echoes.
 
-Prints the table of docs/quality.md. It resumes if it is killed.
+Prints the table of docs/results.md. It resumes if it is killed.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""What each main job costs, beside a TFM image or an import. Prints tables of docs/performance.md.
+"""What each main job costs, beside a TFM image or an import. Prints tables of docs/results.md.
 
 Run it on an idle machine. Each row runs in a process of its own.
 """

@@ -1,6 +1,6 @@
 """Scores `reconstruct`, and a TFM peak picker, on other people's captures.
 
-Prints the tables of docs/quality.md.
+Prints the tables of docs/results.md.
 """
 
 import argparse

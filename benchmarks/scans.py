@@ -1,6 +1,6 @@
 """Simulated scans through `bclista reconstruct`: a weld, corrosion, and a long run.
 
-Prints the tables of docs/scans.md.
+Prints the tables of docs/captures.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Time us beside the peers in one run, and rewrite the tables and plots of docs/performance.md.
+"""Time us beside the peers in one run, and rewrite the tables and plots of docs/results.md.
 
 Run it on an idle machine.
 """
@@ -123,7 +123,7 @@ def plot(scaling: dict[str, float]) -> Figure:
 if __name__ == "__main__":
     results = run_all()
     section = "\n".join([hardware(results), "", *timing_table(results)])
-    page = DOCS / "performance.md"
+    page = DOCS / "results.md"
     before, _, after = page.read_text().split("<!-- measured -->")
     page.write_text(f"{before}<!-- measured -->\n{section}\n<!-- measured -->{after}")
     plot(results["scaling"]).savefig(DOCS / "images" / "scaling.png")

@@ -43,7 +43,7 @@ def trusted_files(request, monkeypatch):
 def measured():
     """The folder of captures that others recorded. They are not part of this repository."""
     if not (folder := os.environ.get("BCLISTA_CAPTURES")):
-        pytest.skip("BCLISTA_CAPTURES names no folder of measured captures; see docs/quality.md")
+        pytest.skip("BCLISTA_CAPTURES names no folder of measured captures; see docs/results.md")
     return Path(folder).absolute()
 
 

@@ -18,7 +18,7 @@ from keras_bclista.physics.storage import storage_bytes
 ENGINES = ("auto", "conv", "factored", "gram", "coarse", "tiled", "spectral")
 NO_ENGINE = "none"  # for a solver that only an `Inspector` runs, with matrices of its own
 
-# Measured on two cores; see docs/performance.md.
+# Measured on two cores; see docs/results.md.
 _GRAM_STEP_SECONDS_PER_ENTRY = 0.16e-9
 _GRAM_BUILD_SECONDS_PER_ENTRY_AND_ELEMENT = 3e-9
 _FACTORED_STEP_SECONDS_PER_PAIR_AND_PIXEL = 2.7e-9
