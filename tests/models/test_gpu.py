@@ -30,6 +30,7 @@ def traced(function, *arguments):
         pytest.param("conv", "paper", marks=pytest.mark.slow),
         pytest.param("factored", "plain", marks=pytest.mark.slow),
         ("gram", "plus"),
+        pytest.param("gram", "neighbours", marks=pytest.mark.slow),
         pytest.param("gram", "gated", marks=pytest.mark.slow),
     ],
 )
