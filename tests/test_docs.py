@@ -43,11 +43,24 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tutorial", ["train", "from_parts"])
+@pytest.mark.parametrize("tutorial", ["train", "from_parts", "own_network"])
 def test_a_tutorial_on_training(monkeypatch, tutorial):
     names = followed(tutorial, monkeypatch)
     assert names["after"] < names["before"] - 1
     assert names["difference"] < 1e-3
+
+
+@pytest.mark.slow
+def test_the_tutorial_without_labels(monkeypatch):
+    names = followed("without_labels", monkeypatch)
+    assert names["after"] < names["before"] - 1
+
+
+@pytest.mark.slow
+def test_the_tutorial_on_firings_gives_up_the_noisy_element(monkeypatch):
+    names = followed("learned_firings", monkeypatch)
+    assert 0 not in names["fired"]
+    assert names["deployed"].setup.fmc_shape[2] == 2
 
 
 @pytest.mark.slow
