@@ -90,6 +90,11 @@ def test_a_page_names_only_commands_and_files_that_exist(page):
         assert (page.parent / link).exists()
 
 
+def test_the_page_of_flags_is_the_command_lines_help():
+    script = runpy.run_path(str(ROOT / "docs" / "flags.py"))
+    assert script["PAGE"].read_text() == script["page"](), "run python docs/flags.py"
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_documents_each_argument_and_is_in_the_reference(name):
     documented = re.findall(r"^    \**(\w+): ", inspect.getdoc(PUBLIC[name]), re.MULTILINE)

@@ -9,7 +9,7 @@ from keras_bclista.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path)
+    parser.add_argument("file", type=Path, help="a capture of small reflectors")
     parser.add_argument(
         "--learn",
         nargs="+",

@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("onnx", "saved_model", "serving"),
         help="default: onnx for a path ending in .onnx, else saved_model",
     )
-    parser.add_argument("--out", type=Path, required=True, metavar="PATH")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="PATH", help="a file for ONNX, or else a folder"
+    )
     parser.add_argument(
         "--indications",
         action="store_true",

@@ -8,7 +8,7 @@ from keras_bclista.cli import options, terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path)
+    parser.add_argument("file", type=Path, help="a capture")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     options.add_capture(parser)
 

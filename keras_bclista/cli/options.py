@@ -139,7 +139,7 @@ def add_scenes(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="default: 20 for paper scenes, 25 to 70 for realistic ones",
     )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the scenes (default: 0)")
 
 
 def add_setup(parser: argparse.ArgumentParser, default: str) -> None:

@@ -43,7 +43,7 @@ class Target(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, nargs="+")
+    parser.add_argument("file", type=Path, nargs="+", help="one or more captures")
     parser.add_argument(
         "--out",
         type=Path,

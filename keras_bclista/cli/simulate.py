@@ -52,14 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="a 0 dB echo over an A-scan's noise (default: 20)",
     )
-    parser.add_argument("--frames", type=int, default=1, metavar="N")
+    parser.add_argument("--frames", type=int, default=1, metavar="N", help="default: 1")
     parser.add_argument(
         "--step-mm", type=float, default=1.0, metavar="X", help="the probe's move along x per frame"
     )
     parser.add_argument(
         "--samples", type=int, metavar="N", help="per A-scan (default: enough for every echo)"
     )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of all that is random (default: 0)")
     parser.add_argument(
         "--setup", help="paper:N, demo or a setup's JSON, instead of the measurement flags"
     )

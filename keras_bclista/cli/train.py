@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SETUP", help=options.SETUP_SOURCES)
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="for the model and its checkpoints"
+    )
     network = parser.add_argument_group("network")
     network.add_argument(
         "--start-from",
@@ -36,7 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("steps", "thresholds", "aggregator", "kernels"),
         help="default: steps thresholds",
     )
-    network.add_argument("--engine", choices=("auto", "conv", "factored", "gram"), default="auto")
+    network.add_argument(
+        "--engine",
+        choices=("auto", "conv", "factored", "gram"),
+        default="auto",
+        help="default: auto",
+    )
     plan = parser.add_argument_group("training")
     plan.add_argument("--epochs", type=int, metavar="N", help="default: 20")
     plan.add_argument("--scenes-per-epoch", type=int, metavar="N", help="default: 800")
