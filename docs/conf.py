@@ -3,6 +3,8 @@
 import functools
 import inspect
 
+from docutils import nodes
+from latex2mathml.converter import convert
 from sphinx.util.inspect import stringify_signature
 
 project = "keras-bclista"
@@ -11,6 +13,7 @@ include_patterns = ["README.md", "docs/**", "saved_models/*/README.md"]
 exclude_patterns = [".*", "out"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+html_math_renderer = "mathml"
 html_title = project
 html_show_copyright = False
 default_role = "code"
@@ -30,5 +33,14 @@ def constructor_signature(app, what, name, cls, options, signature, returned):
     return None
 
 
+def as_mathml(writer, node):
+    """A browser draws that by itself, where MathJax would be fetched from the network."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    mathml = convert(node.astext(), display=display)
+    writer.body.append(f"<p>{mathml}</p>" if display == "block" else mathml)
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("autodoc-process-signature", constructor_signature)
