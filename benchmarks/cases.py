@@ -116,11 +116,18 @@ def exported(engine: str, format: str) -> Figures:
         }
 
 
-def preset(name: str) -> Figures:
-    _, _, fmc = scene(name.rpartition("_")[2])
+def preset(name: str) -> dict[str, float | str]:
     load = kb.from_preset
     model, build = timed(lambda: load(name))
-    return {"build": build, **graph_timings(model, fmc)}
+    config = model.get_config()
+    fmc = np.random.default_rng(0).standard_normal((1, *model.setup.fmc_shape), "float32")
+    return {
+        "update": f"`{config['variant']}`" if "variant" in config else "FISTA",
+        "layers": config.get("num_layers") or config["num_iterations"],
+        "weights": sum(int(np.prod(weight.shape)) for weight in model.trainable_weights),
+        "build": build,
+        **graph_timings(model, fmc),
+    }
 
 
 def training(engine: str, count: str) -> Figures:

@@ -32,7 +32,6 @@ CASES = {
     "50-step FISTA, PyLops": "pylops kirchhoff 50",
     "TFM envelope, numba": "tfm",
     "5-layer BC-LISTA in ONNX Runtime": "exported auto onnx",
-    "`bclista_plus_64` from its preset": "preset bclista_plus_64",
     "32 elements: 5-step FISTA, dense matrix": "pylops dense 5 32",
     "32 elements: 5-step BC-FISTA, `auto`": "ours fista5 auto 32",
     "128 elements: a training step, `auto`": "training auto 128",
