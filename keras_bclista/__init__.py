@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from keras_bclista.zoo.presets import from_preset, save_preset
     from keras_bclista.zoo.records import list_presets
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BCFISTA",

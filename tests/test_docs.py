@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 import keras_bclista as kb
 from keras_bclista import cli
@@ -88,6 +89,11 @@ def test_a_page_names_only_commands_and_files_that_exist(page):
         assert (ROOT / script).is_file()
     for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
         assert (page.parent / link).exists()
+
+
+def test_the_citations_name_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == kb.__version__
+    assert f"version = {{{kb.__version__}}}" in (ROOT / "README.md").read_text("utf-8")
 
 
 def test_the_page_of_flags_is_the_command_lines_help():
