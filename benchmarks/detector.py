@@ -141,9 +141,12 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out/corpus"), help="as in corpus.py")
     parser.add_argument("--jobs", type=int, default=1, help="processes at one time")
     parser.add_argument("--frames", type=int, nargs="+", default=[0, 2, 3], help="for solvers")
+    parser.add_argument("--split", choices=("test", "validation"), default="test")
     given = parser.parse_args()
     folder, is_firings = given.out / "frames", given.study == "firings"
-    cases = cases_of(given.cache, folder, "test", range(400), [0] if is_firings else given.frames)
+    cases = cases_of(
+        given.cache, folder, given.split, range(400), [0] if is_firings else given.frames
+    )
     cases = [case for case in cases if not is_firings or any(map(is_strong, case["flaws"]))]
     results = results_folder(Path(__file__).parents[1], given.out)
     if not all((results / f"{case['name']}.json").exists() for case in cases):
