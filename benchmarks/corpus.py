@@ -1,6 +1,6 @@
 """Scores any version of `reconstruct`, and a TFM peak picker, on the corpus.
 
-Prints the tables of docs/simulation.md. Run `bclista corpus` first. It resumes if it is killed.
+Prints the tables of docs/results.md. Run `bclista corpus` first. It resumes if it is killed.
 """
 
 import argparse

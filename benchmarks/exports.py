@@ -1,6 +1,6 @@
 """Exported inspections against `reconstruct`, in processes that cannot import the package.
 
-Prints the table of docs/deployment.md, or with --all a line for each capture in ONNX Runtime.
+Prints the table of docs/results.md, or with --all a line for each capture in ONNX Runtime.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def row(capture: kb.Capture, options: dict, folder: Path, runtimes: dict[str, st
         outputs = np.load(f"{path}.out.npz")
         distance, size = np.max([compared(result, outputs, frame) for frame in (0, 1)], axis=0)
         cells += [f"{distance:.3f} mm, {size:.3f} mm", f"{outputs['seconds']:.2f}"]
-    return [*cells, f"{path.stat().st_size / 1e6:.0f}"]
+    return cells
 
 
 if __name__ == "__main__":
@@ -67,5 +67,5 @@ if __name__ == "__main__":
 
     by_runtime = [each for name in runtimes for each in (f"{name}: worst", "s")]
     names = arguments.names or (by_name if arguments.all else CAPTURES)
-    header = ["capture", "outcome", "flaws", *by_runtime, "MB"]
+    header = ["capture", "outcome", "flaws", *by_runtime]
     table(header, (measured(by_name[name]) for name in names))

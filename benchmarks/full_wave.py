@@ -1,6 +1,6 @@
 """The full-wave solver's cost, and how well it agrees with another solver's captures.
 
-Prints the tables of docs/simulation.md.
+Prints the tables of docs/results.md.
 """
 
 import argparse

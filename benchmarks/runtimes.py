@@ -1,4 +1,4 @@
-"""Exports without loops in OpenVINO and LiteRT. Prints a table of docs/deployment.md.
+"""Exports without loops in OpenVINO and LiteRT. Prints a table of docs/results.md.
 
 It needs `pip install --no-deps openvino`, which leaves out its telemetry.
 """

@@ -1,6 +1,6 @@
 """Simulated scans through `bclista reconstruct`: a weld, corrosion, and a long run.
 
-Prints the tables of docs/captures.md.
+Prints the tables of docs/results.md.
 """
 
 import argparse

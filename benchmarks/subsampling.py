@@ -1,4 +1,4 @@
-"""Compares 4 learned transmitters of 32 with uniform and random ones, for docs/training.md.
+"""Compares 4 learned transmitters of 32 with uniform and random ones, for docs/results.md.
 
 Each choice gets its own BC-LISTA, from the same start and with as many steps.
 """

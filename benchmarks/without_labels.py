@@ -1,4 +1,4 @@
-"""What `calibrate` and `SelfSupervised` learn without labels, for docs/training.md."""
+"""What `calibrate` and `SelfSupervised` learn without labels, for docs/results.md."""
 
 import argparse
 from pathlib import Path

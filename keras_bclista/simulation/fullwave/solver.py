@@ -19,7 +19,7 @@ from keras_bclista.simulation.fullwave.coupling import Coupling, default_footpri
 from keras_bclista.simulation.fullwave.lanes import NUM_LANES
 from keras_bclista.simulation.fullwave.mesh import SURFACE_OFFSET, Mesh, Window, build_mesh
 
-CELLS_PER_WAVELENGTH = 8  # of the shear wave; see docs/simulation.md for what others give
+CELLS_PER_WAVELENGTH = 8  # of the shear wave; see docs/results.md for what others give
 _MIN_CELLS_PER_WAVELENGTH = 5
 _PROBE_IMPEDANCE = 0.05  # over the metal's: a probe's face and its couplant, on steel
 _PULSE_FLOOR = 1e-5  # of its peak, in time and in frequency; direct waves are 60 dB over a flaw
