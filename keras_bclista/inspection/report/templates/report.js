@@ -106,10 +106,16 @@ async function drawPrinted(shown) {
   printed = wanted;
 }
 
+// The printed figures can wait until a slider has come to rest.
+const REST = 150; // ms
+let wake = () => {};
+const pause = () => new Promise((resolve) => setTimeout((wake = resolve), REST));
+
 // Draws run one after another, and each shows the state as it is by then.
 let drawn = Promise.resolve();
 const due = new Set();
 function draw(ids = Object.keys(plots)) {
+  wake();
   showState(state);
   ids.forEach((id) => due.add(id));
   document.body.ariaBusy = "true";
@@ -124,6 +130,7 @@ function draw(ids = Object.keys(plots)) {
       showReading(id);
     }
     byId("frame-number").textContent = shown.number;
+    if (drawn === own) await pause();
     if (drawn === own) await drawPrinted(shown);
     if (drawn === own) document.body.ariaBusy = "false";
   });
