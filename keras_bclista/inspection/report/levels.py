@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import ndimage
 
+from keras_bclista.inspection.report.cursor import Pixel, brightest_near
 from keras_bclista.inspection.report.outcome import is_covered
-from keras_bclista.inspection.report.spots import Spot, brightest_near
 from keras_bclista.inspection.report.store import Images
 from keras_bclista.inspection.scan.rows import Flaw, Indication
 from keras_bclista.physics import rays
@@ -43,14 +43,14 @@ def reference_of(report: Mapping[str, Any]) -> tuple[str, float | None]:
     return "one unit of the capture's samples", 1.0
 
 
-def zero_db_spot(
+def zero_db_pixel(
     setup: Setup,
     flaws: list[Flaw],
     indications: list[Indication],
     records: list[dict[str, Any]],
     views: Mapping[str, Images],
     wall_mm: np.ndarray,
-) -> Spot | None:
+) -> Pixel | None:
     """The peak of the strongest flaw; or of the back wall, where its echo is middling."""
     if flaws:
         flaw = flaws[0]
@@ -79,11 +79,11 @@ class Levels(NamedTuple):
     unit: np.ndarray
     sensitivity: np.ndarray
     top_db: float | None  # of the colours; None where the strongest pixel decides
-    zero: Spot | None  # where the cursor reads 0 dB, if that is in the images
+    zero: Pixel | None  # where the cursor reads 0 dB, if that is in the images
 
     @classmethod
     def of(
-        cls, setup: Setup, flaws: list[Flaw], report: Mapping[str, Any], zero: Spot | None = None
+        cls, setup: Setup, flaws: list[Flaw], report: Mapping[str, Any], zero: Pixel | None = None
     ) -> Self:
         text, amplitude = reference_of(report)
         gains = rays.sensitivity(setup).reshape(setup.views_shape)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_bclista.inspection.report.cursor import brightest_near
 from keras_bclista.inspection.report.drawing import ReportContent
 from keras_bclista.inspection.report.levels import decibels
-from keras_bclista.inspection.report.spots import brightest_near
 from keras_bclista.inspection.report.store import release
 from keras_bclista.physics.wall import wall_z
 
@@ -108,14 +108,14 @@ def echo_cells(content: ReportContent, marks: list[Mark]) -> dict[str, list[str]
         row = mark.frame - records[0]["frame"]
         own = [index for index, view in enumerate(content.views) if mark.view in (view, "")]
         views = {name: view for name, view in content.views.items() if mark.view in (name, "")}
-        spot = brightest_near(setup, views, row, mark.x_mm, mark.z_mm, content.levels.unit[own])
+        pixel = brightest_near(setup, views, row, mark.x_mm, mark.z_mm, content.levels.unit[own])
         release(*(view.tfm for view in views.values()))
         return {
             "echo": mark.name,
             "frame": str(mark.frame) if len(records) > 1 else "",
             "x": f"{mark.x_mm + records[row].get('along_mm', 0):z.2f}",
             "depth": f"{1e3 * setup.depth(1e-3 * mark.z_mm, 1e-3 * mark.x_mm):z.2f}",
-            "dB": f"{decibels(spot.amplitude):z.1f}" if spot else "",
+            "dB": f"{decibels(pixel.amplitude):z.1f}" if pixel else "",
             "probability": "" if math.isnan(mark.probability) else f"{mark.probability:.2f}",
             "view": mark.view if len(content.views) > 1 else "",
             "reason": mark.reason,

@@ -12,7 +12,7 @@ from keras_bclista import files
 from keras_bclista.inspection.report import pictures, tables
 from keras_bclista.inspection.report.drawing import ReportContent
 from keras_bclista.inspection.report.folder import OVERVIEW, REPORT, replaceable
-from keras_bclista.inspection.report.levels import Levels, zero_db_spot
+from keras_bclista.inspection.report.levels import Levels, zero_db_pixel
 from keras_bclista.inspection.report.maps import scan_maps
 from keras_bclista.inspection.report.page import page
 from keras_bclista.inspection.report.store import Images, write_npz
@@ -72,7 +72,7 @@ class Result:
         wall = np.full(self.tfm.shape[::2], np.nan) if self.wall_mm is None else self.wall_mm
         whole = Images(self.reflectivity, self.tfm, np.ones(self.tfm.shape[1:], bool))
         views = self.views or {self.setup.views[0]: whole}
-        zero = zero_db_spot(self.setup, self.flaws, self.indications, records, views, wall)
+        zero = zero_db_pixel(self.setup, self.flaws, self.indications, records, views, wall)
         levels = Levels.of(self.setup, self.flaws, self.report, zero)
         maps = scan_maps(self.setup, records, views, levels, wall)
 

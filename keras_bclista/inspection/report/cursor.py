@@ -12,7 +12,7 @@ from keras_bclista.physics.setup import Setup
 _REACH_WAVELENGTHS = 0.3  # the next pixel, where a peak between two may show best
 
 
-class Spot(NamedTuple):
+class Pixel(NamedTuple):
     """A pixel of the TFM image. `row` counts the result's frames, and x is from its probe."""
 
     row: int
@@ -28,7 +28,7 @@ def brightest_near(
     x_mm: ArrayLike,
     z_mm: ArrayLike,
     unit: np.ndarray | None = None,
-) -> Spot | None:
+) -> Pixel | None:
     """Of all `views`, over their `unit`; a view that does not cover these places counts only if
     none does. None outside the region."""
     grid = setup.grid
@@ -45,4 +45,4 @@ def brightest_near(
     if not values.any():
         return None
     best = values.argmax()
-    return Spot(row, 1e3 * grid.x[columns[best]], 1e3 * grid.z[rows[best]], float(values[best]))
+    return Pixel(row, 1e3 * grid.x[columns[best]], 1e3 * grid.z[rows[best]], float(values[best]))
