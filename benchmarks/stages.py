@@ -1,10 +1,10 @@
 """Where a frame's time goes."""
 
 import itertools
-import time
 from collections.abc import Callable
 
 import tensorflow as tf
+from cases import timed
 
 import keras_bclista as kb
 
@@ -21,12 +21,7 @@ STAGES = {
 
 
 def best_ms(work: Callable[[], object]) -> float:
-    def seconds() -> float:
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
-
-    return 1e3 * min(seconds() for _ in range(5))
+    return 1e3 * min(timed(work)[1] for _ in range(5))
 
 
 def stage_times(inspector: kb.Inspector, capture: kb.Capture) -> dict[str, float]:

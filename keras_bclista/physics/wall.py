@@ -111,7 +111,7 @@ def thickness_above(setup: Setup, z: np.ndarray) -> np.ndarray:
     """The metal above a wall at `z` in each of the grid's columns; in a pipe, along its radius."""
     if radius := setup.part and setup.part.outer_radius:
         return np.asarray(radius - np.hypot(setup.grid.x, setup.medium.water_path + radius - z))
-    return np.asarray(z - setup.top_z(setup.grid.x))
+    return setup.depth(z, setup.grid.x)
 
 
 def wall_z(setup: Setup, thickness: np.ndarray) -> np.ndarray:
